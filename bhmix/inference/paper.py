@@ -1,0 +1,56 @@
+"""Algorithm 1 of Patanè, Greven and Menafoglio."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from bhmix.inference import estep, mstep
+from bhmix.inference.mcem import Run, record
+from bhmix.inference.problem import Problem
+from bhmix.inference.samplers.base import Sampler
+from bhmix.models.params import Params
+from bhmix.models.reduced import reduce
+
+TOLERANCE = 0.05
+
+
+def start(problem: Problem, m: int, variances: np.ndarray, origin: np.ndarray) -> Params:
+    """The unit principal components as vertices, and the next variance as the noise.
+
+    `origin` (k,) holds the centred scores of the uniform density.
+    """
+    k = len(origin)
+    noise = max(variances[min(m, len(variances) - 1)], problem.noise_floor)
+    return Params(np.eye(k, m) + origin[:, None], noise * np.eye(k), np.zeros(m - 1), np.eye(m - 1))
+
+
+def run(
+    problem: Problem,
+    params: Params,
+    sampler: Sampler,
+    seed: np.ndarray,
+    max_iterations: int,
+    origin: np.ndarray,
+    batch_fraction: float,
+    batch_per: str,
+    watch: Callable[[Params], bool] = lambda _: False,
+) -> Run:
+    """Update Σ_e, H, μ and Σ_p in turn until H changes by less than 5%."""
+    rng, n = np.random.default_rng(seed), len(problem.weights)
+    groups = [[name] for name in mstep.UPDATES] if batch_per == "update" else [list(mstep.UPDATES)]
+    history = []
+    for _ in range(max_iterations):
+        before = params
+        for updates in groups:
+            batch = problem.take(rng.choice(n, math.ceil(n * batch_fraction), replace=False))
+            reduced = reduce(params, batch.observations)
+            chains = estep.start(reduced, sampler, rng.integers(2**32, size=2, dtype=np.uint32))
+            chains, expected = estep.step(reduced, sampler, chains)
+            moments = mstep.gather(batch, chains.rows.ravel(), expected)
+            params = mstep.maximise(batch, params, moments, updates)
+        old, new = (p._replace(vertices=p.vertices - origin[:, None]) for p in (before, params))
+        history.append(record(old, new))
+        if watch(params) or history[-1].change < TOLERANCE:
+            break
+    return Run(params, history[-1].change < TOLERANCE, history)

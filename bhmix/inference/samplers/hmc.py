@@ -1,0 +1,62 @@
+"""Hamiltonian Monte Carlo with a few jittered leapfrog steps, all observations in lockstep."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bhmix.inference.chart import Chart, Frame, energy, evaluate, gradient
+from bhmix.inference.samplers.base import BLOCK, Draws, State, draw_uniform, to_normal, tune
+from bhmix.inference.small import rmatvec, total
+
+LEAPFROGS = 4
+_DIVERGENCE = 1000.0
+
+
+@jax.jit
+def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
+    d = len(state.position)
+    keys, uniforms = draw_uniform(state.keys, (BLOCK, d + 2))
+
+    def potential_and_slope(x: Array) -> tuple[Array, Array]:
+        point = evaluate(chart, frame.place(x))
+        return energy(point), rmatvec(frame.factor, gradient(point))
+
+    def transition(carry: tuple, inputs: tuple[Array, Array]) -> tuple:
+        x, potential, slope, step_size = carry
+        index, uniform = inputs
+        momentum = to_normal(uniform[:d])
+        step = step_size * (0.6 + 0.8 * uniform[d])
+
+        def leapfrog(_: Array, phase: tuple[Array, Array]) -> tuple[Array, Array]:
+            position, velocity = phase
+            velocity = velocity - step * potential_and_slope(position)[1]
+            return position + step * velocity, velocity
+
+        velocity = momentum - 0.5 * step * slope
+        end, velocity = jax.lax.fori_loop(
+            0, LEAPFROGS - 1, leapfrog, (x + step * velocity, velocity)
+        )
+        end_potential, end_slope = potential_and_slope(end)
+        velocity = velocity - 0.5 * step * end_slope
+        kinetic_change = 0.5 * total(velocity**2 - momentum**2)
+        error = end_potential - potential + kinetic_change
+        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+        acceptance = jnp.exp(-jnp.maximum(error, 0))
+        accept = uniform[d + 1] < acceptance
+        x = jnp.where(accept, end, x)
+        potential = jnp.where(accept, end_potential, potential)
+        stats = {
+            "acceptance_rate": acceptance,
+            "diverging": error > _DIVERGENCE,
+            "lp": -potential,
+            "step_size": step,
+        }
+        slope = jnp.where(accept, end_slope, slope)
+        carry = x, potential, slope, tune(step_size, acceptance, index < warmup)
+        return carry, (frame.place(x), stats)
+
+    start = (state.position, *potential_and_slope(state.position), state.step_size)
+    (x, _, _, step_size), (u, stats) = jax.lax.scan(
+        transition, start, (jnp.arange(BLOCK), uniforms)
+    )
+    return State(x, step_size, keys), Draws(u, jnp.ones_like(stats["lp"]), stats)

@@ -1,0 +1,55 @@
+"""NumPyro's NUTS kernel, one chain for each observation under `jax.vmap`."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bhmix.inference.chart import Chart, Frame, energy, evaluate
+from bhmix.inference.samplers.base import BLOCK, Draws, State, tune
+
+# The whole chunk waits for its deepest tree, and whitened posteriors rarely need a depth of 4.
+_MAX_TREE_DEPTH = 6
+
+
+def _advance_one(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
+    from numpyro.infer.hmc import hmc
+
+    initialise, kernel = hmc(lambda x: energy(evaluate(chart, frame.place(x))), algo="NUTS")
+    following, used = jax.random.split(state.keys)
+    # Built anew on each call: the energy and gradient that it caches go stale at every M-step.
+    chain = initialise(
+        state.position,
+        num_warmup=0,
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        inverse_mass_matrix=jnp.ones_like(state.position),
+        max_tree_depth=_MAX_TREE_DEPTH,
+        rng_key=used,
+    )
+
+    def transition(carry: tuple, index: Array) -> tuple:
+        chain, step_size = carry
+        chain = kernel(chain._replace(adapt_state=chain.adapt_state._replace(step_size=step_size)))
+        stats = {
+            "acceptance_rate": chain.accept_prob,
+            "diverging": chain.diverging,
+            "lp": -chain.potential_energy,
+            "step_size": step_size,
+            "n_steps": chain.num_steps,
+        }
+        step_size = tune(step_size, chain.accept_prob, index < warmup)
+        return (chain, step_size), (frame.place(chain.z), stats)
+
+    chain = chain._replace(adapt_state=chain.adapt_state._replace(step_size=state.step_size))
+    (chain, step_size), (u, stats) = jax.lax.scan(
+        transition, (chain, state.step_size), jnp.arange(BLOCK)
+    )
+    return State(chain.z, step_size, following), Draws(u, jnp.ones_like(stats["lp"]), stats)
+
+
+@jax.jit
+def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
+    axes = State(-1, 0, 0)  # type: ignore[arg-type]
+    # NumPyro draws momenta in the default precision, which must match the chart's.
+    with jax.enable_x64(False):
+        return jax.vmap(_advance_one, (-1, -1, axes, None), (axes, -1))(chart, frame, state, warmup)

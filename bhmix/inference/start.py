@@ -1,0 +1,98 @@
+"""Starting values from the geometry of the scores."""
+
+import numpy as np
+
+from bhmix.inference.problem import Problem
+from bhmix.models.params import Params
+from bhmix.space.simplex import ilr
+
+
+def nfindr(
+    points: np.ndarray, m: int, rng: np.random.Generator, fixed: np.ndarray | None = None
+) -> np.ndarray:
+    """Rows of `points` (n, m − 1) that span a simplex of locally largest volume (Winter, 1999).
+
+    `fixed` (j, m − 1) are corners that stay; the m − j others are chosen.
+    """
+    fixed = points[:0] if fixed is None else fixed
+    size = np.abs(points).max()
+    lifted = np.column_stack([np.vstack([fixed, points]) / size, np.ones(len(fixed) + len(points))])
+    chosen = list(range(len(fixed))) or [int(rng.integers(len(points)))]
+    while len(chosen) < m:
+        span = np.linalg.qr(lifted[chosen].T)[0]
+        height = ((lifted - lifted @ span @ span.T) ** 2).sum(axis=1)
+        chosen.append(int(np.argmax(height * rng.uniform(0.5, 1, len(height)))))
+    for _ in range(20 * m):
+        # Swapping a corner for a point multiplies the volume by that barycentric coordinate.
+        ratio = np.abs(lifted[len(fixed) :] @ np.linalg.pinv(lifted[chosen])[:, len(fixed) :])
+        if ratio.size == 0 or ratio.max() < 1 + 1e-9:
+            break
+        row, corner = np.unravel_index(ratio.argmax(), ratio.shape)
+        chosen[len(fixed) + corner] = len(fixed) + int(row)
+    return np.array(chosen[len(fixed) :], dtype=int) - len(fixed)
+
+
+def barycentric(vertices: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """(n, m) least-squares proportions, which sum to 1 but may be negative."""
+    centre = vertices.mean(axis=1)
+    inverse = np.linalg.pinv(vertices - centre[:, None], rcond=1e-10)
+    return 1 / vertices.shape[1] + (scores - centre) @ inverse.T
+
+
+def geometric_vertices(
+    problem: Problem, m: int, rng: np.random.Generator, attempt: int
+) -> np.ndarray:
+    """(k, m) extreme observations, projected on the leading components.
+
+    Later attempts see fewer observations, and so are less drawn to the most extreme ones.
+    """
+    scores = problem.observations.scores
+    if attempt:
+        size = min(max(len(scores) // 3**attempt, 10 * m), max(3 * len(scores) // 4, m + 1))
+        share = problem.weights / problem.weights.sum()
+        scores = scores[rng.choice(len(scores), size, replace=False, p=share)]
+    points = scores[:, : m - 1]
+    corners = points[nfindr(points, m, rng, problem.known.T[:, : m - 1])].T
+    padding = ((0, scores.shape[1] - len(corners)), (0, 0))
+    return np.hstack([problem.known, np.pad(corners, padding)])
+
+
+def complete(problem: Problem, vertices: np.ndarray) -> Params:
+    """The other parameters, from least-squares proportions for these vertices."""
+    scores, scale, _ = problem.observations
+    k, m = vertices.shape
+    free = barycentric(vertices, scores)
+    squares = ((scores - free @ vertices.T) ** 2).sum(axis=1) / scale**2
+    variance = np.average(squares, weights=problem.weights) / max(k - m + 1, 1)
+    if k < m:  # nothing is left over to measure the noise by
+        variance = 0.01 * scores.var(axis=0).min()
+    z = ilr(np.maximum(free, 0.01))
+    mean = np.average(z, axis=0, weights=problem.weights)
+    cov = np.atleast_2d(np.cov(z.T, aweights=problem.weights))
+    cov += max(problem.spread, 0.05) * np.eye(m - 1)
+    return Params(vertices, max(variance, problem.noise_floor) * np.eye(k), mean, cov)
+
+
+def subsample(problem: Problem, size: int, m: int, rng: np.random.Generator) -> Problem:
+    """About `size` rows that stand for all. Far rows are favoured, so rare materials stay."""
+    scores, scale, _ = problem.observations
+    if len(scores) <= size:
+        return problem
+    leading = scores[:, :m] - np.average(scores[:, :m], axis=0, weights=problem.weights)
+    variances = np.average(leading**2, axis=0, weights=problem.weights) + problem.noise_floor
+    distance = (leading**2 / variances).sum(axis=1)
+    need = problem.weights * (np.average(distance, weights=problem.weights) + distance)
+    chance = np.minimum(need * size / need.sum(), 1)
+    for _ in range(20):
+        chance = np.minimum(chance * size / chance.sum(), 1)
+    # Systematic sampling along a space-filling order covers the cloud evenly.
+    order = _spatial_order(leading[:, : max(m - 1, 1)], size)
+    marks = np.floor(np.cumsum(chance[order]) + rng.uniform())
+    rows = np.sort(order[np.diff(marks, prepend=0) > 0])[:size]
+    return problem.take(rows, problem.weights[rows] / chance[rows])
+
+
+def _spatial_order(points: np.ndarray, cells: int) -> np.ndarray:
+    from scipy.spatial import cKDTree
+
+    return cKDTree(points, leafsize=max(len(points) // cells, 1)).indices
