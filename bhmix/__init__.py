@@ -1,0 +1,40 @@
+"""Unmixing of densities and spectra with Bayes Hilbert mixtures."""
+
+import importlib
+from typing import Any
+
+from bhmix import space
+from bhmix.alerts import ConvergenceWarning, DataWarning, FitWarning
+from bhmix.fit import Fit, load
+from bhmix.io.frames import to_densities
+from bhmix.io.reading import read
+from bhmix.models import metrics, simulate
+from bhmix.models.mixture import mixture_model
+from bhmix.models.params import Params
+from bhmix.results import VERSION as __version__
+from bhmix.unmixing import select, unmix
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fit",
+    "FitWarning",
+    "Params",
+    "__version__",
+    "load",
+    "metrics",
+    "mixture_model",
+    "read",
+    "select",
+    "simulate",
+    "space",
+    "to_densities",
+    "unmix",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These import matplotlib or optional packages, so they load only when they are used.
+    if name in ("baselines", "datasets", "plots", "sklearn"):
+        return importlib.import_module(f"bhmix.{name}")
+    raise AttributeError(f"module 'bhmix' has no attribute {name!r}")

@@ -1,20 +1,69 @@
-"""Spreading observations over cores in chunks of one size."""
+"""Spreading observations over cores and devices, in chunks of one size."""
 
+import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+from threadpoolctl import threadpool_limits
 
 from bhmix.models.reduced import Reduced
 
 T = TypeVar("T")
 
-# A chunk's working arrays stay in the cache, and one size means one compilation.
-CHUNK = 512
+# On a CPU a chunk's working arrays stay in the cache. One size means one compilation.
+CPU_CHUNK = 512
+_LARGEST_CHUNK = 2**16
+_BYTES_FOR_A_CHAIN = 2**18  # 400 draws of 30 parts, with room for copies
+
+_chosen: ContextVar[list[Any] | None] = ContextVar("devices", default=None)
+
+
+def find_devices(kind: str | None) -> list[Any]:
+    """All local devices of a kind, or of JAX's default kind."""
+    if kind not in (None, "cpu", "gpu"):
+        raise ValueError(f"device must be 'cpu' or 'gpu', not {kind!r}.")
+    try:
+        return jax.local_devices(backend=kind)
+    except RuntimeError as error:
+        raise ValueError(
+            "JAX finds no GPU. Install it with CUDA support (pip install 'jax[cuda12]'), "
+            "or use device='cpu'."
+        ) from error
+
+
+@contextlib.contextmanager
+def using(kind: str | None) -> Iterator[None]:
+    """Run the chunks of this thread's work on all local devices of a kind."""
+    devices = find_devices(kind)
+    token = _chosen.set(devices)
+    try:
+        with jax.default_device(devices[0]):
+            yield
+    finally:
+        _chosen.reset(token)
+
+
+def single_threaded_blas() -> contextlib.AbstractContextManager:
+    """Idle BLAS threads spin, and would take the cores from the chunks."""
+    return threadpool_limits(1, "blas")
+
+
+def _devices() -> list[Any]:
+    return _chosen.get() or jax.local_devices()
+
+
+def chunk_size(device: Any, n: int) -> int:
+    """A power of two: as much of `n` as a quarter of the device's memory holds."""
+    memory = None if device.platform == "cpu" else device.memory_stats()
+    room = (memory or {}).get("bytes_limit", 0) // (4 * _BYTES_FOR_A_CHAIN)
+    size = min(room, 2 * n - 1, _LARGEST_CHUNK)
+    return max(CPU_CHUNK, 2 ** (size.bit_length() - 1) if size else 0)
 
 
 def seed_words(*entropy: int) -> np.ndarray:
@@ -23,8 +72,10 @@ def seed_words(*entropy: int) -> np.ndarray:
 
 
 def split_rows(n: int) -> np.ndarray:
-    """(chunk, CHUNK) rows; the last chunk is filled by starting again from row 0."""
-    return (np.arange(-(-n // CHUNK) * CHUNK) % n).reshape(-1, CHUNK)
+    """(chunk, size) rows; the last chunk is filled by starting again from row 0."""
+    devices = _devices()
+    size = chunk_size(devices[0], -(-n // len(devices)))
+    return (np.arange(-(-n // size) * size) % n).reshape(-1, size)
 
 
 def load_chunk(reduced: Reduced, rows: np.ndarray) -> tuple[Array, Array]:
@@ -32,7 +83,16 @@ def load_chunk(reduced: Reduced, rows: np.ndarray) -> tuple[Array, Array]:
 
 
 def map_chunks(work: Callable[[int], T], count: int) -> list[T]:
-    """`work(0)`, ..., `work(count − 1)`. XLA and NumPy release the GIL, so threads scale."""
+    """`work(0)`, ..., `work(count − 1)`, dealt to the devices in turn.
+
+    XLA and NumPy release the GIL, so threads keep every core busy.
+    """
+    devices = _devices()
+
+    def placed(index: int) -> T:
+        with jax.default_device(devices[index % len(devices)]):
+            return work(index)
+
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(min(cores or 1, count)) as pool:
-        return list(pool.map(work, range(count)))
+    with ThreadPoolExecutor(min(max(cores or 1, len(devices)), count)) as pool:
+        return list(pool.map(placed, range(count)))

@@ -126,7 +126,11 @@ def step(reduced: Reduced, sampler: Sampler, chains: Chains) -> tuple[Chains, Ex
             log_mode, sums = accumulate(tables, gain, site, draws, burn)
             blocks.append(sums)
         totals = [sum(map(np.asarray, part)) for part in zip(*blocks, strict=True)]
-        return site, state, _expectations(np.asarray(site.mode, float), np.asarray(log_mode), totals)
+        return (
+            site,
+            state,
+            _expectations(np.asarray(site.mode, float), np.asarray(log_mode), totals),
+        )
 
     sites, states, parts = zip(*map_chunks(work, len(chains.rows)), strict=True)
     joined = (np.concatenate(part, axis=-1, dtype=float) for part in zip(*parts, strict=True))

@@ -12,8 +12,8 @@ from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Params
 from bhmix.models.reduced import reduce
 
-_PLAIN_STEPS = 3
-_WINDOW = 10
+_PLAIN_STEPS = 2
+_WINDOWS = (8, 16, 32)  # the noisier the gradient, the longer the window that it takes
 # The root mean square distance from the optimum, in the estimate's own standard errors.
 TOLERANCE = 0.15
 
@@ -31,7 +31,6 @@ class Run(NamedTuple):
     params: Params
     converged: bool
     history: list[Record]
-    slope: scoring.Slope | None = None
 
 
 def record(old: Params, new: Params, criterion: float | None = None) -> Record:
@@ -44,14 +43,28 @@ def record(old: Params, new: Params, criterion: float | None = None) -> Record:
     )
 
 
-def _average(values: deque) -> tuple:
-    return type(values[0])(*(sum(part) / len(values) for part in zip(*values, strict=True)))
+def _distance(gradients: list[np.ndarray], curvature: np.ndarray, n: int) -> tuple[float, int]:
+    """The shortest Newton step from a window's mean gradient, in standard errors, and the window."""
+    windows = [window for window in _WINDOWS if window <= len(gradients)]
+    if not windows:
+        return np.nan, 0
+    means = np.column_stack([np.mean(gradients[-window:], axis=0) for window in windows])
+    distances = np.sqrt(n * np.mean(means * np.linalg.solve(curvature, means), axis=0))
+    return float(distances.min()), windows[distances.argmin()]
 
 
-def _distance(slope: scoring.Slope, n: int) -> float:
-    """How far the Newton step would go, in standard errors for each parameter."""
-    step = np.linalg.solve(scoring.regularise(slope.curvature, n), slope.gradient)
-    return float(np.sqrt(n * (slope.gradient @ step) / len(step)))
+def _adapt(rate: float, slope: np.ndarray, curvature: np.ndarray, previous: np.ndarray) -> float:
+    """Steps that keep their direction were too short, and steps that reverse were too long."""
+    sizes = (slope @ np.linalg.solve(curvature, slope)) * (previous @ curvature @ previous)
+    cosine = slope @ previous / np.sqrt(sizes + 1e-300)
+    return float(np.clip(rate * np.exp(0.5 * (cosine + 0.2)), 0.05, 2.0))
+
+
+def _accelerate(problem: Problem, params: Params, maximised: Params, step: np.ndarray) -> Params:
+    unpacked = scoring.unpack(step, params.vertices.shape[1], problem.known.shape[1])
+    moved = scoring.apply_step(scoring.keep_fast_part(params, maximised), unpacked)
+    lift = max(problem.noise_floor / np.diag(moved.noise_cov).min(), 1)
+    return moved._replace(noise_cov=lift * moved.noise_cov)
 
 
 def run(
@@ -71,38 +84,32 @@ def run(
     m, n_known, n = params.vertices.shape[1], problem.known.shape[1], len(problem.weights)
     chains = estep.start(reduce(params, problem.observations), sampler, seed)
     rows = chains.rows.ravel()
-    iterates: deque[Params] = deque(maxlen=_WINDOW)
-    slopes: deque[scoring.Slope] = deque(maxlen=_WINDOW)
+    iterates: deque[Params] = deque(maxlen=_WINDOWS[-1])
+    gradients: list[np.ndarray] = []
     history: list[Record] = []
-    rate, previous, distance = 0.7, None, np.nan
+    rate, step, curvature, distance = 0.7, None, None, np.nan
 
     for iteration in range(max_iterations):
         reduced = reduce(params, problem.observations)
         chains, expected = estep.step(reduced, sampler, chains)
         updated = mstep.maximise(problem, params, mstep.gather(problem, rows, expected))
-        slope = scoring.measure(problem, params, reduced, rows, expected)
-        iterates.append(params)
-        slopes.append(slope)
         if iteration >= _PLAIN_STEPS:
-            recent = 0.5 * (slope.curvature + slopes[-2].curvature)
-            curvature = scoring.regularise(recent, n)
-            if previous is not None:
-                # Steps that keep their direction were too short, and steps that reverse too long.
-                turn = slope.gradient @ previous
-                size = slope.gradient @ np.linalg.solve(curvature, slope.gradient)
-                cosine = turn / np.sqrt(size * (previous @ curvature @ previous) + 1e-300)
-                rate = float(np.clip(rate * np.exp(0.5 * (cosine + 0.2)), 0.05, 2.0))
-            previous = scoring.newton_step(rate * slope.gradient, curvature, m, n_known)
-            step = scoring.unpack(previous, m, n_known)
-            updated = scoring.apply_step(scoring.keep_fast_part(params, updated), step)
-            lowest = np.diag(updated.noise_cov).min()
-            updated.noise_cov[...] *= max(problem.noise_floor / lowest, 1)
-        if iteration >= _PLAIN_STEPS + _WINDOW - 1:
-            distance = _distance(scoring.Slope(*_average(slopes)), n)
+            scores = scoring.observation_scores(problem, params, reduced, rows, expected)
+            slope = scoring.measure(problem, params, scores)
+            latest = scoring.regularise(slope.curvature, n)
+            curvature = latest if curvature is None else (curvature + latest) / 2
+            if step is not None:
+                rate = _adapt(rate, slope.gradient, curvature, step)
+            step = scoring.newton_step(rate * slope.gradient, curvature, m, n_known)
+            updated = _accelerate(problem, params, updated, step)
+            iterates.append(params)
+            gradients.append(slope.gradient)
+            distance, window = _distance(gradients, curvature, n)
         history.append(record(params, updated, distance))
         params = updated
-        if watch(params) or distance < tolerance:
+        if watch(params):
             break
-    converged = distance < tolerance
-    result = Params(*_average(iterates)) if converged else params
-    return Run(result, converged, history, scoring.Slope(*_average(slopes)))
+        if distance < tolerance:
+            parts = zip(*list(iterates)[-window:], strict=True)
+            return Run(Params._make(np.mean(part, axis=0) for part in parts), True, history)
+    return Run(params, False, history)

@@ -1,14 +1,13 @@
 """Algorithm 1 of Patanè, Greven and Menafoglio."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from bhmix.inference import estep, mstep
+from bhmix.inference.estimate import Search
 from bhmix.inference.mcem import Run, record
 from bhmix.inference.problem import Problem
-from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Params
 from bhmix.models.reduced import reduce
 
@@ -28,19 +27,16 @@ def start(problem: Problem, m: int, variances: np.ndarray, origin: np.ndarray) -
 def run(
     problem: Problem,
     params: Params,
-    sampler: Sampler,
-    seed: np.ndarray,
-    max_iterations: int,
+    search: Search,
     origin: np.ndarray,
     batch_fraction: float,
     batch_per: str,
-    watch: Callable[[Params], bool] = lambda _: False,
 ) -> Run:
     """Update Σ_e, H, μ and Σ_p in turn until H changes by less than 5%."""
-    rng, n = np.random.default_rng(seed), len(problem.weights)
+    rng, n, sampler = np.random.default_rng(search.seed), len(problem.weights), search.sampler
     groups = [[name] for name in mstep.UPDATES] if batch_per == "update" else [list(mstep.UPDATES)]
     history = []
-    for _ in range(max_iterations):
+    for _ in range(search.max_iterations):
         before = params
         for updates in groups:
             batch = problem.take(rng.choice(n, math.ceil(n * batch_fraction), replace=False))
@@ -51,6 +47,7 @@ def run(
             params = mstep.maximise(batch, params, moments, updates)
         old, new = (p._replace(vertices=p.vertices - origin[:, None]) for p in (before, params))
         history.append(record(old, new))
-        if watch(params) or history[-1].change < TOLERANCE:
+        search.tick()
+        if history[-1].change < TOLERANCE:
             break
     return Run(params, history[-1].change < TOLERANCE, history)

@@ -162,3 +162,21 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
             attempt(pending, thin)
         pending = pending[mixes_badly(summary.rhat[pending], summary.ess[pending], plan)]
     return summary
+
+
+def widen(
+    summary: Summary, variants: list[Reduced], identifiers: np.ndarray, plan: Plan, level: float
+) -> Summary:
+    """The sd and the interval again, from draws pooled over `variants` of the parameters."""
+    n = len(summary.rhat)
+    rows = split_rows(n)
+
+    def work(index: int) -> np.ndarray:
+        pooled = [
+            _draw_chunk(variant, rows[index], identifiers, Plan(plan.sampler, 1, BLOCK, seed), 1)
+            for seed, variant in enumerate(variants, plan.seed + 1)
+        ]
+        return np.stack(_describe(np.concatenate(pooled, axis=2), level))
+
+    _, sd, lower, upper = np.concatenate(map_chunks(work, len(rows)), axis=1)[:, :n]
+    return summary._replace(sd=sd, lower=lower, upper=upper)

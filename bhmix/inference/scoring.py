@@ -28,7 +28,6 @@ class Slope(NamedTuple):
 
     gradient: np.ndarray
     curvature: np.ndarray
-    scatter: np.ndarray  # covariance of the gradient's estimate, from sampling the observations
 
 
 class Step(NamedTuple):
@@ -47,7 +46,9 @@ def _symmetric_basis(d: int) -> np.ndarray:
     rows, columns = np.triu_indices(d)
     basis = np.zeros((len(rows), d, d))
     index = np.arange(len(rows))
-    basis[index, rows, columns] = basis[index, columns, rows] = np.where(rows == columns, 1, 0.5**0.5)
+    basis[index, rows, columns] = basis[index, columns, rows] = np.where(
+        rows == columns, 1, 0.5**0.5
+    )
     return basis
 
 
@@ -69,7 +70,8 @@ def _chain_scores(
     w = standardise @ expected.log_p - (inverse_root @ params.ilr_mean)[:, None]
     basis = _symmetric_basis(m - 1)
     cov = (
-        (standardise.T @ basis @ standardise).reshape(-1, m * m) @ expected.log_p_cov.reshape(m * m, -1)
+        (standardise.T @ basis @ standardise).reshape(-1, m * m)
+        @ expected.log_p_cov.reshape(m * m, -1)
         + basis.reshape(len(basis), -1) @ (w[:, None] * w).reshape((m - 1) ** 2, -1)
         - np.einsum("bii->b", basis)[:, None]
     )
@@ -91,32 +93,46 @@ def _penalty_slope(problem: Problem, params: Params) -> tuple[np.ndarray, np.nda
         gradient[part] = -factor * np.sum(edges * (quadratic @ h + linear[:, None])[:, moved], 0)
         curvature[part, part] = factor * (edges.T @ quadratic @ edges) * (moved[:, None] == moved)
 
-    inverse_root, part = np.linalg.inv(np.linalg.cholesky(params.ilr_cov)), slice(-1 - len(basis), -1)
+    inverse_root, part = (
+        np.linalg.inv(np.linalg.cholesky(params.ilr_cov)),
+        slice(-1 - len(basis), -1),
+    )
     pressed = 0.5 * problem.spread * basis @ (inverse_root @ inverse_root.T)
     gradient[part] = np.einsum("bii->b", pressed)
     curvature[part, part] = pressed.reshape(len(basis), -1) @ basis.reshape(len(basis), -1).T
     return gradient, curvature
 
 
-def measure(
+def observation_scores(
     problem: Problem, params: Params, reduced: Reduced, rows: np.ndarray, expected: Expectations
-) -> Slope:
-    """The slope at `params`, where chain i samples the observation `rows[i]`."""
+) -> np.ndarray:
+    """(parameter + 1, n), where chain i samples the observation `rows[i]`.
+
+    The rows hold the gradient of log p(c_i), and last the squared distance of c_i from the
+    simplex, in units of its noise.
+    """
     scores = _chain_scores(params, problem.known.shape[1], reduced.off_plane[rows], expected)
-    if len(rows) > len(problem.weights):
-        average = sparse.csr_array((1 / np.bincount(rows)[rows], (rows, np.arange(len(rows)))))
-        scores = (average @ scores.T).T
+    outside = ((reduced.y[:, rows] - reduced.shared.design @ expected.p) ** 2).sum(axis=0)
+    scores = np.vstack([scores, expected.tau * outside])
+    if len(rows) == len(problem.weights):
+        return scores
+    average = sparse.csr_array((1 / np.bincount(rows)[rows], (rows, np.arange(len(rows)))))
+    return (average @ scores.T).T
+
+
+def measure(problem: Problem, params: Params, scores: np.ndarray) -> Slope:
     share = problem.weights / problem.weights.sum()
-    mean = scores @ share
-    weighted = (scores - mean[:, None]) * np.sqrt(share)
+    scores, outside = scores[:-1], scores[-1]
+    # Far outside the simplex a squared score overstates the curvature by the squared distance.
+    credit = share / np.maximum(outside / 2, 1)
     gradient, curvature = _penalty_slope(problem, params)
-    gradient += mean
-    curvature += weighted @ weighted.T
-    weighted *= np.sqrt(share)
+    gradient += scores @ share
+    centred = (scores - (scores @ credit / credit.sum())[:, None]) * np.sqrt(credit)
+    curvature += centred @ centred.T
     if gradient[-1] < 0 and np.diag(params.noise_cov).min() <= 1.001 * problem.noise_floor:
         # The noise is at its floor, and the other parameters must not count on its falling.
         gradient[-1] = curvature[-1, :-1] = curvature[:-1, -1] = 0
-    return Slope(gradient, curvature, weighted @ weighted.T)
+    return Slope(gradient, curvature)
 
 
 def regularise(curvature: np.ndarray, n: int) -> np.ndarray:

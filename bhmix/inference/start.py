@@ -1,10 +1,13 @@
 """Starting values from the geometry of the scores."""
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from bhmix.inference.problem import Problem
 from bhmix.models.params import Params
 from bhmix.space.simplex import ilr
+
+_MOST_NEIGHBOURS = 30
 
 
 def nfindr(
@@ -39,19 +42,32 @@ def barycentric(vertices: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return 1 / vertices.shape[1] + (scores - centre) @ inverse.T
 
 
+def _denoise(points: np.ndarray, precision: np.ndarray, neighbours: int) -> np.ndarray:
+    """Average each point with its neighbours, as many as its noise calls for."""
+    wanted = np.clip(
+        neighbours / np.minimum(precision, 1), 1, min(_MOST_NEIGHBOURS, len(points) / 4)
+    )
+    _, near = cKDTree(points).query(points, np.arange(int(wanted.max())) + 1)
+    share = precision[near] * (np.arange(near.shape[1]) < np.maximum(wanted, 1)[:, None].round())
+    return np.einsum("ij,ijk->ik", share / share.sum(axis=1, keepdims=True), points[near])
+
+
 def geometric_vertices(
     problem: Problem, m: int, rng: np.random.Generator, attempt: int
 ) -> np.ndarray:
-    """(k, m) extreme observations, projected on the leading components.
+    """(k, m) the corners of the largest simplex among the denoised leading scores.
 
-    Later attempts see fewer observations, and so are less drawn to the most extreme ones.
+    Later attempts average more neighbours among fewer observations, and so are less drawn to
+    the most extreme ones.
     """
-    scores = problem.observations.scores
+    scores, scale, _ = problem.observations
+    rows = np.arange(len(scores))
     if attempt:
-        size = min(max(len(scores) // 3**attempt, 10 * m), max(3 * len(scores) // 4, m + 1))
-        share = problem.weights / problem.weights.sum()
-        scores = scores[rng.choice(len(scores), size, replace=False, p=share)]
-    points = scores[:, : m - 1]
+        size = min(max(len(rows) // 2**attempt, 20 * m), max(3 * len(rows) // 4, m + 1))
+        rows = rng.choice(rows, size, replace=False, p=problem.weights / problem.weights.sum())
+    points = scores[rows, : m - 1]
+    if len(rows) >= 20 * m:
+        points = _denoise(points, scale[rows] ** -2, 1 + 2 * attempt)
     corners = points[nfindr(points, m, rng, problem.known.T[:, : m - 1])].T
     padding = ((0, scores.shape[1] - len(corners)), (0, 0))
     return np.hstack([problem.known, np.pad(corners, padding)])
@@ -73,11 +89,13 @@ def complete(problem: Problem, vertices: np.ndarray) -> Params:
     return Params(vertices, max(variance, problem.noise_floor) * np.eye(k), mean, cov)
 
 
-def subsample(problem: Problem, size: int, m: int, rng: np.random.Generator) -> Problem:
-    """About `size` rows that stand for all. Far rows are favoured, so rare materials stay."""
+def pick_rows(
+    problem: Problem, size: int, m: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """About `size` rows and their weights. Far rows are favoured, so rare materials stay."""
     scores, scale, _ = problem.observations
     if len(scores) <= size:
-        return problem
+        return np.arange(len(scores)), problem.weights
     leading = scores[:, :m] - np.average(scores[:, :m], axis=0, weights=problem.weights)
     variances = np.average(leading**2, axis=0, weights=problem.weights) + problem.noise_floor
     distance = (leading**2 / variances).sum(axis=1)
@@ -86,13 +104,7 @@ def subsample(problem: Problem, size: int, m: int, rng: np.random.Generator) -> 
     for _ in range(20):
         chance = np.minimum(chance * size / chance.sum(), 1)
     # Systematic sampling along a space-filling order covers the cloud evenly.
-    order = _spatial_order(leading[:, : max(m - 1, 1)], size)
+    order = cKDTree(leading[:, : m - 1], leafsize=len(scores) // size).indices
     marks = np.floor(np.cumsum(chance[order]) + rng.uniform())
     rows = np.sort(order[np.diff(marks, prepend=0) > 0])[:size]
-    return problem.take(rows, problem.weights[rows] / chance[rows])
-
-
-def _spatial_order(points: np.ndarray, cells: int) -> np.ndarray:
-    from scipy.spatial import cKDTree
-
-    return cKDTree(points, leafsize=max(len(points) // cells, 1)).indices
+    return rows, problem.weights[rows] / chance[rows]

@@ -40,7 +40,9 @@ def mixture_model(
 
     with numpyro.plate("observation", n_observations):
         z = numpyro.sample("z", dist.MultivariateNormal(ilr_mean, ilr_cov))
-        proportions = jax.nn.softmax(jnp.matmul(z, helmert(vertices.shape[1]).T, precision="highest"))
+        proportions = jax.nn.softmax(
+            jnp.matmul(z, helmert(vertices.shape[1]).T, precision="highest")
+        )
         numpyro.deterministic("proportions", proportions)
         mean = jnp.matmul(proportions, vertices.T, precision="highest")
         root = jnp.asarray(scale)[..., None, None] * jnp.linalg.cholesky(noise_cov)

@@ -23,6 +23,11 @@ class Components(NamedTuple):
         """Each component's share of the total variance."""
         return self.variances / self.variances.sum()
 
+    @property
+    def rank(self) -> int:
+        """How many components hold more than rounding error."""
+        return int(np.count_nonzero(self.variances > 1e-11 * self.variances[0]))
+
     def truncate(self, k: int) -> "Components":
         return self._replace(curves=self.curves[:k])
 
@@ -34,34 +39,62 @@ class Components(NamedTuple):
         """Scores (..., k) as curves (..., band)."""
         return self.mean + scores @ self.curves
 
+    def split(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scores (n, k) of `curves` (n, band), and the squared norms (n,) of what is left."""
+        centred = curves - self.mean
+        scores = centred @ (self.curves * self.grid.weights).T
+        whole = self.grid.integrate(np.square(centred, out=centred))
+        return scores, np.maximum(whole - np.einsum("ik,ik->i", scores, scores), 0)
+
+    def extend(self, curves: np.ndarray) -> "Components":
+        """With further orthonormal curves, so that `curves` (j, band) are spanned exactly."""
+        result = self
+        for curve in curves:
+            rest = curve - result.expand(result.project(curve))
+            size = self.grid.integrate(rest**2)
+            if size > 1e-14 * self.variances.sum():
+                result = result._replace(curves=np.vstack([result.curves, rest / np.sqrt(size)]))
+        return result
+
 
 def decompose(
     curves: np.ndarray, grid: Grid, weights: np.ndarray | None = None, n_splines: int | None = None
 ) -> Components:
     """Principal components of zero-integral `curves` (n, band), each with its weight."""
-    share = np.full(len(curves), 1.0) if weights is None else weights
-    share = share / share.sum()
-    mean = share @ curves
-    root = np.sqrt(grid.weights)
-    centred = (curves - mean) * np.sqrt(share)[:, None]
+    share = np.full(len(curves), 1 / len(curves)) if weights is None else weights / weights.sum()
+    mean, root = share @ curves, np.sqrt(grid.weights)
+    centred = curves - mean
+    centred *= np.sqrt(share)[:, None]
+    if n_splines is not None or len(curves) >= len(grid) - 1:
+        return from_moments(mean, centred.T @ centred, grid, n_splines)
     centred *= root
-    if n_splines is not None:
+    frame = np.linalg.qr(np.column_stack([root, centred.T]))[0][:, 1:]
+    return _diagonalise(mean, (centred @ frame).T @ (centred @ frame), frame, grid)
+
+
+def from_moments(
+    mean: np.ndarray, covariance: np.ndarray, grid: Grid, n_splines: int | None = None
+) -> Components:
+    """Principal components of curves with this mean (band,) and covariance (band, band)."""
+    root = np.sqrt(grid.weights)
+    if n_splines is None:
+        # A frame without the constant keeps even the components of no variance at zero integral.
+        frame = np.linalg.qr(root[:, None], "complete")[0][:, 1:]
+    else:
         frame = (spline_basis(grid, n_splines) * root).T
         mean = frame @ (frame.T @ (mean * root)) / root
-    else:
-        # A frame without the constant keeps even the components of no variance at zero integral.
-        span = np.column_stack([root, centred.T]) if len(curves) < len(grid) - 1 else root[:, None]
-        frame = np.linalg.qr(span, "reduced" if span.shape[1] > 1 else "complete")[0][:, 1:]
-    if len(curves) > len(grid):
-        covariance = frame.T @ (centred.T @ centred) @ frame
-    else:
-        covariance = (centred @ frame).T @ (centred @ frame)
+    return _diagonalise(mean, frame.T @ (covariance * root * root[:, None]) @ frame, frame, grid)
+
+
+def _diagonalise(
+    mean: np.ndarray, covariance: np.ndarray, frame: np.ndarray, grid: Grid
+) -> Components:
     variances, vectors = np.linalg.eigh(covariance)
     directions = (frame @ vectors[:, ::-1]).T
     # Signs follow the largest entry, so that they do not depend on the linear algebra library.
     largest = directions[np.arange(len(directions)), np.abs(directions).argmax(axis=1)]
-    directions *= np.sign(largest)[:, None]
-    return Components(grid, mean, directions / root, np.maximum(variances[::-1], 0))
+    curves = directions * np.sign(largest)[:, None] / np.sqrt(grid.weights)
+    return Components(grid, mean, curves, np.maximum(variances[::-1], 0))
 
 
 def sfpca(

@@ -1,0 +1,53 @@
+"""The command line."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from bhmix.alerts import DataWarning, FitWarning
+from bhmix.cli.arguments import make_parser
+
+__all__ = ["main"]
+
+
+def _cache_compiled_programs() -> None:
+    """Later runs then skip compilation. An empty BHMIX_CACHE turns the cache off."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = os.environ.get("BHMIX_CACHE", os.path.join(home, "bhmix"))
+    if not folder or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return
+    try:
+        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return  # slower, but still right
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = make_parser().parse_args(words)
+    if argv is None:  # this process is the program, so its global settings are ours
+        os.environ["MPLBACKEND"] = "agg"
+        _cache_compiled_programs()
+        for stream in (sys.stdout, sys.stderr):
+            getattr(stream, "reconfigure", dict)(errors="replace")
+    from bhmix.cli import commands
+
+    try:
+        with warnings.catch_warnings():
+            # The commands print these in their summaries.
+            warnings.simplefilter("ignore", DataWarning)
+            warnings.simplefilter("ignore", FitWarning)
+            getattr(commands, arguments.command)(arguments, words)
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        print(f"bhmix: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("bhmix: interrupted. The same command will resume the work.", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,200 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from bhmix.inference.samplers import SAMPLERS
+from bhmix.options import METHODS, NOISES
+from bhmix.results import VERSION
+
+READING = (
+    "variable",
+    "band_axis",
+    "samples",
+    "band_column",
+    "value_column",
+    "sample_column",
+    "group_column",
+    "decimal",
+    "encoding",
+)
+FITTING = (
+    "seed",
+    "alpha",
+    "noise",
+    "spread",
+    "smoothing",
+    "n_basis",
+    "n_splines",
+    "method",
+    "sampler",
+    "batch_fraction",
+    "restarts",
+    "max_iterations",
+)
+
+
+def _or_auto(kind: Callable[[str], Any]) -> Callable[[str], Any]:
+    def number_or_auto(text: str) -> Any:
+        try:
+            return text if text == "auto" else kind(text)
+        except ValueError:
+            what = "a whole number" if kind is int else "a number"
+            raise argparse.ArgumentTypeError(f"{text!r} is neither {what} nor 'auto'") from None
+
+    return number_or_auto
+
+
+def _ranges(text: str) -> list[tuple[float, float]]:
+    found = [
+        re.fullmatch(r"\s*(-?\d*\.?\d+)\s*(?:[-:]\s*(-?\d*\.?\d+)\s*)?", part)
+        for part in text.split(",")
+    ]
+    if not all(found):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a list of ranges such as 1340-1460,1790-1960"
+        )
+    return [(float(part[1]), float(part[2] or part[1])) for part in found if part]
+
+
+def _add_common(parser: argparse.ArgumentParser, output: str | None = None) -> None:
+    add = parser.add_argument
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=output,
+        required=not output,
+        metavar="DIR",
+        help="folder for the results",
+    )
+    add("--overwrite", action="store_true", help="replace results that are already there")
+    add("--seed", type=int, default=0, help="the same seed gives the same result")
+    add("--device", choices=("cpu", "gpu"), help="by default, a GPU if JAX finds one")
+    add("-q", "--quiet", action="store_true", help="show no progress bars")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, help="an image or a table")
+    add = parser.add_argument_group("reading").add_argument
+    add("--variable", metavar="NAME", help="the array or sheet to read")
+    add("--band-axis", type=int, metavar="N", help="the stored array's axis of bands")
+    add("--samples", choices=("rows", "columns"), help="which way a table's samples run")
+    add("--band-column", metavar="NAME", help="long tables: the column of grid positions")
+    add(
+        "--value-column",
+        action="append",
+        metavar="NAME",
+        help="long tables: a column of values (repeatable)",
+    )
+    add(
+        "--sample-column",
+        action="append",
+        metavar="NAME",
+        help="long tables: a column of names (repeatable)",
+    )
+    add("--group-column", metavar="NAME", help="raw measurements: make one density for each group")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark")
+    add("--encoding", metavar="NAME", help="a text file's encoding")
+    add(
+        "--drop-bands",
+        type=_ranges,
+        action="extend",
+        metavar="LOW-HIGH,...",
+        help="ranges of the grid to leave out",
+    )
+    add(
+        "--mask",
+        type=Path,
+        metavar="FILE",
+        help="an array or one-band image that is non-zero where pixels count",
+    )
+
+
+def _add_sampling(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("maps").add_argument
+    add("--level", type=float, default=0.9, help="of the intervals (0.9)")
+    add("--draws", type=int, default=200, help="for each of 2 chains (200)")
+    add(
+        "--vertex-uncertainty",
+        action="store_true",
+        help="carry the vertices' error into the intervals",
+    )
+    add("--block-size", type=int, metavar="N", help="observations to hold in memory at once")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers can read the file")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--alpha",
+        type=_or_auto(float),
+        default=0.0,
+        help="0 (Bayes Hilbert, the default) to 1 (linear), or auto",
+    )
+    add("--noise", choices=NOISES, help="the noise model (robust)")
+    return add
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "bhmix", description="Unmix densities and spectra, with uncertainty."
+    )
+    parser.add_argument("--version", action="version", version=f"bhmix {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        # Without abbreviations, a new flag can never break an old script.
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    _add_common(command("demo", "Unmix the Indian Pines scene into 4 vertices."), "bhmix-demo")
+
+    unmix = command("unmix", "Fit a file, and write the fit, the maps, the figures and a report.")
+    unmix.add_argument(
+        "-m",
+        "--n-vertices",
+        type=_or_auto(int),
+        required=True,
+        metavar="M",
+        help="how many vertices, or auto",
+    )
+    _add_common(unmix)
+    _add_reading(unmix)
+    add = _add_model(unmix)
+    add(
+        "--spread",
+        type=_or_auto(float),
+        default="auto",
+        help="more keeps the vertices nearer the data (auto)",
+    )
+    add(
+        "--smoothing",
+        type=_or_auto(float),
+        default=0.0,
+        help="weight of the vertices' roughness, or auto (0)",
+    )
+    add("--known-vertices", type=Path, metavar="FILE", help="a library of vertices to hold fixed")
+    add("--n-basis", type=int, metavar="K", help="principal components to keep")
+    add("--n-splines", type=int, metavar="K", help="smooth the observations on this many splines")
+    add("--method", choices=METHODS, default="default", help="paper is the paper's Algorithm 1")
+    add("--sampler", choices=tuple(SAMPLERS), default="hmc", help="of the E-step (hmc)")
+    add("--batch-fraction", type=float, metavar="SHARE", help="of the observations, for the E-step")
+    add("--restarts", type=int, default=3, metavar="N", help="starts to try (3)")
+    add("--max-iterations", type=int, metavar="N", help="of EM (300)")
+    _add_sampling(unmix)
+
+    apply = command("apply", "Write the maps of a file of any size, from a saved fit.")
+    apply.add_argument("fit", type=Path, help="a fit.nc that unmix wrote")
+    _add_common(apply)
+    _add_reading(apply)
+    _add_sampling(apply)
+
+    select = command("select", "Compare numbers of vertices.")
+    select.add_argument("--max-vertices", type=int, metavar="M", help="the most to try")
+    _add_common(select)
+    _add_reading(select)
+    _add_model(select)
+    return parser

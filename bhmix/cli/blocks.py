@@ -1,0 +1,86 @@
+"""Working through a scene's blocks, here or on a Dask cluster, without repeating finished ones."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from bhmix import maps
+from bhmix.cli.workspace import Workspace
+from bhmix.io.extras import require
+from bhmix.io.source import Source
+from bhmix.maps import Block
+from bhmix.options import Request
+from bhmix.results import Model
+
+_SECONDS_TO_CONNECT = 15
+
+
+def _keep(setup: tuple[Model, Request]) -> tuple[Model, Request]:
+    return setup
+
+
+def _infer_part(setup: tuple[Model, Request], part: Source, first: int) -> Block:
+    return maps.infer_block(*setup, part.load(), first + np.arange(part.size))
+
+
+def _on_cluster(
+    address: str, model: Model, request: Request, source: Source, blocks: list[range]
+) -> Iterator[tuple[range, Block]]:
+    distributed = require("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(f"No Dask scheduler answers at {address}. Check the address.") from error
+    with client:
+        # Submitted and not scattered, so that it can be rebuilt if its worker is lost.
+        setup = client.submit(_keep, (model, request), pure=False)
+        waiting, running = iter(blocks), {}
+        finished = distributed.as_completed(loop=client.loop)
+        while True:
+            room = 2 * max(len(client.nthreads()), 1) - len(running)
+            for block in itertools.islice(waiting, max(room, 0)):
+                future = client.submit(
+                    _infer_part, setup, source.part(block), block.start, pure=False
+                )
+                running[future] = block
+                finished.add(future)
+            if not running:
+                return
+            future = next(finished)
+            try:
+                result = future.result()
+            except (distributed.KilledWorker, distributed.CancelledError) as error:
+                raise OSError(
+                    f"The cluster failed ({error}). The same command will resume."
+                ) from error
+            yield running.pop(future), result
+
+
+def infer(
+    model: Model,
+    request: Request,
+    source: Source,
+    workspace: Workspace,
+    block_size: int | None,
+    scheduler: str | None,
+    progress: bool,
+) -> xr.Dataset:
+    blocks = source.blocks(block_size)
+    done = [block for block in blocks if workspace.has(block)]
+    pending = [block for block in blocks if not workspace.has(block)]
+    if done:
+        print(f"Resuming: {len(done)} of {len(blocks)} blocks are done.")
+
+    def results() -> Iterator[tuple[range, Block]]:
+        yield from ((block, workspace.fetch(block)) for block in done)
+        if scheduler and pending:
+            fresh = _on_cluster(scheduler, model, request, source, pending)
+        else:
+            fresh = maps.infer_blocks(model, request, source, pending)
+        for block, result in fresh:
+            workspace.store(block, result)
+            yield block, result
+
+    return maps.assemble(model, request, source, results(), progress, workspace.allocate)

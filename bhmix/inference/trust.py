@@ -1,0 +1,50 @@
+"""Reasons not to believe a fit, in plain words."""
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from bhmix.inference.estimate import Rival
+from bhmix.models.params import Params
+from bhmix.models.reduced import whiten
+
+_NEAR = 0.75  # the proportion from which an observation counts as near a vertex
+_ALIKE = 0.1  # of the mean distance between vertices
+_DIFFERENT = 0.2  # as a vertex error
+
+
+def unreached(largest: np.ndarray, names: list[str]) -> list[str]:
+    """`largest` holds each vertex's greatest proportion over the observations."""
+    return [
+        f"No observation comes near vertex {name}: its largest proportion is {value:.2f}. Its "
+        "shape is extrapolated from the model. Try fewer vertices, or a larger spread."
+        for name, value in zip(names, largest, strict=True)
+        if value < _NEAR
+    ]
+
+
+def coinciding(params: Params, names: list[str]) -> list[str]:
+    white, _ = whiten(params.vertices.T, params.noise_cov)
+    distances = pdist(params.vertices.T)
+    alike = squareform((distances < _ALIKE * distances.mean()) | (pdist(white) < 2))
+    messages = [
+        f"Vertices {names[first]} and {names[second]} nearly coincide, so their proportions "
+        "cannot be told apart. Try fewer vertices."
+        for first, second in zip(*np.nonzero(np.triu(alike)), strict=True)
+    ]
+    thinnest = np.linalg.svd(white - white.mean(axis=0), compute_uv=False)[len(white) - 2]
+    if thinnest < 1.5 and not messages:
+        messages.append(
+            "The simplex is nearly flat: within the noise, one vertex is a mixture of the "
+            "others. Try fewer vertices."
+        )
+    return messages
+
+
+def disagreeing(rivals: list[Rival]) -> list[str]:
+    close = [r for r in rivals if r.distance > _DIFFERENT and r.deficit < 2 + 2 * r.standard_error]
+    if not close:
+        return []
+    return [
+        f"Restarts disagree: other vertices, at an error of {close[0].distance:.2f} from these, "
+        "fit about as well. Try fewer vertices, more restarts or known vertices."
+    ]

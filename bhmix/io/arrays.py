@@ -1,0 +1,127 @@
+"""The labelled array that every reader returns: (..., band), with its grid as coordinates.
+
+band        positions on the grid; its attribute "units" is optional
+band_name   the bands' own labels, if any
+bin_width   present if the values are amounts in bins, and not yet densities
+good_band   False for bands that the file marks as bad
+included    False for observations that are masked
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from bhmix.io.labels import find_axis
+
+WAVELENGTH_NAMES = ("wavelength", "wavelengths", "wl", "wvl", "wavenumber", "wavenumbers", "lambda")
+BAND_NAMES = ("band", "bands", "channel", "channels", *WAVELENGTH_NAMES)
+
+NO_DATA = -9999  # in the rasters that are written
+
+Window = tuple[slice, ...]
+
+
+def default_dims(ndim: int) -> tuple[str, ...]:
+    leading = {1: (), 2: ("sample",), 3: ("y", "x")}.get(ndim)
+    return (*(leading if leading is not None else (f"dim_{i}" for i in range(ndim - 1))), "band")
+
+
+def band_coords(points: Any, units: str | None = None) -> dict[str, Any]:
+    return {"band": ("band", np.asarray(points, dtype=float), {"units": units} if units else {})}
+
+
+def coords_from_labels(labels: Sequence[object]) -> dict[str, Any]:
+    """The grid that all of the labels describe, or else numbered bands that keep their names."""
+    axis = find_axis(labels)
+    coords: dict[str, Any] = {"band": np.arange(len(labels))}
+    if axis is not None and len(axis.members) == len(labels):
+        coords = band_coords(axis.points, axis.unit)
+        if axis.widths is None:
+            return coords
+        coords["bin_width"] = ("band", axis.widths)
+    return coords | {"band_name": ("band", [str(label) for label in labels])}
+
+
+def with_note(array: xr.DataArray, *notes: str) -> xr.DataArray:
+    """Record what was assumed or left out, for the user to see."""
+    text = "\n".join([array.attrs.get("notes", ""), *notes]).strip()
+    return array.assign_attrs(notes=text) if text else array
+
+
+def choose_variable(
+    shapes: dict[str, tuple[int, ...]], wanted: str | None, file: object, by_size: bool = False
+) -> str:
+    """The array that the user named, or else the only one, or a cube far larger than the rest.
+
+    With `by_size`, a matrix may win by its size too.
+    """
+    listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if len(shape) > 1)
+    if wanted is not None:
+        if wanted.strip("/") not in shapes:
+            raise ValueError(f"{file} has no numeric variable {wanted!r}. It has: {listing}.")
+        return wanted.strip("/")
+    sizes = {
+        n: int(np.prod(shape)) for n, shape in shapes.items() if np.sum(np.array(shape) > 1) > 1
+    }
+    if not sizes:
+        raise ValueError(f"{file} holds no numeric array with two or more dimensions.")
+    best = max(sizes, key=sizes.__getitem__)
+    # Labels, masks and coordinates beside a cube lack its bands, and so are far smaller.
+    margin = 3 if by_size or len(shapes[best]) > 2 else np.inf
+    if any(margin * size > sizes[best] for name, size in sizes.items() if name != best):
+        raise ValueError(
+            f"{file} holds several arrays that could be the data: {listing}. Name one with "
+            "variable= (--variable)."
+        )
+    return best
+
+
+class _Windows(BackendArray):
+    def __init__(self, shape: tuple[int, ...], dtype: Any, read: Callable[..., np.ndarray]) -> None:
+        self.shape, self.dtype, self.read = shape, np.dtype(dtype), read
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.BASIC, self._window
+        )
+
+    def _window(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        picked = [range(size)[part] for part, size in zip(key, self.shape, strict=True)]
+        spans = [range(part, part + 1) if isinstance(part, int) else part for part in picked]
+        if all(spans):
+            values = self.read(tuple(slice(span[0], span[-1] + 1) for span in spans))
+        else:
+            values = np.zeros([len(span) and span[-1] + 1 - span[0] for span in spans])
+        inner = tuple(0 if isinstance(p, int) else slice(None, None, p.step) for p in picked)
+        return np.asarray(values[inner], self.dtype)
+
+
+def lazy(shape: tuple[int, ...], dtype: Any, read: Callable[[Window], np.ndarray]) -> Any:
+    """Values for a DataArray that come from `read(slices)` only when they are asked for."""
+    windows = indexing.LazilyIndexedArray(_Windows(shape, dtype, read))
+    return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(windows))
+
+
+def read_reordered(
+    read: Callable[[Window], Any], order: Sequence[int], window: Window
+) -> np.ndarray:
+    """A window of the array whose axis i is axis `order[i]` of what `read` serves."""
+    return np.asarray(read(tuple(window[i] for i in np.argsort(order)))).transpose(order)
+
+
+def to_float(raw: np.ndarray, fill: Any, scale: Any = 1.0, offset: Any = 0.0) -> np.ndarray:
+    """Stored numbers as values, with NaN for the `fill` and for the fills of ±1e30 and beyond."""
+    values = np.array(raw, dtype=np.result_type(raw.dtype, np.float32).newbyteorder("="), order="C")
+    if fill is not None:
+        with np.errstate(over="ignore"):
+            values[values == np.asarray(fill, float).astype(values.dtype)] = np.nan
+    if raw.dtype.kind == "f":
+        values[np.isfinite(values) & (np.abs(values) >= 1e30)] = np.nan
+    if np.any(scale != 1) or np.any(offset != 0):
+        values *= scale
+        values += offset
+    return values

@@ -1,0 +1,290 @@
+"""Delimited text and spreadsheets as a rectangle of cells."""
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bhmix.io.arrays import choose_variable
+from bhmix.io.extras import require
+from bhmix.io.text import decode
+
+_ALIGNED, _SPACES = "  ", " "
+_DELIMITERS = ("\t", ";", ",", "|", _ALIGNED, _SPACES)
+_COMMENT = re.compile(r"\s*(#(?!N/A|\d+[,;\t])|//|%\s)")
+_NUMERAL = re.compile(
+    r"[-+−]?(\d+([ \xa0\u202f]\d{3})*|(?=[.,]\d))([.,'’]\d+)*\.?([eEdD][-+]?\d+)?\s?%?"
+)
+_TOKEN = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_INVISIBLE = " \t\xa0\u200b\u202f"
+_MISSING = frozenset(
+    [
+        "",
+        "na",
+        "n/a",
+        "nan",
+        "null",
+        "none",
+        "#n/a",
+        "-",
+        "--",
+        "–",
+        "—",
+        ".",
+        "..",
+        "...",
+        "?",
+        "\\n",
+    ]
+)
+_LINES_TO_SNIFF = 200
+
+Row = tuple[int, list[Any]]  # its line number, and its cells
+
+
+class Cells(NamedTuple):
+    text: np.ndarray  # (row, column) as they were written
+    numbers: np.ndarray  # NaN where a cell is empty or holds words
+    is_word: np.ndarray
+
+    def __call__(self, rows: Any = slice(None), columns: Any = slice(None)) -> "Cells":
+        return Cells._make(part[rows][:, columns] for part in self)
+
+    @property
+    def transposed(self) -> "Cells":
+        return Cells._make(part.T for part in self)
+
+
+def _split_at_spaces(line: str, delimiter: str) -> list[str]:
+    if delimiter == _ALIGNED:
+        return [cell.strip('"') for cell in re.split(r"\s{2,}|\t", line.strip())]
+    return [quoted.replace('""', '"') or bare for quoted, bare in _TOKEN.findall(line)]
+
+
+def _split(lines: list[str], delimiter: str) -> list[Row]:
+    if delimiter in (_ALIGNED, _SPACES):
+        return [
+            (n, _split_at_spaces(line, delimiter))
+            for n, line in enumerate(lines, 1)
+            if line.strip()
+        ]
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    return [(reader.line_num, [cell.strip(_INVISIBLE) for cell in row]) for row in reader if row]
+
+
+def _usual_width(rows: list[Row]) -> int:
+    counts = Counter(len(cells) for _, cells in rows if any(cell != "" for cell in cells))
+    return max(counts, key=lambda width: (counts[width] * width, width), default=0)
+
+
+def _merit(lines: list[str], delimiter: str) -> float:
+    """The right delimiter gives rows of one width, with many numbers and few other cells."""
+    try:
+        rows = _split(lines, delimiter)
+    except csv.Error:
+        return -np.inf
+    width = _usual_width(rows)
+    cells = [cell for _, row in rows if len(row) == width for cell in row[:400] if cell]
+    numerals = sum(bool(_NUMERAL.fullmatch(cell)) for cell in cells)
+    # Words are expected, but not with another delimiter between digits.
+    mangled = sum(bool(re.search(r"\d[;\t|] ?[-\d]|,\d+ +[-\d]|\d,$", cell)) for cell in cells)
+    return numerals - 3 * mangled - 0.01 * len(cells) if width > 1 else -np.inf
+
+
+def _join_names(rows: list[Row]) -> list[Row]:
+    """Where spaces delimit, a name of several words makes its row longer than the rest."""
+    numeric = [cells for _, cells in rows if len(cells) > 1 and _NUMERAL.fullmatch(cells[-1])]
+    width = min((len(cells) for cells in numeric if 2 * len(cells) > _usual_width(rows)), default=0)
+
+    def join(cells: list[str]) -> list[str]:
+        extra = len(cells) - width
+        named = (
+            extra > 0
+            and not _NUMERAL.fullmatch(cells[extra - 1])
+            and not _NUMERAL.fullmatch(cells[0])
+        )
+        return (
+            [" ".join(cells[: extra + 1]), *cells[extra + 1 :]]
+            if named and _NUMERAL.fullmatch(cells[-1])
+            else cells
+        )
+
+    return [(number, join(cells)) for number, cells in rows] if width else rows
+
+
+def from_text(path: Path, encoding: str | None) -> tuple[list[Row], list[str]]:
+    text, notes = decode(path.read_bytes(), path, encoding)
+    lines = re.sub(r'\A"?sep=.[^\n]*', "", text).split("\n")
+    comments = {n: line for n, line in enumerate(lines) if _COMMENT.match(line)}
+    lines = ["" if n in comments else line for n, line in enumerate(lines)]
+    sniffed = [line for line in lines if line.strip()][:_LINES_TO_SNIFF]
+    delimiter = max(_DELIMITERS, key=lambda candidate: _merit(sniffed, candidate))
+    try:
+        rows = _split(lines, delimiter)
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a table ({error}). Check its quotation marks.") from error
+    # A comment that is as wide as the table is part of it: NumPy writes headers so.
+    width, skipped = _usual_width(rows), 0
+    for n, line in comments.items():
+        split = _split([re.sub(r"^\s*(#|//|%)\s*", "", line)], delimiter)
+        is_header = (
+            rows and n + 2 == rows[0][0] and all(_NUMERAL.fullmatch(c) for c in rows[0][1][1:])
+        )
+        if split and len(split[0][1]) == width and is_header and all(split[0][1][1:]) and width > 1:
+            rows.insert(0, (-1, split[0][1]))
+        elif split and len(split[0][1]) == width and _NUMERAL.fullmatch(split[0][1][-1]):
+            skipped += 1
+    notes += [f"{skipped} rows are commented out, and were skipped."] * bool(skipped)
+    return _join_names(rows) if delimiter == _SPACES else rows, notes
+
+
+def from_workbook(path: Path, sheet: str | None) -> tuple[list[Row], list[str]]:
+    openpyxl = require("openpyxl", "io", "Reading a spreadsheet")
+
+    def load(data_only: bool) -> dict[str, list[tuple]]:
+        with warnings.catch_warnings(), open(path, "rb") as file:
+            warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
+            sheets = openpyxl.load_workbook(file, read_only=True, data_only=data_only).worksheets
+            for page in sheets:
+                page.reset_dimensions()
+            return {page.title: list(page.iter_rows(values_only=True)) for page in sheets}
+
+    pages = load(True)
+    shapes = {
+        name: (
+            len(filled := [row for row in rows if set(row) - {None}]),
+            max(map(len, filled), default=0),
+        )
+        for name, rows in pages.items()
+    }
+    name = choose_variable(shapes, sheet, path, by_size=True)
+    width, rows = max(map(len, pages[name])), []
+    for number, (values, formulas) in enumerate(
+        zip(pages[name], load(False)[name], strict=True), 1
+    ):
+        if any(
+            value is None and str(formula)[:2].strip("=") != str(formula)[:2]
+            for value, formula in zip(values, formulas, strict=False)
+        ):
+            raise ValueError(
+                f"Row {number} of {path} has a formula with no saved result. Open the file and save it."
+            )
+        cells = [
+            v if type(v) in (int, float) else "" if v is None else str(v).strip(_INVISIBLE)
+            for v in values
+        ]
+        rows.append((number, cells + [""] * (width - len(cells))))
+    return rows, [f"The sheet '{name}' was read."] * (len(pages) > 1)
+
+
+def _is_numeral(cell: Any) -> bool:
+    return not isinstance(cell, str) or bool(_NUMERAL.fullmatch(cell))
+
+
+def trim(rows: list[Row], file: Path) -> tuple[np.ndarray, list[str]]:
+    """The table itself, without blank rows and columns, titles and footers."""
+    rows = [(number, cells) for number, cells in rows if any(cell != "" for cell in cells)]
+    filled = [sum(cell != "" for cell in cells) for _, cells in rows]
+    usual = np.median([count for count in filled if count > 1] or [0])
+    full = [
+        i
+        for i, count in enumerate(filled)
+        if count > max(usual / 2, 1) or (count == 1 and usual == 2 and rows[i][1][0] == "")
+    ]
+    numeric = [i for i in full if any(_is_numeral(cell) for cell in rows[i][1])]
+    if not numeric:
+        raise ValueError(f"{file} holds no table of numbers. It needs at least 2 columns of them.")
+    width = _usual_width([rows[i] for i in numeric])
+    first = next((i for i in full if abs(len(rows[i][1]) - width) <= 1 or i == numeric[0]), full[0])
+    last = numeric[-1]
+    while (
+        last + 1 < len(rows)
+        and any(_is_numeral(cell) for cell in rows[last + 1][1][1:])
+        and len(rows[last + 1][1]) >= 2
+    ):
+        last += 1
+    table, outside = rows[first : last + 1], rows[:first] + rows[last + 1 :]
+    header = table[0][1]
+    if len(header) == width - 1 and len(table) > 1 and table[1][1][-1] != "":
+        header.insert(0, "")  # R and pandas leave out the corner above the names
+    elif len(header) > width and header[-1] != "":
+        width = len(header)
+    for number, cells in table:
+        needed = width - (table[min(1, len(table) - 1)][1][-1] == "" and cells is header)
+        if len(cells) < needed or any(cell != "" for cell in cells[width:]):
+            raise ValueError(
+                f"Line {number} of {file} has {len(cells)} cells where the table has {width}. "
+                "The file may be truncated, or a cell with a delimiter may lack its quotes."
+            )
+    kept = [
+        (cells + [""])[:width]
+        for _, cells in table
+        if cells is header or cells != header or _is_numeral(header[0])
+    ]
+    text = np.array(kept, dtype=object)
+    notes = [f"{len(outside)} lines above or below the table were skipped."] * bool(outside)
+    return text[:, (text != "").any(axis=0)], notes
+
+
+def _decimal_mark(cells: list[str], file: Path) -> str:
+    votes: Counter[str] = Counter()
+    unsure = None
+    for cell in filter(_NUMERAL.fullmatch, cells):
+        marks = re.findall(r"[.,]", cell)
+        if len(marks) > 1:
+            votes[marks[-1] if marks[0] != marks[-1] else ",."[marks[0] == ","]] += 1
+        elif marks and not re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", cell):
+            votes[marks[0]] += 1
+        elif marks == [","]:
+            unsure = cell
+    if not votes and unsure:
+        raise ValueError(
+            f"In {file}, {unsure!r} could hold a decimal comma or a thousands separator. Set "
+            "decimal= (--decimal) to ',' or '.'."
+        )
+    return votes.most_common(1)[0][0] if votes else "."
+
+
+def _to_number(cell: Any, decimal: str) -> float | None:
+    if not isinstance(cell, str):
+        return float(cell)
+    if cell.lower() in _MISSING:
+        return np.nan
+    if not _NUMERAL.fullmatch(cell):
+        return float(cell) if cell.lower().lstrip("+-") in ("inf", "infinity") else None
+    whole, _, rest = (
+        cell.replace("−", "-").rstrip("% ").lower().replace("d", "e").partition(decimal)
+    )
+    groups = re.split(r"[ \xa0\u202f.,'’]", whole)
+    if re.search("[.,'’]", rest) or (len(groups) > 1 and len(groups[-1]) != 3):
+        return None
+    return float("".join(groups) + ("." + rest if rest else "")) / (100 if "%" in cell else 1)
+
+
+def to_cells(text: np.ndarray, file: Path, decimal: str | None) -> Cells:
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    some = text[min(1, len(text) - 1) :].ravel()
+    some = some[:: max(len(some) // 50_000, 1) | 1]
+    decimal = decimal or _decimal_mark([cell for cell in some if isinstance(cell, str)], file)
+    numbers, is_word = np.empty(text.shape), np.zeros(text.shape, dtype=bool)
+    for row, cells in enumerate(text):
+        start = len(cells)
+        if decimal == "." and len(cells) > 8:
+            # Nearly all cells are plain numbers after a few labels, and NumPy reads those at once.
+            try:
+                numbers[row, 4:], start = cells[4:].astype(float), 4
+            except ValueError:
+                pass
+        for column, cell in enumerate(cells[:start]):
+            value = _to_number(cell, decimal)
+            numbers[row, column], is_word[row, column] = (
+                np.nan if value is None else value,
+                value is None,
+            )
+    return Cells(text, numbers, is_word)

@@ -1,0 +1,180 @@
+"""Files of named arrays with unnamed axes: NumPy, MATLAB and plain HDF5."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bhmix.io import arrays
+from bhmix.io.arrays import WAVELENGTH_NAMES, Window, with_note
+
+_GRID_NAMES = (*WAVELENGTH_NAMES, "grid", "wave", "bands", "slectbands")
+_IMAGE_SIZES = (("nrow", "ncol"), ("nrows", "ncols"), ("lines", "cols"), ("h", "w"))
+_SMOOTHER = 3.0  # how much smoother the bands must be than the other axis to be told from it
+
+
+class Stored(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Window], np.ndarray]
+    units: str | None = None
+
+    def whole(self) -> np.ndarray:
+        return self.read((slice(None),) * len(self.shape))
+
+
+def _in_memory(values: Mapping[str, Any]) -> dict[str, Stored]:
+    return {
+        name: Stored(value.shape, value.dtype, value.__getitem__)
+        for name, value in values.items()
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
+    }
+
+
+def _read_npy(path: Path, window: Window) -> np.ndarray:
+    return np.array(np.load(path, "r", allow_pickle=False)[window])
+
+
+def open_numpy(path: Path) -> dict[str, Stored]:
+    try:
+        loaded = np.load(path, "r", allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            read = functools.partial(_read_npy, path.resolve())
+            real = loaded.dtype.kind in "biuf"
+            return {path.stem: Stored(loaded.shape, loaded.dtype, read)} if real else {}
+        with loaded:
+            return _in_memory(dict(loaded))
+    except ValueError as error:
+        if "object" in str(error).lower() or "pickle" in str(error):
+            raise ValueError(
+                f"{path} holds pickled Python objects, which bhmix never loads. Save plain "
+                "numeric arrays."
+            ) from error
+        raise OSError(error) from error
+
+
+def open_matlab(path: Path) -> dict[str, Stored]:
+    from scipy.io import loadmat, matlab
+
+    try:
+        with open(path, "rb") as file:
+            values = loadmat(file)
+    except (matlab.MatReadError, ValueError, TypeError, IndexError) as error:
+        raise OSError(error) from error
+    for name, value in list(values.items()):
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+            values |= {f"{name}/{field}": value[field].item() for field in value.dtype.names}
+    floats = {n: v for n, v in values.items() if isinstance(v, np.ndarray) and v.dtype.kind == "f"}
+    return _in_memory(values | {name: arrays.to_float(v, None) for name, v in floats.items()})
+
+
+def _read_hdf5(path: Path, name: str, reverse: bool, window: Window) -> np.ndarray:
+    import h5py
+
+    with h5py.File(path) as file:
+        dataset = file[name]
+        raw = np.asarray(dataset[window[::-1]].T if reverse else dataset[window])
+        attrs = dataset.attrs
+        fill = attrs.get("_FillValue", attrs.get("Data_Ignore_Value"))
+        return arrays.to_float(raw, fill, attrs.get("scale_factor", 1), attrs.get("add_offset", 0))
+
+
+def open_hdf5(path: Path, matlab: bool) -> dict[str, Stored]:
+    """MATLAB's version 7.3 is HDF5 with the axes reversed."""
+    import h5py
+
+    found = {}
+
+    def visit(name: str, node: Any) -> None:
+        numeric = isinstance(node, h5py.Dataset) and node.shape and node.dtype.kind in "biuf"
+        if numeric and not name.startswith("#") and node.attrs.get("MATLAB_class") != b"char":
+            units = node.attrs.get("units", node.attrs.get("Units"))
+            found[name] = Stored(
+                node.shape[::-1] if matlab else node.shape,
+                np.result_type(node.dtype, "f4"),
+                functools.partial(_read_hdf5, path.resolve(), name, matlab),
+                units.decode("latin-1") if isinstance(units, bytes) else units,
+            )
+
+    with h5py.File(path) as file:
+        file.visititems(visit)
+    return found
+
+
+def _by_plain_name(stored: Mapping[str, Stored]) -> dict[str, Stored]:
+    return {name.rpartition("/")[2].lower(): value for name, value in stored.items()}
+
+
+def _image_size(stored: Mapping[str, Stored], shape: tuple[int, ...]) -> tuple[int, int] | None:
+    """The rows and columns of an image that is stored as a matrix with one axis of pixels."""
+    scalars = {n: v for n, v in _by_plain_name(stored).items() if math.prod(v.shape) == 1}
+    for names in _IMAGE_SIZES:
+        if len(shape) == 2 and all(name in scalars for name in names):
+            rows, columns = (int(scalars[name].whole().item()) for name in names)
+            if rows * columns in shape:
+                return rows, columns
+    return None
+
+
+def _smoother_axis(data: Stored, file: Path) -> int:
+    values = np.nan_to_num(data.read((slice(2000), slice(2000))).astype(float))
+    if min(values.shape) >= 3:
+        down, across = (np.median(np.abs(np.diff(values, 2, axis))) for axis in (0, 1))
+        if max(down, across) > _SMOOTHER * min(down, across):
+            return int(across < down)
+    raise ValueError(
+        f"The matrix in {file} has the shape {data.shape}, and nothing says which axis holds the "
+        "bands. Set band_axis= (--band-axis) to 0 or 1."
+    )
+
+
+def choose_band_axis(shape: tuple[int, ...], wanted: int | None, hints: set[int]) -> int | None:
+    """The axis that the user named, or the one whose length is among `hints`; the last on a tie."""
+    if wanted is not None:
+        if not -len(shape) <= wanted < len(shape):
+            raise ValueError(f"band_axis {wanted} is out of range for the shape {shape}.")
+        return wanted % len(shape)
+    return max((axis for axis, size in enumerate(shape) if size in hints), default=None)
+
+
+def read(
+    stored: Mapping[str, Stored],
+    file: Path,
+    variable: str | None,
+    band_axis: int | None,
+    matlab: bool,
+) -> xr.DataArray:
+    shapes = {name: value.shape for name, value in stored.items()}
+    is_image = any(_image_size(stored, shape) for shape in shapes.values())
+    name = arrays.choose_variable(shapes, variable, file, by_size=is_image)
+    data, notes = stored[name], [f"The variable '{name}' was read."] * (len(stored) > 1)
+    named = _by_plain_name(stored)
+    vectors = [
+        named[n] for n in _GRID_NAMES if n in named and sum(s > 1 for s in named[n].shape) == 1
+    ]
+    grids = {max(vector.shape): vector for vector in reversed(vectors)}
+    image = _image_size(stored, data.shape)
+    hints = {math.prod(data.shape) // math.prod(image)} if image else set(grids)
+    axis = choose_band_axis(data.shape, band_axis, hints)
+    if axis is None and matlab and len(data.shape) == 2:
+        axis = _smoother_axis(data, file)
+        notes.append(
+            f"Axis {axis} was taken for the bands, since the values vary smoothly along it."
+        )
+    axis = len(data.shape) - 1 if axis is None else axis
+    order = [*(other for other in range(len(data.shape)) if other != axis), axis]
+    shape = tuple(data.shape[other] for other in order)
+    values = arrays.lazy(
+        shape,
+        data.dtype.newbyteorder("="),
+        functools.partial(arrays.read_reordered, data.read, order),
+    )
+    if image and shape[0] == math.prod(image):
+        values = data.whole().transpose(order).reshape((*image, -1), order="F" if matlab else "C")
+    grid = grids.get(shape[-1])
+    coords = arrays.band_coords(grid.whole().ravel(), grid.units) if grid else {}
+    return with_note(xr.DataArray(values, coords, arrays.default_dims(values.ndim), name), *notes)

@@ -1,0 +1,128 @@
+"""ENVI headers. GDAL's and spectral's parsers each refuse forms that are common in the wild."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bhmix.io.arrays import band_coords, coords_from_labels
+from bhmix.io.text import decode
+
+_ENTRY = re.compile(r"^[ \t]*([^=\n{}]+?)[ \t]*=[ \t]*(?:\s*\{([^}]*)(\}?)|([^\n]*))", re.MULTILINE)
+_MAP_KEYS = ("map info", "coordinate system string", "projection info")
+_NO_UNITS = ("", "unknown", "index", "<unspecified>")
+
+Header = dict[str, str]
+
+
+def parse(text: str, file: object = "The header") -> Header:
+    """Keys in lower case, and values without their braces."""
+    if not text.lstrip().upper().startswith("ENVI"):
+        raise ValueError(f"{file} does not begin with 'ENVI', so it is not an ENVI header.")
+    header = {}
+    for key, braced, closed, bare in _ENTRY.findall(re.sub(r"(?m)^[ \t]*;.*$", "", text)):
+        name = " ".join(key.lower().split())
+        if braced and not closed:
+            raise ValueError(f"{file} is cut short: the braces of '{name}' never close.")
+        header[name] = (braced or bare.split(";")[0]).strip()
+    return header
+
+
+def load(path: Path) -> Header:
+    return parse(decode(path.read_bytes(), path)[0], path)
+
+
+def integer(header: Header, key: str, default: int | None = None) -> int:
+    text = header.get(key) or ("" if default is None else str(default))
+    if not re.fullmatch(r"\+?\d+(\.0*)?", text):
+        found = f"is {text!r}" if text else "is missing"
+        raise ValueError(f"The ENVI header's '{key}' {found}. It must be a whole number.")
+    return int(text.partition(".")[0])
+
+
+def names(header: Header, key: str) -> list[str]:
+    text = header.get(key, "").rstrip(", \n")
+    return [" ".join(name.split()) for name in text.split(",")] if text else []
+
+
+def numbers(header: Header, key: str, count: int) -> np.ndarray | None:
+    text = re.sub(r";.*", "", header.get(key, "")).replace(",", " ")
+    try:
+        values = np.array(text.split(), dtype=float)
+    except ValueError as error:
+        raise ValueError(f"The ENVI header's '{key}' must hold numbers. Correct it.") from error
+    if len(values) not in (0, count):
+        raise ValueError(
+            f"The ENVI header's '{key}' has {len(values)} values where {count} are needed. "
+            "Correct or remove it."
+        )
+    return values if len(values) else None
+
+
+def bands(header: Header, count: int) -> dict[str, Any]:
+    """The coordinates of the bands."""
+    labels, wavelengths = names(header, "band names"), numbers(header, "wavelength", count)
+    coords: dict[str, Any] = {}
+    if wavelengths is not None:
+        units = header.get("wavelength units", "")
+        coords = band_coords(wavelengths, None if units.lower() in _NO_UNITS else units)
+    elif len(labels) == count:
+        coords = coords_from_labels(labels)
+    if len(labels) == count:
+        coords["band_name"] = ("band", labels)
+    if (good := numbers(header, "bbl", count)) is not None:
+        coords["good_band"] = ("band", good != 0)
+    return coords
+
+
+def scaling(header: Header, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each band, value = stored · gain + offset."""
+    gain, offset = (numbers(header, f"data {part} values", count) for part in ("gain", "offset"))
+    factor = numbers(header, "reflectance scale factor", 1)
+    divisor = factor[0] if factor is not None and factor[0] else 1.0
+    return (
+        (np.ones(count) if gain is None else gain) / divisor,
+        (np.zeros(count) if offset is None else offset) / divisor,
+    )
+
+
+def georeference(header: Header) -> dict[str, Any]:
+    """The header's own entries, to copy into maps, and the CRS and transform that they give."""
+    fields = names(header, "map info")
+    attrs: dict[str, Any] = {}
+    if not fields:
+        return attrs
+    attrs["map_info"] = "".join(
+        f"{key} = {{{header[key]}}}\n" for key in _MAP_KEYS if key in header
+    )
+    try:
+        column, row, east, north, width, height = map(float, fields[1:7])
+        turn = re.search(r"rotation\s*=\s*([-+.\deE]+)", header["map info"], re.IGNORECASE)
+        angle = math.radians(float(turn[1])) if turn else 0.0
+    except ValueError as error:
+        raise ValueError(
+            "The ENVI header's 'map info' is incomplete. Correct or remove it."
+        ) from error
+    cos, sin = math.cos(angle), math.sin(angle)
+    left, top = east - (column - 1) * width, north + (row - 1) * height
+    attrs["transform"] = (cos * width, sin * width, left, sin * height, -cos * height, top)
+    words = [field.lower() for field in fields]
+    if header.get("coordinate system string"):
+        attrs["crs"] = header["coordinate system string"]
+    elif "wgs-84" in words and words[0] == "utm" and words[7].isdigit():
+        attrs["crs"] = f"EPSG:{(32700 if 'south' in words else 32600) + int(words[7])}"
+    elif "wgs-84" in words and words[0].startswith("geographic"):
+        attrs["crs"] = "EPSG:4326"
+    return attrs
+
+
+def braces(values: Any) -> str:
+    """A list as a header's value. Its syntax has no escapes, so look-alikes stand in for it."""
+    table = str.maketrans({",": ";", "{": "(", "}": ")", "=": ":"})
+    return (
+        "{"
+        + ",\n ".join(" ".join(str(v).translate(table).split()).lstrip("; ") for v in values)
+        + "}"
+    )

@@ -1,0 +1,133 @@
+"""Data frames as labelled arrays, with samples in rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
+
+from bhmix.io.arrays import band_coords, coords_from_labels, with_note
+from bhmix.io.labels import find_axis
+
+_IDENTIFIERS = ("id", "index", "sample", "sample_id", "no", "unnamed: 0", "")
+# Names that the results need for themselves.
+RESERVED = frozenset(
+    {"band", "band_name", "bin_width", "good_band", "included", "weight", "vertex", "chain"}
+    | {"draw", "score", "scores", "proportion", "proportions", "mode", "sd", "lower", "upper"}
+    | {"residual", "ess", "rhat"}
+)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return " ".join(map(str, value))
+    return "" if pd.isna(value) else str(value)
+
+
+def plain(values: Any) -> np.ndarray:
+    """Numbers and dates as they are, and anything else as text."""
+    array = np.asarray(values)
+    return array if array.dtype.kind in "biufMU" else np.array(list(map(_text, array)), dtype=str)
+
+
+def sample_coords(
+    index: pd.Index, metadata: list[tuple[object, Any]]
+) -> tuple[str, dict[str, Any]]:
+    """The name of the samples' dimension, and its coordinates."""
+    named = isinstance(index.name, str) and index.name and index.name not in RESERVED
+    dim = str(index.name) if named else "sample"
+    coords = {dim: (dim, plain(index))}
+    if isinstance(index, pd.MultiIndex):
+        levels = enumerate(index.names)
+        metadata = [(name or "level", index.get_level_values(i)) for i, name in levels] + metadata
+    for label, values in metadata:
+        name = str(label) or "column"
+        while name in coords or name in RESERVED:
+            name += "_"
+        coords[name] = (dim, plain(values))
+    return dim, coords
+
+
+def _band_columns(frame: pd.DataFrame) -> list[int]:
+    labels = list(frame.columns)
+    numeric = [
+        i for i, t in enumerate(frame.dtypes) if is_numeric_dtype(t) and not is_bool_dtype(t)
+    ]
+    axis = find_axis(labels)
+    if axis is None or (axis.prefix and 2 * len(axis.members) < len(numeric)):
+        return [i for i in numeric if str(labels[i]).lower() not in _IDENTIFIERS]
+    bands = list(axis.members)
+    # Numbered columns may begin with the samples' names.
+    while bands and isinstance(labels[bands[0]], int | np.integer) and bands[0] not in numeric:
+        if pd.to_numeric(frame.iloc[:, bands[0]], errors="coerce").notna().mean() > 0.5:
+            break
+        bands.pop(0)
+    return bands
+
+
+def from_frame(frame: pd.DataFrame) -> xr.DataArray:
+    """Columns labelled by positions are the bands, or else all numeric columns are."""
+    frame = frame.infer_objects()
+    labels, bands = list(frame.columns), _band_columns(frame)
+    if len(bands) < 2:
+        raise ValueError("The table has fewer than 2 numeric columns. Give it one for each band.")
+    for column in (i for i in bands if not is_numeric_dtype(frame.dtypes.iloc[i])):
+        cells = frame.iloc[:, column]
+        wrong = cells[pd.to_numeric(cells, errors="coerce").isna() & cells.notna()]
+        if len(wrong):
+            raise ValueError(
+                f"The table holds {wrong.iloc[0]!r} for sample '{wrong.index[0]}' at "
+                f"'{labels[column]}', which is not a number. Correct it, or leave the cell empty."
+            )
+    others = sorted(set(range(len(labels))) - set(bands))
+    dim, coords = sample_coords(frame.index, [(labels[i], frame.iloc[:, i]) for i in others])
+    coords |= coords_from_labels([labels[i] for i in bands])
+    values = frame.iloc[:, bands].to_numpy(dtype=float, na_value=np.nan)
+    names = ", ".join(str(labels[i]) for i in others)
+    notes = [f"Kept as labels, not as bands: {names}."] if others else []
+    if "bin_width" in coords and np.ptp(coords["bin_width"][1]) > 1e-9:
+        notes.append("The bins differ in width, so each value is divided by its bin's width.")
+    return with_note(xr.DataArray(values, coords, (dim, "band")), *notes)
+
+
+def _edges(numbers: np.ndarray, codes: np.ndarray, bins: Any, log: bool) -> np.ndarray:
+    if bins is not None and np.ndim(bins):
+        return np.log(np.asarray(bins, float)) if log else np.asarray(bins, float)
+    count = bins or np.clip(np.median(np.bincount(codes)) ** 0.5, 5, 50)
+    return np.unique(np.quantile(numbers, np.linspace(0, 1, int(count) + 1)))
+
+
+def to_densities(
+    table: pd.DataFrame, value: str, group: str, bins: Any = None, log: bool = False
+) -> xr.DataArray:
+    """Raw measurements as one histogram density for each group, all on one grid.
+
+    `bins` is a number of bins or their edges. By default the bins hold about equally many of the
+    pooled measurements, and are few enough for a typical group to fill. With `log`, the grid and
+    the densities are those of the natural logarithm of the measurements. Half a measurement is
+    added to each bin, since an empty bin in a sample does not mean a density of zero.
+    """
+    for name in (value, group):
+        if name not in table.columns:
+            raise ValueError(f"No column is called {name!r}. There are: {list(table.columns)}.")
+    if not is_numeric_dtype(table[value]):
+        raise ValueError(f"Column {value!r} must hold numbers. Correct or remove its text cells.")
+    numbers = table[value].to_numpy(dtype=float, na_value=np.nan)
+    if log and (numbers <= 0).any():
+        raise ValueError(f"log=True needs positive values in {value!r}. Remove the others.")
+    codes, groups = pd.factorize(table[group], sort=True)
+    usable = np.isfinite(numbers) & (codes >= 0)
+    numbers, codes = np.log(numbers[usable]) if log else numbers[usable], codes[usable]
+    edges = _edges(numbers, codes, bins, log) if len(numbers) else numbers
+    if len(edges) < 3 or not (np.diff(edges) > 0).all():
+        raise ValueError(f"Column {value!r} must spread over at least 2 bins with rising edges.")
+    counts = np.histogram2d(codes, numbers, [np.arange(len(groups) + 1), edges])[0]
+    totals, widths = counts.sum(axis=1, keepdims=True), np.diff(edges)
+    densities = np.where(totals > 0, (counts + 0.5) / (totals + 0.5 * len(widths)) / widths, np.nan)
+    dim, coords = sample_coords(pd.Index(groups, name=group), [("count", totals[:, 0].astype(int))])
+    coords |= band_coords(edges[:-1] + widths / 2) | {"weight": ("band", widths)}
+    array = xr.DataArray(densities, coords, (dim, "band"))
+    if left_out := len(table) - int(totals.sum()):
+        array = with_note(array, f"{left_out} measurements were missing or outside the bins.")
+    return array

@@ -1,0 +1,120 @@
+"""GeoTIFF, and other rasters that GDAL opens, through rasterio."""
+
+import contextlib
+import functools
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bhmix.io.arrays import NO_DATA, Window, band_coords, coords_from_labels, lazy, to_float
+from bhmix.io.extras import require
+
+_IN_BRACKETS = re.compile(r".*\(([-\d.]+\s*[^\d()]*)\)")
+
+
+@contextlib.contextmanager
+def _opened(path: Path, *mode: str, **profile: Any) -> Iterator[Any]:
+    rasterio = require("rasterio", "io", "GeoTIFF")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            dataset = rasterio.open(path, *mode, **profile)
+        with dataset:
+            yield dataset
+    except rasterio.errors.RasterioIOError as error:
+        if mode:
+            raise
+        raise ValueError(
+            f"{path} is truncated, or is not a raster ({error}). Copy it again."
+        ) from error
+
+
+def pixel_centres(transform: Sequence[float] | None, height: int, width: int) -> dict[str, Any]:
+    """Map coordinates, if the image is georeferenced and not rotated."""
+    if transform is None or transform[1] or transform[3]:
+        return {}
+    return {
+        "y": transform[5] + transform[4] * (np.arange(height) + 0.5),
+        "x": transform[2] + transform[0] * (np.arange(width) + 0.5),
+    }
+
+
+def _read_window(path: Path, bands: list[int], window: Window) -> np.ndarray:
+    picked, area = bands[window[2]], tuple((part.start, part.stop) for part in window[:2])
+    with _opened(path) as dataset:
+        scale, offset = (
+            np.array(part)[np.array(picked) - 1] for part in (dataset.scales, dataset.offsets)
+        )
+        raw = np.moveaxis(dataset.read(picked, window=area), 0, -1)
+        values = to_float(raw, dataset.nodata, scale, offset)
+        if "per_dataset" in {flag.name for flag in dataset.mask_flag_enums[picked[0] - 1]}:
+            values[dataset.read_masks(picked[0], window=area) == 0] = np.nan
+    return values
+
+
+def _band_coords(dataset: Any, bands: list[int]) -> dict[str, Any]:
+    tags = [{key.lower(): value for key, value in dataset.tags(band).items()} for band in bands]
+    imagery = [dataset.tags(band, ns="IMAGERY").get("CENTRAL_WAVELENGTH_UM") for band in bands]
+    names = [dataset.descriptions[band - 1] for band in bands]
+    coords: dict[str, Any] = {}
+    if all("wavelength" in tag for tag in tags):
+        coords = coords_from_labels([tag["wavelength"] for tag in tags])
+        if units := tags[0].get("wavelength_units") or dataset.tags().get("wavelength_units"):
+            coords = band_coords(xr.Dataset(coords=coords)["band"].values, units)
+    elif all(imagery):
+        coords = band_coords(imagery, "µm")
+    elif all(names):
+        coords = coords_from_labels([_IN_BRACKETS.sub(r"\1", name) for name in names])
+        coords.pop("bin_width", None)
+    if all(names):
+        coords["band_name"] = ("band", names)
+    if all("bbl" in tag for tag in tags):
+        coords["good_band"] = ("band", [float(tag["bbl"]) != 0 for tag in tags])
+    return coords
+
+
+def _check_whole(dataset: Any) -> None:
+    """Read the last block of the first and last bands, so that a cut file fails at once."""
+    corner = ((dataset.height - 1, dataset.height), (dataset.width - 1, dataset.width))
+    dataset.read([1, dataset.count], window=corner)
+
+
+def read(path: Path) -> xr.DataArray:
+    with _opened(path) as dataset:
+        if dataset.count == 0 or "complex" in dataset.dtypes[0]:
+            raise ValueError(f"{path} holds no bands of real numbers. Convert it to GeoTIFF.")
+        _check_whole(dataset)
+        kinds = zip(dataset.indexes, dataset.colorinterp, strict=True)
+        bands = [
+            band for band, kind in kinds if kind.name != "alpha" or dataset.count not in (2, 4)
+        ]
+        attrs: dict[str, Any] = {"source_format": "geotiff"}
+        if dataset.crs:
+            attrs["crs"] = dataset.crs.to_wkt()
+        if not dataset.transform.is_identity:
+            attrs["transform"] = tuple(dataset.transform)[:6]
+        coords = _band_coords(dataset, bands) | pixel_centres(
+            attrs.get("transform"), *dataset.shape
+        )
+        window = functools.partial(_read_window, path.resolve(), bands)
+        values = lazy((*dataset.shape, len(bands)), np.result_type(dataset.dtypes[0], "f4"), window)
+    return xr.DataArray(values, coords, ("y", "x", "band"), attrs=attrs)
+
+
+def write_image(
+    path: Path, layers: Sequence[tuple[str, np.ndarray]], attrs: dict[str, Any]
+) -> None:
+    height, width = layers[0][1].shape
+    profile = {"height": height, "width": width, "count": len(layers), "crs": attrs.get("crs")}
+    if "transform" in attrs:
+        profile["transform"] = require("rasterio", "io", "GeoTIFF").Affine(*attrs["transform"])
+    profile |= {"driver": "GTiff", "dtype": "float32", "interleave": "band", "bigtiff": "if_safer"}
+    with _opened(path, "w", nodata=NO_DATA, **profile) as dataset:
+        for band, (name, layer) in enumerate(layers, 1):
+            dataset.write(np.where(np.isnan(layer), NO_DATA, layer), band)
+            dataset.set_band_description(band, name)

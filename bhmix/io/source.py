@@ -1,0 +1,187 @@
+"""Any input as rows of values, read block by block."""
+
+import math
+import os
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bhmix.io.arrays import default_dims
+from bhmix.io.frames import RESERVED, from_frame
+from bhmix.io.labelled import standardise
+from bhmix.io.reading import read
+from bhmix.space.grid import Grid, as_grid, make_grid
+
+_BLOCK_VALUES = 2**22
+_BLOCK_ROWS = 2**15
+_GEOREFERENCE = ("crs", "transform", "map_info", "source_format")
+
+
+@dataclass(frozen=True)
+class Source:
+    array: xr.DataArray  # with a dimension "band", not necessarily the last
+    grid: Grid
+    has_grid: bool  # False if the bands are merely numbered
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return tuple(dim for dim in self.array.dims if dim != "band")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.sizes[dim] for dim in self.dims)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def georeference(self) -> dict[str, Any]:
+        return {name: self.array.attrs[name] for name in _GEOREFERENCE if name in self.array.attrs}
+
+    def blocks(self, rows: int | None = None) -> list[range]:
+        """Ranges of about `rows` flat indices, in whole steps of the first dimension."""
+        rows = rows or min(_BLOCK_VALUES // len(self.grid), _BLOCK_ROWS)
+        line = math.prod(self.shape[1:])
+        count = -(-self.size // max(rows, line))
+        step = line * -(-self.size // line // count)
+        return [range(first, min(first + step, self.size)) for first in range(0, self.size, step)]
+
+    def part(self, block: range) -> "Source":
+        if not self.dims:
+            return self
+        line = math.prod(self.shape[1:])
+        lines = {self.dims[0]: slice(block.start // line, block.stop // line)}
+        return Source(self.array.isel(lines), self.grid, self.has_grid)
+
+    def load(self, block: range | None = None) -> np.ndarray:
+        """(row, band) density values, with NaN for what is masked."""
+        block = block or range(self.size)
+        part = self.part(block).array
+        ordered = np.moveaxis(np.asarray(part), part.dims.index("band"), -1)
+        values = np.array(ordered, dtype=float, order="C")
+        if "included" in part.coords:
+            sizes = dict(zip(self.dims, values.shape, strict=False))
+            values[~part["included"].variable.set_dims(sizes).values.astype(bool)] = np.nan
+        values = values.reshape(-1, len(self.grid))
+        if "good_band" in part.coords:
+            values[:, ~part["good_band"].values.astype(bool)] = np.nan
+        if "bin_width" in part.coords:
+            values /= part["bin_width"].values
+        if np.isinf(values).any():
+            row, band = np.argwhere(np.isinf(values))[0]
+            raise ValueError(
+                f"The data hold infinite values, first in observation {block.start + row}, "
+                f"band {band}. Replace them by NaN to treat them as missing."
+            )
+        return values
+
+    def coords(self) -> dict[Hashable, xr.Variable]:
+        """The coordinates of the observations."""
+        return {
+            f"{name}_" if name in RESERVED else name: coordinate.variable.to_base_variable()
+            for name, coordinate in self.array.coords.items()
+            if "band" not in coordinate.dims and name != "included"
+        }
+
+    def label(self, rows: np.ndarray, *dims: str) -> xr.DataArray:
+        """`rows` (n, ...) in the input's shape and coordinates, followed by `dims`."""
+        values = rows.reshape(self.shape + rows.shape[1:])
+        return xr.DataArray(values, self.coords(), (*self.dims, *dims))
+
+
+def _from_values(data: Any) -> xr.DataArray:
+    try:
+        values = data if hasattr(data, "dask") else np.asanyarray(data)
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(float).filled(np.nan)
+        elif values.dtype == object:
+            values = values.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "The data must be a dense array of numbers with equally long rows, a DataFrame, a "
+            f"DataArray or a path, not this {type(data).__name__}."
+        ) from error
+    if values.ndim == 0:
+        raise ValueError("The data must be an array with the bands on its last axis.")
+    return xr.DataArray(values, dims=default_dims(values.ndim))
+
+
+def _as_labelled(data: Any) -> xr.DataArray:
+    if isinstance(data, str | os.PathLike):
+        return read(data)
+    if isinstance(data, pd.Series):
+        return from_frame(data.to_frame().T)[0]
+    if isinstance(data, pd.DataFrame):
+        return from_frame(data)
+    if isinstance(data, xr.Dataset):
+        raise ValueError(f"Give one variable of the Dataset: one of {list(data.data_vars)}.")
+    return standardise(data) if isinstance(data, xr.DataArray) else _from_values(data)
+
+
+def _with_mask(array: xr.DataArray, mask: Any) -> xr.DataArray:
+    dims = [dim for dim in array.dims if dim != "band"]
+    if isinstance(mask, xr.DataArray) and set(mask.dims) == set(dims):
+        mask = mask.transpose(*dims)
+    keep, shape = np.asarray(mask), tuple(array.sizes[dim] for dim in dims)
+    if keep.shape != shape or keep.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The mask must have the observations' shape {shape}, and be true where they are to "
+            f"be used. It has the shape {keep.shape} and the type {keep.dtype}."
+        )
+    included = xr.Variable(dims, np.nan_to_num(keep) != 0)
+    if "included" in array.coords:
+        included = included & array["included"].variable
+    return array.assign_coords(included=included)
+
+
+def _without_bands(array: xr.DataArray, grid: Grid, ranges: Sequence[Any]) -> xr.DataArray:
+    limits = np.atleast_2d(np.asarray(ranges, dtype=float))
+    if limits.shape[1:] != (2,):
+        raise ValueError("drop_bands must be pairs of limits, such as [(1340, 1460)].")
+    good = array["good_band"].values.astype(bool) if "good_band" in array.coords else True
+    for low, high in np.sort(limits, axis=1):
+        # A range inside a gap is harmless, but one beside the grid is in the wrong units.
+        if high < grid.points.min() or low > grid.points.max():
+            raise ValueError(
+                f"No band lies from {low:g} to {high:g}. Give drop_bands in the grid's units: it "
+                f"runs from {grid.points.min():g} to {grid.points.max():g}."
+            )
+        good = good & ((grid.points < low) | (grid.points > high))
+    return array.assign_coords(good_band=("band", good))
+
+
+def _own_grid(array: xr.DataArray) -> Any:
+    points = array["band"].values
+    for name in ("weight", "bin_width"):
+        if name in array.coords and array[name].dims == ("band",):
+            weights = array[name]
+            return make_grid(points, weights=weights.values, scale=weights.attrs.get("scale"))
+    return points
+
+
+def open_source(
+    data: Any, grid: Any = None, mask: Any = None, drop_bands: Sequence[Any] | None = None
+) -> Source:
+    array = _as_labelled(data)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"The data must be real numbers, not of type {array.dtype}.")
+    if array.size == 0 or array.sizes["band"] < 2:
+        raise ValueError(
+            f"The data have the shape {array.shape}. They need at least one observation, and at "
+            "least 2 bands on their last axis."
+        )
+    n_bands, has_grid = array.sizes["band"], grid is not None
+    if grid is None and "band" in array.coords:
+        grid, points = _own_grid(array), array["band"].values
+        has_grid = not np.array_equal(points - (points[0] == 1), np.arange(n_bands))
+    grid = as_grid(grid, n_bands)
+    if mask is not None:
+        array = _with_mask(array, mask)
+    if drop_bands is not None and len(drop_bands):
+        array = _without_bands(array, grid, drop_bands)
+    return Source(array, grid, has_grid)

@@ -1,0 +1,66 @@
+"""Datasets with any names and attributes, in the form that netCDF can hold."""
+
+import json
+import re
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import xarray as xr
+
+from bhmix.io.frames import plain
+
+_JSON = "json_attributes"
+
+
+def _escape(name: Hashable) -> str:
+    """Percent-encode what HDF5 or the list of coordinates would take for syntax."""
+    return re.sub(
+        r"[%/\s\x00]|^\.", lambda found: "".join(f"%{b:02X}" for b in found[0].encode()), str(name)
+    )
+
+
+def _storable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    simple = {
+        name: value
+        for name, value in attrs.items()
+        if isinstance(value, str | int | float | np.number) and not isinstance(value, bool)
+    }
+    others = {name: value for name, value in attrs.items() if name not in simple}
+    if others:
+        simple[_JSON] = json.dumps(others, default=lambda v: getattr(v, "tolist", v.__str__)())
+    return simple
+
+
+def _restored_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    simple = {k: v.item() if isinstance(v, np.generic) else v for k, v in attrs.items()}
+    others = json.loads(simple.pop(_JSON, "{}"))
+    return simple | others
+
+
+def _convert(
+    dataset: xr.Dataset,
+    rename: Callable[[Any], str],
+    convert_attrs: Callable[[Any], dict[str, Any]],
+) -> xr.Dataset:
+    def convert(name: Hashable) -> xr.Variable:
+        variable = dataset.variables[name]
+        values = variable.values
+        if values.dtype.kind in "OT":
+            values = plain(values.ravel()).reshape(values.shape)
+        return xr.Variable(list(map(rename, variable.dims)), values, convert_attrs(variable.attrs))
+
+    return xr.Dataset(
+        {rename(name): convert(name) for name in dataset.data_vars},
+        {rename(name): convert(name) for name in dataset.coords},
+        convert_attrs(dataset.attrs),
+    )
+
+
+def to_storable(dataset: xr.Dataset) -> xr.Dataset:
+    return _convert(dataset, _escape, _storable_attrs)
+
+
+def from_storable(dataset: xr.Dataset) -> xr.Dataset:
+    return _convert(dataset, unquote, _restored_attrs)

@@ -1,0 +1,88 @@
+"""How noisy each observation is, read from the observation itself.
+
+The measure is what a generous number of principal components leave unexplained. A rare material
+has a component of its own and so looks quiet, while water, shadow and outliers look noisy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, polygamma
+
+from bhmix.space.components import Components, decompose
+from bhmix.space.grid import Grid
+
+# The least noise variance, as a share of the data's variance. It keeps exact mixtures finite.
+NOISE_FLOOR = 1e-6
+_ROUNDS = 3
+_LONE = 0.6  # the leverage past which an observation has a component to itself
+_DOFS = (np.inf, 50.0, 20.0, 10.0, 6.0, 4.0)
+
+
+class NoiseScale(NamedTuple):
+    """scale² = max(offset + slope · leftover, least)"""
+
+    components: Components
+    offset: float
+    slope: float
+    least: float
+
+    def __call__(self, curves: np.ndarray) -> np.ndarray:
+        leftover = self.components.split(curves)[1]
+        return np.sqrt(np.maximum(self.offset + self.slope * leftover, self.least))
+
+
+def _moderate(components: Components, leftover: np.ndarray, weights: np.ndarray) -> NoiseScale:
+    """Pull the scales together by as much as chance explains their spread (empirical Bayes)."""
+    floor = NOISE_FLOOR * components.variances.sum()
+    rest = components.variances[len(components.curves) :] + floor / len(components.variances)
+    dof = rest.sum() ** 2 / (rest**2).sum()
+    logs = np.log(leftover + floor)
+    centre = np.average(logs, weights=weights)
+    excess = np.average((logs - centre) ** 2, weights=weights) - polygamma(1, dof / 2)
+    slope = float(max(excess, 0) / (max(excess, 0) + 2 / dof))
+    offset = (1 - slope) * np.exp(centre) + slope * floor
+    variance = offset + slope * leftover
+    # No handful of unusually clean observations may outweigh the rest.
+    least = np.quantile(variance, 0.1, weights=weights, method="inverted_cdf")
+    precision = np.average(1 / np.maximum(variance, least), weights=weights)
+    return NoiseScale(components, offset * precision, slope * precision, least * precision)
+
+
+def fit_scale(curves: np.ndarray, grid: Grid, weights: np.ndarray, m: int) -> NoiseScale:
+    """Alternate between weighted components and the scales that they give."""
+    # The first weights bound every observation's pull, however gross it is.
+    middle = np.median(curves[:: max(len(curves) // 1000, 1)], axis=0)
+    distance = grid.integrate((curves - middle) ** 2)
+    variance = np.maximum(distance, np.quantile(distance, 0.9) + 1e-3 * distance.mean())
+    lone = np.zeros(len(curves), dtype=bool)
+    for _ in range(_ROUNDS):
+        share = np.where(lone, 0, weights / variance)
+        components = decompose(curves, grid, share)
+        count = max(min(2 * m + 4, (components.rank + m - 1) // 2, components.rank), 1)
+        components = components.truncate(count)
+        scores, leftover = components.split(curves)
+        if len(curves) > 10 * count:
+            spread = components.variances[:count] + NOISE_FLOOR * components.variances.sum()
+            lone |= share / share.sum() * (scores**2 / spread).sum(axis=1) > _LONE
+        scale = _moderate(components, leftover, weights)
+        variance = np.maximum(scale.offset + scale.slope * leftover, scale.least)
+    return scale
+
+
+def fit_dof(off_plane: np.ndarray, dimensions: int, weights: np.ndarray) -> float:
+    """The degrees of freedom of Student's t that best explain squared distances `off_plane`."""
+    if dimensions < 1 or not off_plane.any():
+        return np.inf
+
+    def log_likelihood(dof: float) -> float:
+        dof, variance = min(dof, 1e6), np.average(off_plane, weights=weights) / dimensions
+        for _ in range(20):
+            trust = (dof + dimensions) / (dof + off_plane / variance)
+            variance = np.average(off_plane, weights=weights * trust) / dimensions
+        tail = np.average(np.log1p(off_plane / variance / dof), weights=weights)
+        constant = gammaln((dof + dimensions) / 2) - gammaln(dof / 2)
+        return constant - 0.5 * (dimensions * np.log(dof * variance) + (dof + dimensions) * tail)
+
+    # Heavy tails must earn their parameter.
+    return max(_DOFS, key=lambda dof: len(weights) * log_likelihood(dof) + 2 * np.isinf(dof))

@@ -1,0 +1,19 @@
+"""Figures of a fit. Each function returns a matplotlib figure."""
+
+from bhmix.plots.checks import convergence, predictive_check, scree, selection
+from bhmix.plots.curves import vertices
+from bhmix.plots.fields import proportions, residuals, simplex, uncertainty
+from bhmix.plots.report import write_report
+
+__all__ = [
+    "convergence",
+    "predictive_check",
+    "proportions",
+    "residuals",
+    "scree",
+    "selection",
+    "simplex",
+    "uncertainty",
+    "vertices",
+    "write_report",
+]

@@ -1,0 +1,100 @@
+"""Figures for judging a fit and the choices behind it."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bhmix.fit import Fit
+from bhmix.plots.style import colour, literal, panels
+
+_TITLES = {
+    "explained_variance": "explained variance",
+    "held_out_error": "held-out error",
+    "held_out_log_likelihood": "held-out log-likelihood",
+    "bic": "BIC",
+    "score": "score (higher is better)",
+    "log_likelihood": "log-likelihood for each band",
+    "bend": "share of the residual that is curvature",
+}
+
+
+def scree(fit: Fit) -> Figure:
+    """Each principal component's share of the variance; m vertices span the first m − 1."""
+    figure, (axis,) = panels(1, (5.2, 3.2))
+    d = fit.vertices.sizes["vertex"] - 1
+    shares = fit.explained_variance[: max(15, d + 5)]
+    shares = shares[shares > 1e-12]
+    number = np.arange(len(shares)) + 1
+    axis.semilogy(number, shares, "o-", color="0.55", markersize=4)
+    axis.semilogy(
+        number[:d],
+        shares[:d],
+        "o",
+        color=colour(0),
+        label=f"in the simplex: {shares[:d].sum():.1%}",
+    )
+    axis.set(xlabel="component", ylabel="share of the variance")
+    axis.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axis.legend(frameon=False)
+    return figure
+
+
+def convergence(fit: Fit) -> Figure:
+    """The stopping criterion and the variances, by iteration."""
+    history = fit.history
+    labels = {
+        "criterion": "stopping criterion",
+        "change": "change of the vertices",
+        "noise_variance": "noise variance",
+        "ilr_variance": "mean ilr variance",
+    }
+    figure, axes = panels(len(labels), (2.9, 2.5))
+    for axis, (name, label) in zip(axes, labels.items(), strict=True):
+        values = history[name].values
+        axis.plot(history["iteration"], values, ".-", color=colour(0), markersize=3)
+        logarithmic = name in ("criterion", "change") and (values > 0).any()
+        axis.set(xlabel="iteration", title=label, yscale="log" if logarithmic else "linear")
+        axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes[0].axhline(history.attrs["tolerance"], color="0.4", linestyle="--")
+    return figure
+
+
+def predictive_check(fit: Fit, data: Any) -> Figure:
+    """Least-squares proportions of the data (filled) and of data simulated from the fit (line)."""
+    check = fit.predictive_check(data)
+    figure, axes = panels(check.sizes["vertex"], (2.9, 2.5))
+    for j, axis in enumerate(axes):
+        observed, replicated = check["observed"].values[:, j], check["replicated"].values[:, j]
+        count = int(np.clip(len(observed) ** 0.5, 8, 40))
+        edges = np.linspace(*np.quantile(np.append(observed, replicated), [0.001, 0.999]), count)
+        axis.hist(observed, edges, density=True, color=colour(j), alpha=0.5, label="data")
+        axis.hist(replicated, edges, density=True, color="0.1", histtype="step", label="model")
+        axis.set(
+            title=literal(check["vertex"].values[j]), xlabel="least-squares proportion", yticks=[]
+        )
+    axes[0].legend(frameon=False)
+    figure.suptitle(f"divergence {check.attrs['divergence']:.2f}", fontsize="medium")
+    return figure
+
+
+def selection(table: xr.Dataset) -> Figure:
+    """A table from `bhmix.select` or `Fit.selection`, with the choice dashed."""
+    (dim,) = table.dims
+    names = [name for name in _TITLES if name in table]
+    figure, axes = panels(len(names), (3.2, 2.7) if len(names) > 1 else (5, 3))
+    for axis, name in zip(axes, names, strict=True):
+        errors = table["standard_error"].values if name == "held_out_log_likelihood" else None
+        axis.errorbar(
+            table[dim].values, table[name].values, errors, fmt="o-", color=colour(0), markersize=4
+        )
+        axis.axvline(table.attrs["choice"], color="0.4", linestyle="--")
+        axis.set_title(_TITLES[name], fontsize="medium")
+        axis.set_xlabel(str(dim))
+        if dim == "smoothing" and table.sizes[dim] > 1:
+            axis.set_xscale("symlog", linthresh=float(table[dim][1]))
+        else:
+            axis.set_xticks(table[dim].values)
+    return figure

@@ -1,0 +1,49 @@
+"""The vertices, with their bands, over the data."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bhmix.fit import Fit
+from bhmix.maps import open_for
+from bhmix.models.encoder import usable_rows
+from bhmix.plots.style import colour, legend, literal, panels
+
+_MOST_CURVES = 150
+
+
+def _some_densities(fit: Fit, data: Any) -> np.ndarray:
+    encoder, source = fit._model.encoder, open_for(fit._model, data)
+    blocks = source.blocks(_MOST_CURVES)
+    values = np.concatenate([source.load(block) for block in blocks[:: -(-len(blocks) // 12)]])
+    _, relatives = usable_rows(values, encoder.grid, encoder.bands)
+    picked = np.random.default_rng(0).permutation(len(relatives))[:_MOST_CURVES]
+    return relatives[picked] / encoder.components.grid.weights.sum()
+
+
+def vertices(fit: Fit, data: Any = None, level: float = 0.9) -> Figure:
+    """The vertices with their `level` bands, over some of the observations in `data`."""
+    figure, (axis,) = panels(1, (9, 4.2))
+    grid, curves, bands = fit._model.encoder.components.grid, fit.vertices, fit.vertex_bands(level)
+    observed = None if data is None else _some_densities(fit, data)
+    handles = []
+    for run in grid.runs():
+        x, marker = grid.points[run], "." if len(run) == 1 else ""
+        if observed is not None and len(observed):
+            axis.plot(x, observed[:, run].T, color="0.6", linewidth=0.4, alpha=0.35, zorder=0)
+        handles = []
+        for j, curve in enumerate(curves.values):
+            limits = bands["lower"].values[j, run], bands["upper"].values[j, run]
+            axis.fill_between(x, *limits, color=colour(j), alpha=0.25, linewidth=0)
+            handles += axis.plot(x, curve[run], color=colour(j), linewidth=1.6, marker=marker)
+    units = curves["band"].attrs.get("units")
+    axis.set(xscale=grid.scale, xlabel=literal(units or "grid"), ylabel="density")
+    axis.set_ylim(0, 1.3 * float(curves.max()))
+    if "band_name" in curves.coords and len(grid) <= 25 and not units:
+        axis.set_xticks(
+            grid.points, list(map(literal, curves["band_name"].values)), rotation=45, ha="right"
+        )
+    axis.set_title(f"Vertices, with {level:.0%} bands", loc="left")
+    legend(figure, handles, curves["vertex"].values)
+    return figure

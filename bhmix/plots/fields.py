@@ -1,0 +1,145 @@
+"""A value for each observation: maps for images, bars for tables, and the simplex."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from bhmix.fit import Fit
+from bhmix.plots.style import colour, legend, literal, panels
+
+_MOST_PIXELS = 700  # along a side
+_MOST_NAMED = 80
+_MOST_BARS = 1000
+_MOST_POINTS = 6000
+
+
+def _maps(result: Fit | xr.Dataset) -> xr.Dataset:
+    return result.maps if isinstance(result, Fit) else result
+
+
+def _is_image(maps: xr.Dataset) -> bool:
+    return maps["residual"].ndim == 2 and min(maps["residual"].shape) > 1
+
+
+def _images(field: xr.DataArray, label: str, cmap: str, top: float | None = None) -> Figure:
+    step = -(-max(field.shape[:2]) // _MOST_PIXELS)
+    values = np.atleast_3d(field[::step, ::step].values)
+    if top is None:
+        top = float(np.nanquantile(values, 0.99)) if np.isfinite(values).any() else 1.0
+    aspect = np.clip(values.shape[0] / values.shape[1], 0.4, 1.8)
+    width = 3.0 if "vertex" in field.dims else 4.6
+    figure, axes = panels(values.shape[2], (width, 2.8 * aspect + 0.3))
+    for j, axis in enumerate(axes):
+        image = axis.imshow(values[:, :, j], cmap=cmap, vmin=0, vmax=top, interpolation="nearest")
+        axis.set(xticks=[], yticks=[], facecolor="0.85")
+        axis.spines[:].set_visible(False)
+        if "vertex" in field.dims:
+            axis.set_title(literal(field["vertex"].values[j]), color=colour(j))
+    figure.colorbar(image, ax=axes, label=label, shrink=0.85)
+    return figure
+
+
+def _bars(maps: xr.Dataset, name: str, label: str, stacked: bool) -> Figure:
+    """Rows keep their order while they can be named. More of them are sorted by their mixture."""
+    p = maps["proportion"].values.reshape(-1, maps.sizes["vertex"])
+    values = np.nan_to_num(maps[name].values.reshape(len(p), -1))
+    named = len(p) <= _MOST_NAMED
+    order = (
+        np.arange(len(p))
+        if named
+        else np.argsort(p @ np.arange(p.shape[1]))[:: -(-len(p) // _MOST_BARS)]
+    )
+    count = 1 if stacked else values.shape[1]
+    size = (8.5 / count if count > 1 or stacked else 6, 1.2 + 0.17 * len(p) if named else 4.5)
+    figure, axes = panels(count, (max(size[0], 1.6), size[1]), columns=8, sharex=True, sharey=True)
+    place, left, handles = np.arange(len(order)), np.zeros(len(order)), []
+    for j, column in enumerate(values[order].T):
+        axis, fill = axes[0 if stacked else j], colour(j) if "vertex" in maps[name].dims else "0.4"
+        if named:
+            handles.append(axis.barh(place, column, left=left, color=fill))
+        else:
+            handles.append(
+                axis.fill_betweenx(place, left, left + column, step="mid", color=fill, linewidth=0)
+            )
+        left = left + column * stacked
+        axis.set(xlabel=label, ylim=(len(order) - 0.5, -0.5))
+    dims = maps["residual"].dims
+    if named and len(dims) == 1:
+        axes[0].set_yticks(place, list(map(literal, maps[dims[0]].values)), fontsize=8)
+    else:
+        axes[0].set(yticks=[], ylabel="observations, sorted by their mixture" * (not named))
+    axes[0].set_xlim(0, 1 if stacked else None)
+    if "vertex" in maps[name].dims:
+        legend(figure, handles, maps["vertex"].values)
+    return figure
+
+
+def proportions(result: Fit | xr.Dataset) -> Figure:
+    """Posterior mean proportions of a fit, or of what `Fit.infer` returned."""
+    maps = _maps(result)
+    if _is_image(maps):
+        return _images(maps["proportion"], "proportion", "viridis", 1)
+    return _bars(maps, "proportion", "proportion", stacked=True)
+
+
+def uncertainty(result: Fit | xr.Dataset) -> Figure:
+    """Posterior standard deviations of the proportions."""
+    maps = _maps(result)
+    if _is_image(maps):
+        return _images(maps["sd"], "posterior sd", "magma")
+    return _bars(maps, "sd", "posterior sd", stacked=False)
+
+
+def residuals(result: Fit | xr.Dataset) -> Figure:
+    """How far each observation is from its mixture."""
+    maps = _maps(result)
+    if _is_image(maps):
+        return _images(maps["residual"], "residual (rms)", "cividis")
+    return _bars(maps, "residual", "residual (rms)", stacked=False)
+
+
+def _corners(axis: Any, positions: np.ndarray, names: Any) -> None:
+    for j, (position, name) in enumerate(zip(positions, names, strict=True)):
+        for other in positions[:j]:
+            axis.plot(*np.array([position, other]).T, color="0.7", linewidth=0.7, zorder=0)
+        axis.plot(*position, "o", color=colour(j))
+        above = position[1] >= positions[:, 1].mean()
+        axis.annotate(
+            literal(name, 24),
+            position,
+            (0, 7 if above else -15),
+            textcoords="offset points",
+            ha="center",
+            color=colour(j),
+        )
+
+
+def simplex(result: Fit | xr.Dataset) -> Figure:
+    """The observations among the vertices. Past 3 vertices, the picture is a projection."""
+    maps = _maps(result)
+    names, p = maps["vertex"].values, maps["proportion"].values.reshape(-1, maps.sizes["vertex"])
+    p = p[np.random.default_rng(0).permutation(len(p))[:_MOST_POINTS]]
+    p = p[~np.isnan(p[:, 0])]
+    if len(names) == 2:
+        figure, (axis,) = panels(1, (6, 3))
+        axis.hist(p[:, 1], np.linspace(0, 1, 31), color="0.4")
+        axis.set(xlabel=f"proportion of {literal(names[1])}", ylabel="observations")
+        return figure
+    figure, (axis,) = panels(1, (5.2, 4.8))
+    angles = 2 * np.pi * np.arange(len(names)) / len(names)
+    positions = np.column_stack([np.sin(angles), np.cos(angles)])
+    few = len(p) < 400
+    axis.scatter(
+        *(p @ positions).T,
+        s=14 if few else 4,
+        color="0.2",
+        alpha=0.7 if few else 0.25,
+        linewidths=0,
+    )
+    _corners(axis, positions, names)
+    axis.set_aspect("equal")
+    axis.margins(0.14)
+    axis.set_axis_off()
+    return figure

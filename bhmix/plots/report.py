@@ -1,0 +1,165 @@
+"""A fit as one self-contained HTML page."""
+
+import base64
+import functools
+import io
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from html import escape
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+
+from bhmix.alerts import DataWarning
+from bhmix.fit import Fit
+from bhmix.io.atomic import replacing
+from bhmix.maps import open_for
+from bhmix.plots import checks, curves, fields
+
+_STYLE = """
+body {font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; max-width: 66rem; margin: 2rem auto;
+  padding: 0 1rem; overflow-wrap: anywhere}
+h2 {margin: 2.2rem 0 0.2rem; font-size: 1.2rem}
+img {max-width: 100%}
+table {border-collapse: collapse}
+th, td {text-align: left; padding: 0.15rem 1.5rem 0.15rem 0; border-bottom: 1px solid #ddd}
+th {font-weight: 500; white-space: nowrap}
+.warnings {background: #fff4e0; border-left: 4px solid #d55e00; padding: 0.6rem 2rem}
+"""
+_ROWS_TO_CHECK = 4096
+
+
+class Picture(NamedTuple):
+    name: str
+    title: str
+    caption: str
+    png: bytes
+
+
+def render(draw: Callable[[], Figure]) -> bytes:
+    with warnings.catch_warnings():
+        # The fit has said these already, and a missing glyph only shows as a box.
+        warnings.simplefilter("ignore", DataWarning)
+        warnings.filterwarnings("ignore", "Glyph")
+        figure, buffer = draw(), io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=100)
+    plt.close(figure)
+    return buffer.getvalue()
+
+
+def _some_rows(fit: Fit, data: Any) -> Any:
+    source = open_for(fit._model, data)
+    if source.size <= 8 * _ROWS_TO_CHECK:
+        return data
+    blocks = source.blocks(_ROWS_TO_CHECK // 32)
+    return [row for block in blocks[:: -(-len(blocks) // 32)] for row in source.load(block)]
+
+
+def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:
+    plan: list[tuple[str, str, str, Callable[[], Figure]]] = [
+        (
+            "vertices",
+            "Vertices",
+            "The pure shapes that the data are mixed from.",
+            lambda: curves.vertices(fit, data),
+        ),
+        (
+            "proportions",
+            "Proportions",
+            "How much of each vertex each observation holds.",
+            lambda: fields.proportions(fit),
+        ),
+        (
+            "uncertainty",
+            "Uncertainty",
+            "The standard deviation of each proportion, given the vertices.",
+            lambda: fields.uncertainty(fit),
+        ),
+        (
+            "residuals",
+            "Residuals",
+            "Large values mark observations that no mixture explains.",
+            lambda: fields.residuals(fit),
+        ),
+        (
+            "simplex",
+            "Simplex",
+            "A vertex is well determined if observations come near it.",
+            lambda: fields.simplex(fit),
+        ),
+        (
+            "scree",
+            "Principal components",
+            "The simplex should hold those that stand out.",
+            lambda: checks.scree(fit),
+        ),
+        (
+            "convergence",
+            "Convergence",
+            "The fit stops when its criterion is under the dashed line.",
+            lambda: checks.convergence(fit),
+        ),
+    ]
+    if data is not None:
+        caption = "Where the two differ, the model is an approximation, and so are its intervals."
+        plan.append(
+            (
+                "check",
+                "Predictive check",
+                caption,
+                lambda: checks.predictive_check(fit, _some_rows(fit, data)),
+            )
+        )
+    for name, title, caption, draw in plan:
+        yield Picture(name, title, caption, render(draw))
+    for option, table in fit.selection.items():
+        png = render(functools.partial(checks.selection, table))
+        caption = f"The data chose {table.attrs['choice']:g}."
+        yield Picture(f"choice_{option}", f"Choice of {option}", caption, png)
+
+
+def _image(png: bytes, title: str) -> str:
+    return (
+        f'<img alt="{escape(title)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+    )
+
+
+def _table(rows: Mapping[str, Any]) -> str:
+    cells = (f"<tr><th>{escape(k)}</th><td>{escape(str(v))}</td></tr>" for k, v in rows.items())
+    return f"<table>{''.join(cells)}</table>"
+
+
+def _list(items: list[str], kind: str = "") -> str:
+    return f'<ul class="{kind}">{"".join(f"<li>{escape(item)}</li>" for item in items)}</ul>'
+
+
+def summary_html(fit: Fit) -> str:
+    image = _image(render(lambda: curves.vertices(fit)), "Vertices")
+    return f'<div><pre style="white-space: pre-wrap">{escape(repr(fit))}</pre>{image}</div>'
+
+
+def page(fit: Fit, shown: list[Picture], title: str, origin: Mapping[str, Any]) -> str:
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
+        _list(fit._headlines() + fit.notes),
+        "<h2>Warnings</h2>",
+        _list(fit.warnings, "warnings") if fit.warnings else "<p>None.</p>",
+    ]
+    for picture in shown:
+        parts.append(
+            f"<h2>{picture.title}</h2><p>{picture.caption}</p>{_image(picture.png, picture.title)}"
+        )
+    settings = {name: value for name, value in fit.settings.items() if value not in (None, [])}
+    parts += ["<h2>Settings</h2>", _table({**origin, **settings})]
+    parts += ["<h2>Versions</h2>", _table(fit._account.versions), "</html>"]
+    return "\n".join(parts)
+
+
+def write_report(fit: Fit, path: str | os.PathLike, data: Any = None) -> None:
+    """Write the figures, warnings and settings as one HTML file. `data` adds the observations."""
+    with replacing(path) as scratch:
+        scratch.write_text(page(fit, list(pictures(fit, data)), "Unmixing report", {}), "utf-8")

@@ -1,0 +1,98 @@
+"""bhmix as a scikit-learn transformer."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bhmix.io.extras import require
+from bhmix.maps import open_for
+from bhmix.models.encoder import usable_rows
+from bhmix.space.operations import normalize
+from bhmix.unmixing import unmix
+
+if not TYPE_CHECKING:
+    require("sklearn.base", "sklearn", "The transformer")
+
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+__all__ = ["Unmixer"]
+
+
+class Unmixer(TransformerMixin, BaseEstimator):
+    """Densities or spectra (sample, band) to proportions (sample, vertex).
+
+    The parameters are those of `bhmix.unmix`. After fitting, `fit_` is the `bhmix.Fit` and
+    `components_` holds the vertices.
+    """
+
+    def __init__(
+        self,
+        n_vertices: Any = 3,
+        *,
+        grid: Any = None,
+        alpha: Any = 0.0,
+        noise: str | None = None,
+        spread: Any = "auto",
+        smoothing: Any = 0.0,
+        n_basis: int | None = None,
+        known_vertices: Any = None,
+        seed: int = 0,
+    ) -> None:
+        self.n_vertices = n_vertices
+        self.grid = grid
+        self.alpha = alpha
+        self.noise = noise
+        self.spread = spread
+        self.smoothing = smoothing
+        self.n_basis = n_basis
+        self.known_vertices = known_vertices
+        self.seed = seed
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _checked(self, X: Any, reset: bool = False) -> Any:
+        if not reset:
+            check_is_fitted(self)
+        values = validate_data(self, X, reset=reset, ensure_all_finite="allow-nan")
+        return X if isinstance(X, pd.DataFrame) else values
+
+    def fit(self, X: Any, y: Any = None) -> "Unmixer":
+        self.fit_ = unmix(
+            self._checked(X, reset=True), **self.get_params(deep=False), progress=False
+        )
+        self.components_ = self.fit_.vertices.values
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Posterior mean proportions."""
+        data = self._checked(X)
+        return self.fit_.infer(data, seed=self.seed, progress=False)["proportion"].values
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The densities that proportions mix."""
+        check_is_fitted(self)
+        return self.fit_.reconstruct(np.asarray(X)).values
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Minus the mean squared Hellinger distance between the data and their mixtures.
+
+        Unlike a likelihood of scores, it is comparable across `alpha` and `n_basis`. It rises
+        with `n_vertices`, so choose that with `bhmix.select`.
+        """
+        fitted, model = self.inverse_transform(self.transform(X)), self.fit_._model
+        values = open_for(model, self._checked(X)).load()
+        usable, relatives = usable_rows(values, model.encoder.grid, model.encoder.bands)
+        grid, fitted = model.encoder.components.grid, fitted[usable]
+        observed = np.where(
+            np.isnan(relatives), fitted * grid.weights.sum(), np.maximum(relatives, 0)
+        )
+        return float(np.mean(grid.integrate(np.sqrt(normalize(observed, grid) * fitted))) - 1)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        check_is_fitted(self)
+        return self.fit_.vertices["vertex"].values.astype(object)
