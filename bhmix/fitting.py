@@ -27,6 +27,8 @@ from bhmix.space import power_family
 from bhmix.space.splines import roughness_matrix
 from bhmix.training import Training
 
+# Past this ilr variance the prior is all on the faces, and the mixtures turn into clusters.
+_WIDEST = 25.0
 _PAPER_BASIS = 23
 _MOST_SEARCHED = 8  # vertices, unless the variances call for more
 _SEARCH_BASIS = 40
@@ -128,7 +130,7 @@ def _pose(job: Job, encoder: Encoder, k: int) -> tuple[Encoder, Problem]:
         raise ValueError("A known vertex repeats another, or is a mixture of others. Remove it.")
     encoder = encoder._replace(components=components)
     observations, _ = encoder.encode(sample.relatives)
-    if options.robust and components.rank > d:
+    if encoder.noise_scale is not None and encoder.noise_scale.is_graded and components.rank > d:
         off_plane = (observations.scores[:, d:k] ** 2).sum(axis=1) / observations.scale**2
         encoder = encoder._replace(dof=noise.fit_dof(off_plane, k - d, sample.weights))
     roughness = roughness_matrix(np.vstack([components.curves, components.mean]), sample.grid)
@@ -141,6 +143,7 @@ def _pose(job: Job, encoder: Encoder, k: int) -> tuple[Encoder, Problem]:
         roughness=Roughness(roughness[:-1, :-1], roughness[:-1, -1]),
         noise_floor=noise.NOISE_FLOOR * components.variances.sum(),
         known=scores,
+        widest=np.inf if options.method == "paper" else max(_WIDEST, 4 * (options.spread or 0)),
     )
 
 

@@ -66,12 +66,7 @@ def count_components(components: Components, m: int, n: int) -> int:
     Isotropic noise then describes what is kept. On real scenes, where each component is weaker
     than the last, this gives m.
     """
-    rest = components.variances[m - 1 : components.rank]
-    count = np.arange(1, len(rest) + 1)
-    # The largest eigenvalue of white noise, over the mean one (Marchenko and Pastur).
-    edge = 1.15 * (1 + np.sqrt(count / n)) ** 2
-    white = np.flatnonzero(rest[:1] <= edge * np.cumsum(rest) / count)
-    extra = int(white[-1]) + 1 if len(white) else 1
+    extra = max(noise.count_white(components, m, n), 1)
     return min(m - 1 + extra, len(components.curves), max(_MOST_COMPONENTS, m))
 
 

@@ -1,6 +1,6 @@
 """The softplus chart, in which each observation's posterior is close to Gaussian.
 
-A large part of the observation is the reference, with q_ref = 1. The other d parts are
+One part of the observation is the reference, with q_ref = 1. The other d parts are
 q_j = s_j · softplus(u_j), and p = q / Σq. That is linear in u where the likelihood rules and
 logarithmic near a face of the simplex, where the prior does.
 
@@ -18,7 +18,7 @@ from bhmix.inference.small import gram, identity, inverse_factor, matvec, rmatve
 from bhmix.models.reduced import Shared
 from bhmix.space.simplex import helmert
 
-_KNEE = 0.3  # s_j, in standard deviations of the likelihood
+_KNEE = 0.2  # s_j, in standard deviations of the likelihood
 
 
 class Tables(NamedTuple):
@@ -265,11 +265,13 @@ def locate(
 ) -> Site:
     """The chart around `guess` (m, n), and the Gaussian frame at the mode.
 
-    The reference changes only when another part is much larger, which keeps chains in place.
+    The reference is the part most surely above zero. It changes only when another is much
+    surer, which keeps chains in place.
     """
-    _, own = split_parts(guess, reference)
-    largest = guess.argmax(axis=0).astype(reference.dtype)
-    reference = jnp.where(own < 0.6 * guess.max(axis=0), largest, reference)
+    certainty = guess / likelihood_sd(tables, gain)
+    _, own = split_parts(certainty, reference)
+    surest = certainty.argmax(axis=0).astype(reference.dtype)
+    reference = jnp.where(own < 0.7 * certainty.max(axis=0), surest, reference)
     chart = make_chart(tables, y, gain, guess, reference)
     frame = find_mode(chart, to_chart(chart, guess), steps, jacobian)
     return Site(chart, frame, proportions(chart, evaluate(chart, frame.mode)))

@@ -19,7 +19,7 @@ FINAL_ROWS = 8192
 _SEARCH_ITERATIONS = 50
 _SEARCH_TOLERANCE = 0.4
 _SAME = 0.08  # vertex error under which a restart has joined an earlier one
-_WIDEST_SPREAD = 1.5
+_WIDEST_SPREAD = 1.0
 _MISFIT_UNIT = 0.09  # the divergence that calls for a spread of 1
 
 
@@ -112,24 +112,26 @@ def estimate(
     problem: Problem, search: Search, given: Params | None = None, probe: Params | None = None
 ) -> tuple[Run, list[Rival]]:
     """The best run, and how the other restarts ended. Starting values `given` are the only start."""
-    small, rivals = search.subsample(problem), []
+    small, large, rivals = search.subsample(problem), search.subsample(problem, search.rows), []
     best = given or probe or search.start(small)
     history: list[mcem.Record] = []
     if given is None and search.restarts > 1:
         runs = [search.explore(small, best, 1)]
-        for attempt in range(1, search.restarts):
+        # The probe came from attempt 0 under another spread, so that attempt is worth repeating.
+        attempts = [1, *([0] if probe else []), *range(2, search.restarts)][: search.restarts - 1]
+        for stream, attempt in enumerate(attempts, 2):
             visited = [run.params for run in runs]
-            run = search.explore(small, search.start(small, attempt - 1), 1 + attempt, *visited)
+            run = search.explore(small, search.start(small, attempt), stream, *visited)
             if all(distance(other, run.params) >= _SAME for other in visited):
                 runs.append(run)
         if len(runs) > 1:
-            parts = np.array([_objectives(small, run.params, search.seed) for run in runs])
-            order = np.argsort(-parts @ small.weights)
-            runs, gaps = [runs[i] for i in order], (parts[order[0]] - parts[order]) * small.weights
+            parts = np.array([_objectives(large, run.params, search.seed) for run in runs])
+            order = np.argsort(-parts @ large.weights)
+            runs, gaps = [runs[i] for i in order], (parts[order[0]] - parts[order]) * large.weights
             rivals = [
                 Rival(distance(runs[0].params, run.params), gap.sum(), gap.std() * len(gap) ** 0.5)
                 for run, gap in zip(runs[1:], gaps[1:], strict=True)
             ]
         best, history = runs[0].params, runs[0].history
-    final = search.run(search.subsample(problem, search.rows), best, search.restarts + 1)
+    final = search.run(large, best, search.restarts + 1)
     return final._replace(history=history + final.history), rivals

@@ -64,7 +64,9 @@ def _accelerate(problem: Problem, params: Params, maximised: Params, step: np.nd
     unpacked = scoring.unpack(step, params.vertices.shape[1], problem.known.shape[1])
     moved = scoring.apply_step(scoring.keep_fast_part(params, maximised), unpacked)
     lift = max(problem.noise_floor / np.diag(moved.noise_cov).min(), 1)
-    return moved._replace(noise_cov=lift * moved.noise_cov)
+    values, vectors = np.linalg.eigh(moved.ilr_cov)
+    ilr_cov = (vectors * np.minimum(values, problem.widest)) @ vectors.T
+    return moved._replace(noise_cov=lift * moved.noise_cov, ilr_cov=ilr_cov)
 
 
 def run(

@@ -88,10 +88,11 @@ def update_noise_cov(moments: Moments, vertices: Array, floor: float, covariance
 
 
 @jax.jit
-def update_ilr_cov(moments: Moments, ilr_mean: Array, spread: float) -> Array:
-    """Σ_p = E[(z − μ)(z − μ)ᵀ] + spread · I"""
+def update_ilr_cov(moments: Moments, ilr_mean: Array, spread: float, widest: float) -> Array:
+    """Σ_p = E[(z − μ)(z − μ)ᵀ] + spread · I, with no variance over `widest`."""
     cross = jnp.outer(moments.z - 0.5 * ilr_mean, ilr_mean)
-    return moments.zz - cross - cross.T + spread * jnp.eye(ilr_mean.size)
+    values, vectors = jnp.linalg.eigh(moments.zz - cross - cross.T)
+    return (vectors * jnp.clip(values + spread, 1e-10, widest)) @ vectors.T
 
 
 def maximise(
@@ -106,7 +107,9 @@ def maximise(
         ),
         "vertices": lambda now: update_vertices(moments, problem.known, now.noise_cov, penalty),
         "ilr_mean": lambda now: moments.z,
-        "ilr_cov": lambda now: update_ilr_cov(moments, now.ilr_mean, problem.spread),
+        "ilr_cov": lambda now: update_ilr_cov(
+            moments, now.ilr_mean, problem.spread, problem.widest
+        ),
     }
     with jax.enable_x64(True):
         for name in updates:

@@ -15,7 +15,7 @@ from bhmix.models.reduced import Reduced
 
 RHAT_LIMIT = 1.05
 _LEAST_EFFICIENCY = 0.1  # effective draws for each draw
-_THINNING = (1, 5, 25)  # of each attempt at the observations that mix badly
+_THINNING = (1, 4, 16)  # of each attempt at the observations that mix badly
 _PROPOSALS = 5  # for each draw that is resampled from importance weights
 
 
@@ -143,7 +143,9 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
             own = min(len(pending) - index * chunks.shape[1], chunks.shape[1])
             rows = chunks[index, :own]
             draws = _draw_chunk(reduced, chunks[index], identifiers, plan, thin)[:, :own]
-            rhat, ess = rhat_and_ess(draws)
+            # In slices, so that the transforms stay in the cache.
+            slices = (draws[:, first : first + 32] for first in range(0, own, 32))
+            rhat, ess = np.concatenate([rhat_and_ess(part) for part in slices], axis=-1)
             # A part can round to a constant, but a chain in which every part does is stuck.
             summary.rhat[rows] = np.nan_to_num(np.fmax.reduce(rhat), nan=np.inf, posinf=np.inf)
             summary.ess[rows] = np.nan_to_num(np.fmin.reduce(ess), nan=0)

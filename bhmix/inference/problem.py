@@ -28,6 +28,7 @@ class Problem(NamedTuple):
     roughness: Roughness
     noise_floor: float  # the least variance, which keeps noise-free data finite
     known: np.ndarray  # (k, j) the first j vertices, which stay fixed
+    widest: float  # the largest variance of Σ_p in any direction
 
     def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> "Problem":
         """Some rows, weighted to stand for all of them."""

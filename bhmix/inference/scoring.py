@@ -8,6 +8,7 @@ with L Lᵀ = Σ_p and the columns of E summing to 0. The observations' own scor
 gradient and, by their covariance, the curvature (Berndt, Hall, Hall and Hausman).
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -129,10 +130,31 @@ def measure(problem: Problem, params: Params, scores: np.ndarray) -> Slope:
     gradient += scores @ share
     centred = (scores - (scores @ credit / credit.sum())[:, None]) * np.sqrt(credit)
     curvature += centred @ centred.T
-    if gradient[-1] < 0 and np.diag(params.noise_cov).min() <= 1.001 * problem.noise_floor:
-        # The noise is at its floor, and the other parameters must not count on its falling.
-        gradient[-1] = curvature[-1, :-1] = curvature[:-1, -1] = 0
+    for blocked in _blocked_directions(problem, params, gradient):
+        keep = np.eye(len(gradient)) - np.outer(blocked, blocked)
+        gradient, curvature = keep @ gradient, keep @ curvature @ keep + np.outer(blocked, blocked)
     return Slope(gradient, curvature)
+
+
+def _blocked_directions(
+    problem: Problem, params: Params, gradient: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Unit directions in which the gradient presses on a bound: the rest must not count on them."""
+    if gradient[-1] < 0 and np.diag(params.noise_cov).min() <= 1.001 * problem.noise_floor:
+        yield np.eye(len(gradient))[-1]
+    values, vectors = np.linalg.eigh(params.ilr_cov)
+    bound = vectors[:, values > 0.97 * problem.widest]
+    basis, part = (
+        _symmetric_basis(len(values)),
+        slice(-1 - len(values) * (len(values) + 1) // 2, -1),
+    )
+    white = np.linalg.qr(np.linalg.solve(np.linalg.cholesky(params.ilr_cov), bound))[0]
+    pressures, axes = np.linalg.eigh(white.T @ np.tensordot(gradient[part], basis, 1) @ white)
+    pressed = white @ axes[:, pressures > 0]
+    for small in _symmetric_basis(pressed.shape[1]):
+        direction = np.zeros(len(gradient))
+        direction[part] = np.tensordot(basis, pressed @ small @ pressed.T, 2)
+        yield direction
 
 
 def regularise(curvature: np.ndarray, n: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
+from bhmix.inference.abundances import nonnegative_least_squares
 from bhmix.inference.problem import Problem
 from bhmix.models.params import Params
 from bhmix.space.simplex import ilr
@@ -57,20 +58,32 @@ def geometric_vertices(
 ) -> np.ndarray:
     """(k, m) the corners of the largest simplex among the denoised leading scores.
 
-    Later attempts average more neighbours among fewer observations, and so are less drawn to
-    the most extreme ones.
+    Odd attempts look one component further for one corner too many, and drop the least useful.
+    That finds a material whose direction is weaker than a nuisance. Later attempts average more
+    neighbours among fewer observations, and so are less drawn to the most extreme ones.
     """
     scores, scale, _ = problem.observations
     rows = np.arange(len(scores))
-    if attempt:
-        size = min(max(len(rows) // 2**attempt, 20 * m), max(3 * len(rows) // 4, m + 1))
-        rows = rng.choice(rows, size, replace=False, p=problem.weights / problem.weights.sum())
-    points = scores[rows, : m - 1]
+    if attempt > 1:
+        size = min(max(len(rows) // attempt, 20 * m), max(3 * len(rows) // 4, m + 2))
+        rows = rng.choice(rows, min(size, len(rows)), replace=False)
+    d = m - 1 + (attempt % 2 == 1 and scores.shape[1] >= m and len(rows) > m + 1)
+    points, known = scores[rows, :d], problem.known.T[:, :d]
     if len(rows) >= 20 * m:
-        points = _denoise(points, scale[rows] ** -2, 1 + 2 * attempt)
-    corners = points[nfindr(points, m, rng, problem.known.T[:, : m - 1])].T
-    padding = ((0, scores.shape[1] - len(corners)), (0, 0))
-    return np.hstack([problem.known, np.pad(corners, padding)])
+        points = _denoise(points, scale[rows] ** -2, 1 + 2 * (attempt // 2))
+    corners = points[nfindr(points, d + 1, rng, known)]
+    if d == m:
+        share = problem.weights / scale**2
+        choices = [np.delete(corners, j, axis=0) for j in range(len(corners))]
+        corners = min(choices, key=lambda c: share @ _misses(np.vstack([known, c]), scores[:, :d]))
+    return np.hstack([problem.known, np.pad(corners.T, ((0, scores.shape[1] - d), (0, 0)))])
+
+
+def _misses(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(n,) squared distances to the simplex, with a heavy extra band for the sum of 1."""
+    lift = 10 * np.abs(points).max()
+    corners, points = (np.column_stack([x, np.full(len(x), lift)]) for x in (corners, points))
+    return ((points - nonnegative_least_squares(corners, points) @ corners) ** 2).sum(axis=1)
 
 
 def complete(problem: Problem, vertices: np.ndarray) -> Params:
@@ -93,7 +106,7 @@ def pick_rows(
     problem: Problem, size: int, m: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """About `size` rows and their weights. Far rows are favoured, so rare materials stay."""
-    scores, scale, _ = problem.observations
+    scores = problem.observations.scores
     if len(scores) <= size:
         return np.arange(len(scores)), problem.weights
     leading = scores[:, :m] - np.average(scores[:, :m], axis=0, weights=problem.weights)

@@ -26,8 +26,8 @@ def standardise(array: xr.DataArray, dim: Hashable | None = None) -> xr.DataArra
     if array.ndim == 0:
         raise ValueError("The data must have a dimension for the bands.")
     dim = dim or find_band_dim(array) or array.dims[-1]
-    if clash := RESERVED.intersection(array.dims) - {dim}:
-        raise ValueError(f"The results need the dimension name {set(clash).pop()!r}. Rename it.")
+    if taken := {name: f"{name}_" for name in array.dims if name in RESERVED and name != dim}:
+        array = array.rename(taken)
     stacked = [d for d in array.dims if isinstance(array.indexes.get(d), pd.MultiIndex)]
     array = array.reset_index(stacked) if stacked else array
     along = [name for name, coordinate in array.coords.items() if coordinate.dims == (dim,)]

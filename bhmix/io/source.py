@@ -16,7 +16,7 @@ from bhmix.io.labelled import standardise
 from bhmix.io.reading import read
 from bhmix.space.grid import Grid, as_grid, make_grid
 
-_BLOCK_VALUES = 2**22
+_BLOCK_VALUES = 5_000_000
 _BLOCK_ROWS = 2**15
 _GEOREFERENCE = ("crs", "transform", "map_info", "source_format")
 

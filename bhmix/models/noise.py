@@ -16,6 +16,8 @@ from bhmix.space.grid import Grid
 NOISE_FLOOR = 1e-6
 _ROUNDS = 3
 _LONE = 0.6  # the leverage past which an observation has a component to itself
+_CLEAR_VARIATION = 1.0  # the variance of log leftover from which it stands for noise in any case
+_GROSS = 25.0  # times the usual leftover
 _DOFS = (np.inf, 50.0, 20.0, 10.0, 6.0, 4.0)
 
 
@@ -27,9 +29,30 @@ class NoiseScale(NamedTuple):
     slope: float
     least: float
 
+    @property
+    def is_graded(self) -> bool:
+        """False if only gross outliers get a scale of their own, and heavy tails are not wanted."""
+        return self.offset >= 0
+
     def __call__(self, curves: np.ndarray) -> np.ndarray:
         leftover = self.components.split(curves)[1]
         return np.sqrt(np.maximum(self.offset + self.slope * leftover, self.least))
+
+
+def count_white(components: Components, m: int, n: int) -> int:
+    """How many components after the mixtures' m − 1 are as alike as those of white noise."""
+    rest = components.variances[m - 1 : components.rank]
+    count = np.arange(1, len(rest) + 1)
+    # The largest eigenvalue of white noise, over the mean one (Marchenko and Pastur).
+    edge = 1.15 * (1 + np.sqrt(count / n)) ** 2
+    # A few components can be alike by chance, so white noise must hold a good part of them.
+    plenty = count >= min(len(rest) / 2, 10)
+    return int(count[plenty & (rest[:1] <= edge * np.cumsum(rest) / count)].max(initial=0))
+
+
+def _outliers_only(components: Components, logs: np.ndarray, weights: np.ndarray) -> NoiseScale:
+    usual = np.exp(np.quantile(logs, 0.5, weights=weights, method="inverted_cdf"))
+    return NoiseScale(components, 1 - _GROSS, 1 / usual, 1.0)
 
 
 def _moderate(components: Components, leftover: np.ndarray, weights: np.ndarray) -> NoiseScale:
@@ -59,6 +82,7 @@ def fit_scale(curves: np.ndarray, grid: Grid, weights: np.ndarray, m: int) -> No
     for _ in range(_ROUNDS):
         share = np.where(lone, 0, weights / variance)
         components = decompose(curves, grid, share)
+        is_white = count_white(components, m, len(curves)) > 1
         count = max(min(2 * m + 4, (components.rank + m - 1) // 2, components.rank), 1)
         components = components.truncate(count)
         scores, leftover = components.split(curves)
@@ -67,7 +91,15 @@ def fit_scale(curves: np.ndarray, grid: Grid, weights: np.ndarray, m: int) -> No
             lone |= share / share.sum() * (scores**2 / spread).sum(axis=1) > _LONE
         scale = _moderate(components, leftover, weights)
         variance = np.maximum(scale.offset + scale.slope * leftover, scale.least)
-    return scale
+    logs = np.log(leftover + NOISE_FLOOR * components.variances.sum())
+    clipped = np.clip(
+        logs, *np.quantile(logs, [0.02, 0.98], weights=weights, method="inverted_cdf")
+    )
+    if is_white or np.cov(clipped, aweights=weights) > _CLEAR_VARIATION:
+        return scale
+    # What is left is not white, so part of it is each material's own signature. Modest
+    # differences in it would only take the weight from the unusual materials.
+    return _outliers_only(components, logs, weights)
 
 
 def fit_dof(off_plane: np.ndarray, dimensions: int, weights: np.ndarray) -> float:

@@ -2,20 +2,23 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bhmix.inference.chart import Chart, Frame, energy, evaluate, gradient
-from bhmix.inference.samplers.base import BLOCK, Draws, State, draw_uniform, to_normal, tune
+from bhmix.inference.samplers.base import BLOCK, Draws, State, tune
+from bhmix.inference.samplers.random import draw_uniform, to_normal
 from bhmix.inference.small import rmatvec, total
 
-LEAPFROGS = 4
+# Taken in turn. The short paths suit a Gaussian, and the long ones reach into the tail at a face.
+LEAPFROGS = (5, 14)
 _DIVERGENCE = 1000.0
 
 
 @jax.jit
 def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
     d = len(state.position)
-    keys, uniforms = draw_uniform(state.keys, (BLOCK, d + 2))
+    streams, uniforms = draw_uniform(state.streams, (BLOCK, d + 2))
 
     def potential_and_slope(x: Array) -> tuple[Array, Array]:
         point = evaluate(chart, frame.place(x))
@@ -23,7 +26,7 @@ def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[Stat
 
     def transition(carry: tuple, inputs: tuple[Array, Array]) -> tuple:
         x, potential, slope, step_size = carry
-        index, uniform = inputs
+        index, leapfrogs, uniform = inputs
         momentum = to_normal(uniform[:d])
         step = step_size * (0.6 + 0.8 * uniform[d])
 
@@ -33,9 +36,7 @@ def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[Stat
             return position + step * velocity, velocity
 
         velocity = momentum - 0.5 * step * slope
-        end, velocity = jax.lax.fori_loop(
-            0, LEAPFROGS - 1, leapfrog, (x + step * velocity, velocity)
-        )
+        end, velocity = jax.lax.fori_loop(1, leapfrogs, leapfrog, (x + step * velocity, velocity))
         end_potential, end_slope = potential_and_slope(end)
         velocity = velocity - 0.5 * step * end_slope
         kinetic_change = 0.5 * total(velocity**2 - momentum**2)
@@ -57,6 +58,6 @@ def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[Stat
 
     start = (state.position, *potential_and_slope(state.position), state.step_size)
     (x, _, _, step_size), (u, stats) = jax.lax.scan(
-        transition, start, (jnp.arange(BLOCK), uniforms)
+        transition, start, (jnp.arange(BLOCK), np.resize(LEAPFROGS, BLOCK), uniforms)
     )
-    return State(x, step_size, keys), Draws(u, jnp.ones_like(stats["lp"]), stats)
+    return State(x, step_size, streams), Draws(u, jnp.ones_like(stats["lp"]), stats)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from bhmix.inference.chart import Chart, Frame, energy, evaluate
-from bhmix.inference.samplers.base import BLOCK, Draws, State, draw_uniform, to_normal
+from bhmix.inference.samplers.base import BLOCK, Draws, State
+from bhmix.inference.samplers.random import draw_uniform, to_normal
 from bhmix.inference.small import total
 
 _DOF = 4  # twice a whole number, so that its chi-square is a sum of exponentials
@@ -18,7 +19,7 @@ _WIDTH = 1.1
 def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
     """Weights are the ratio of posterior to proposal, each relative to its value at the mode."""
     d = len(state.position)
-    keys, uniforms = draw_uniform(state.keys, (BLOCK, d + _DOF // 2))
+    streams, uniforms = draw_uniform(state.streams, (BLOCK, d + _DOF // 2))
     lowest = energy(evaluate(chart, frame.mode))
 
     def propose(uniform: Array) -> Draws:
@@ -29,7 +30,7 @@ def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[Stat
         log_weight = lowest - potential + 0.5 * (_DOF + d) * jnp.log1p(total(t * t) / _DOF)
         return Draws(u, jnp.exp(jnp.minimum(log_weight, 40.0)), {"lp": -potential})
 
-    return state._replace(keys=keys), jax.lax.map(propose, uniforms)
+    return state._replace(streams=streams), jax.lax.map(propose, uniforms)
 
 
 @jax.jit

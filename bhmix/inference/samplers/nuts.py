@@ -15,7 +15,7 @@ def _advance_one(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple
     from numpyro.infer.hmc import hmc
 
     initialise, kernel = hmc(lambda x: energy(evaluate(chart, frame.place(x))), algo="NUTS")
-    following, used = jax.random.split(state.keys)
+    key = jax.random.wrap_key_data(state.streams.key, impl="threefry2x32")
     # Built anew on each call: the energy and gradient that it caches go stale at every M-step.
     chain = initialise(
         state.position,
@@ -24,7 +24,7 @@ def _advance_one(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple
         adapt_mass_matrix=False,
         inverse_mass_matrix=jnp.ones_like(state.position),
         max_tree_depth=_MAX_TREE_DEPTH,
-        rng_key=used,
+        rng_key=jax.random.fold_in(key, state.streams.used),
     )
 
     def transition(carry: tuple, index: Array) -> tuple:
@@ -44,12 +44,12 @@ def _advance_one(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple
     (chain, step_size), (u, stats) = jax.lax.scan(
         transition, (chain, state.step_size), jnp.arange(BLOCK)
     )
-    return State(chain.z, step_size, following), Draws(u, jnp.ones_like(stats["lp"]), stats)
+    streams = state.streams._replace(used=state.streams.used + 1)
+    return State(chain.z, step_size, streams), Draws(u, jnp.ones_like(stats["lp"]), stats)
 
 
 @jax.jit
 def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
-    axes = State(-1, 0, 0)  # type: ignore[arg-type]
     # NumPyro draws momenta in the default precision, which must match the chart's.
     with jax.enable_x64(False):
-        return jax.vmap(_advance_one, (-1, -1, axes, None), (axes, -1))(chart, frame, state, warmup)
+        return jax.vmap(_advance_one, (-1, -1, -1, None), -1)(chart, frame, state, warmup)

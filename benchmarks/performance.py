@@ -1,0 +1,146 @@
+"""Time and memory of whole jobs. Memory is measured as Linux reports it."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import show, timed, unmix
+
+import bhmix
+
+COLD = """
+import bhmix
+bhmix.unmix(bhmix.datasets.indian_pines(), 4, device={device!r}, progress=False)
+"""
+COMPILATION = """
+import jax, numpy, bhmix
+seconds = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, duration, **_: seconds.append(duration) if "backend_compile" in event or "to_mlir" in event else None
+)
+vertices = numpy.exp(numpy.random.default_rng(0).normal(size=({m}, 100)))
+data = bhmix.simulate.mixtures(vertices, 2000, noise=0.001, n_splines=None).data
+fit = bhmix.unmix(data, {m}, device={device!r}, progress=False)
+draws = fit.sample(data, device={device!r}).posterior["proportions"].values
+rhat, _ = bhmix.inference.diagnostics.rhat_and_ess(draws.transpose(2, 3, 0, 1))
+print(sum(seconds), 100 * float((fit.maps["rhat"] > 1.05).mean()), 100 * (rhat.max(axis=1) > 1.05).mean())
+"""
+# A child inherits its parent's peak, so a small process in between does the measuring.
+MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20)
+"""
+
+
+def python(*arguments: object, **environment: str) -> tuple[str, float]:
+    """What a fresh process prints, and the seconds that it takes."""
+    command = [sys.executable, "-W", "ignore", *map(str, arguments)]
+    return timed(subprocess.check_output, command, env=os.environ | environment, text=True)
+
+
+def indian_pines(device: str) -> pd.DataFrame:
+    from peers import fcls
+
+    scene = bhmix.datasets.indian_pines()
+    pixels = scene.values.reshape(-1, 200).astype(float)
+    given = bhmix.baselines.nfindr(pixels, 4, space="raw").vertices.values
+    unmix(scene, 4, device=device)
+    seconds = {
+        "FCLS alone": min(timed(fcls, pixels, given)[1] for _ in range(2)),
+        "unmix, compiled": min(timed(unmix, scene, 4, device=device)[1] for _ in range(2)),
+        "unmix, cold process": python("-c", COLD.format(device=device))[1],
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        demo = [
+            "-m",
+            "bhmix",
+            "demo",
+            "-q",
+            "--overwrite",
+            "--device",
+            device,
+            "-o",
+            f"{folder}/out",
+        ]
+        for name in ("bhmix demo, first run", "bhmix demo, with its cache"):
+            seconds[name] = python(*demo, BHMIX_CACHE=f"{folder}/cache")[1]
+    table = pd.Series(seconds, name="seconds").rename_axis("job").to_frame()
+    return table.assign(ratio=table.seconds / seconds["FCLS alone"])
+
+
+def write_scene(path: Path, pixels: np.ndarray, lines: int) -> None:
+    """Lines of 1,000 of the pixels, drawn at random and with fresh noise."""
+    rng = np.random.default_rng(0)
+    with open(path, "wb") as file:
+        for _ in range(lines):
+            line = rng.choice(pixels, 1000)
+            (line * rng.normal(1, 0.002, line.shape)).T.astype("<f4").tofile(file)
+    header = f"ENVI\nsamples = 1000\nlines = {lines}\nbands = 200\ndata type = 4\ninterleave = bil\nbyte order = 0\n"
+    path.with_suffix(".hdr").write_text(header)
+
+
+def streaming(device: str) -> pd.DataFrame:
+    scene, rows = bhmix.datasets.indian_pines(), []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        unmix(scene, 4).save(folder / "fit.nc")
+        for lines in (100, 1000):
+            write_scene(image := folder / f"scene{lines}.img", scene.values.reshape(-1, 200), lines)
+            for command in (["apply", folder / "fit.nc", image], ["unmix", image, "-m", 4]):
+                words = [
+                    "-m",
+                    "bhmix",
+                    *command,
+                    "-q",
+                    "--device",
+                    device,
+                    "-o",
+                    folder / f"{command[0]}{lines}",
+                ]
+                peak, seconds = python("-c", MEASURE, sys.executable, *words, BHMIX_CACHE="")
+                rows.append([command[0], f"{1000 * lines:,}", seconds, float(peak)])
+    return pd.DataFrame(
+        sorted(rows, key=lambda row: row[0]), columns=["command", "pixels", "seconds", "peak GiB"]
+    )
+
+
+def compilation(device: str) -> pd.DataFrame:
+    rows = [
+        [m, *map(float, python("-c", COMPILATION.format(m=m, device=device))[0].split())]
+        for m in (4, 12)
+    ]
+    return pd.DataFrame(
+        rows, columns=["m", "seconds compiling", "% R-hat > 1.05, infer", "% R-hat > 1.05, sample"]
+    )
+
+
+def scaling(device: str) -> pd.DataFrame:
+    cases = [(n, 4, 200) for n in (1000, 10_000, 100_000)]
+    cases += [(10_000, m, 200) for m in (8, 12, 20)] + [(10_000, 4, bands) for bands in (50, 1000)]
+    rows = []
+    for n, m, bands in cases:
+        vertices = np.exp(np.random.default_rng(0).normal(size=(m, bands)))
+        data = bhmix.simulate.mixtures(vertices, n, noise=0.001, n_splines=None).data
+        unmix(data[:1000], m, device=device, max_iterations=4)
+        fit, whole = timed(unmix, data, m, device=device)
+        rows.append(
+            [f"{n:,}", m, bands, whole, timed(fit.infer, data, device=device, progress=False)[1]]
+        )
+    return pd.DataFrame(rows, columns=["n", "m", "bands", "unmix, seconds", "infer alone"])
+
+
+PARTS = {part.__name__: part for part in (indian_pines, streaming, compilation, scaling)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")
+    arguments = parser.parse_args()
+    for part in arguments.only:
+        show(part, PARTS[part](arguments.device))

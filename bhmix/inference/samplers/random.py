@@ -1,0 +1,45 @@
+"""A stream of random numbers for each observation.
+
+JAX's Threefry runs as a loop on CPUs and took half of the sampler's time. Here it only makes
+each stream's key, and the numbers are a keyed hash of a counter.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Streams(NamedTuple):
+    key: Array  # (2, n)
+    used: Array  # (n,) how many numbers each has given
+
+
+def open_streams(seed: Array, identifiers: Array) -> Streams:
+    """`seed` is two 32-bit words."""
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, identifiers)
+    return Streams(jax.random.key_data(keys).T, jnp.zeros_like(identifiers))
+
+
+def _mix(x: Array) -> Array:
+    """MurmurHash3's finaliser: a bijection in which each input bit flips half of the output."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def draw_uniform(streams: Streams, shape: tuple[int, ...]) -> tuple[Streams, Array]:
+    """(*shape, n) numbers strictly between 0 and 1."""
+    count = math.prod(shape)
+    counter = jnp.arange(count, dtype=jnp.uint32).reshape(*shape, 1) + streams.used
+    bits = _mix(_mix(counter * np.uint32(0x9E3779B9) + streams.key[0]) ^ streams.key[1])
+    uniform = ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+    return streams._replace(used=streams.used + count), uniform
+
+
+def to_normal(uniform: Array) -> Array:
+    return 2**0.5 * jax.lax.erf_inv(2 * uniform - 1)
