@@ -29,7 +29,7 @@ def run_bhmix(pixels: np.ndarray, m: int, seed: int) -> Result:
 
 def run_archetypes(pixels: np.ndarray, m: int, seed: int) -> Result:
     unit = pixels / np.linalg.norm(pixels, axis=1, keepdims=True)
-    model = AA(m, method="pgd", init="furthest_sum", max_iter=500, random_state=seed)
+    model = AA(m, method="pgd", init="furthest_sum", random_state=seed)
     abundances = model.fit_transform(unit)
     return model.archetypes_, abundances
 

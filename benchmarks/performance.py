@@ -20,15 +20,15 @@ bhmix.unmix(bhmix.datasets.indian_pines(), 4, device={device!r}, progress=False)
 COMPILATION = """
 import jax, numpy, bhmix
 seconds = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, duration, **_: seconds.append(duration) if "backend_compile" in event or "to_mlir" in event else None
-)
+def listen(event, duration, **_):
+    seconds.append(duration * ("backend_compile" in event or "to_mlir" in event))
+jax.monitoring.register_event_duration_secs_listener(listen)
 vertices = numpy.exp(numpy.random.default_rng(0).normal(size=({m}, 100)))
 data = bhmix.simulate.mixtures(vertices, 2000, noise=0.001, n_splines=None).data
 fit = bhmix.unmix(data, {m}, device={device!r}, progress=False)
 draws = fit.sample(data, device={device!r}).posterior["proportions"].values
 rhat, _ = bhmix.inference.diagnostics.rhat_and_ess(draws.transpose(2, 3, 0, 1))
-print(sum(seconds), 100 * float((fit.maps["rhat"] > 1.05).mean()), 100 * (rhat.max(axis=1) > 1.05).mean())
+print(sum(seconds), *(100 * (r > 1.05).mean() for r in (fit.maps["rhat"].values, rhat.max(axis=1))))
 """
 # A child inherits its parent's peak, so a small process in between does the measuring.
 MEASURE = """
@@ -81,7 +81,8 @@ def write_scene(path: Path, pixels: np.ndarray, lines: int) -> None:
         for _ in range(lines):
             line = rng.choice(pixels, 1000)
             (line * rng.normal(1, 0.002, line.shape)).T.astype("<f4").tofile(file)
-    header = f"ENVI\nsamples = 1000\nlines = {lines}\nbands = 200\ndata type = 4\ninterleave = bil\nbyte order = 0\n"
+    header = f"ENVI\nsamples = 1000\nlines = {lines}\nbands = 200\n"
+    header += "data type = 4\ninterleave = bil\nbyte order = 0\n"
     path.with_suffix(".hdr").write_text(header)
 
 

@@ -1,4 +1,4 @@
-"""Effective draws a second on Indian Pines: `fit.sample` beside NumPyro's NUTS on the plain model."""
+"""Effective draws a second on Indian Pines, beside NumPyro's NUTS on the plain model."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -42,8 +42,10 @@ def plain_nuts(fit: bhmix.Fit, scores: np.ndarray) -> dict:
     compiled = run.lower(jax.random.key(0)).compile()
     # One thread for each chain, so that it has both cores too.
     with ThreadPoolExecutor(CHAINS) as pool:
-        chains = pool.map(lambda seed: np.asarray(compiled(jax.random.key(seed))), range(CHAINS))
-        draws, seconds = timed(lambda: np.stack(list(chains)))
+        keys = list(map(jax.random.key, range(CHAINS)))
+        draws, seconds = timed(
+            lambda: np.stack(list(pool.map(lambda key: np.asarray(compiled(key)), keys)))
+        )
     return describe("NumPyro NUTS, plain model", draws, seconds)
 
 

@@ -40,6 +40,11 @@ def score(folder: Path, scene: str, method: str, seed: int) -> list[dict[str, An
     return [row]
 
 
+def median_and_worst(values: Any) -> str:
+    digits = 1 if values.name == "seconds" else 4
+    return f"{values.median():.{digits}f} ({values.max():.{digits}f})"
+
+
 def main() -> None:
     names = [*scene_data.REAL, *scene_data.SYNTHETIC]
     parser = argparse.ArgumentParser(description=__doc__)
@@ -58,11 +63,7 @@ def main() -> None:
         arguments.output / "scenes.jsonl", jobs, functools.partial(score, arguments.data)
     )
     scores = ["SAD", "RMSE, common", "RMSE, own", "seconds"]
-    table = rows.groupby(["scene", "method"], sort=False)[scores].agg(
-        lambda values: (
-            f"{values.median():.{1 if values.name == 'seconds' else 4}f} ({values.max():.{1 if values.name == 'seconds' else 3}f})"
-        )
-    )
+    table = rows.groupby(["scene", "method"], sort=False)[scores].agg(median_and_worst)
     show("Real scenes: median (worst)", table.loc[list(scene_data.REAL)])
     for name in scores:
         wide = table[name].unstack().loc[list(scene_data.SYNTHETIC), arguments.methods]

@@ -2,14 +2,15 @@
 
 import xarray as xr
 
-from bhmix.inference.basis import ALPHAS
+from bhmix.inference.geometry import ALPHAS, Comparison
 from bhmix.inference.selection import Candidate
 
 
-def alpha_table(rows: list[tuple[float, float, float]]) -> xr.Dataset:
-    columns = zip(("score", "log_likelihood", "bend"), zip(*rows, strict=True), strict=True)
-    table = xr.Dataset({name: ("alpha", list(v)) for name, v in columns}, {"alpha": list(ALPHAS)})
-    return table.assign_attrs(choice=float(table["score"].idxmax()))
+def alpha_table(comparison: Comparison) -> xr.Dataset:
+    columns = {name: ("alpha", values) for name, values in comparison._asdict().items()}
+    # Where every geometry fits exactly, as with few bands, the default stands.
+    bends = [round(bend, 6) for bend in comparison.bend]
+    return xr.Dataset(columns, {"alpha": list(ALPHAS)}, {"choice": ALPHAS[bends.index(min(bends))]})
 
 
 def smoothing_table(errors: dict[float, float]) -> xr.Dataset:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bhmix import choices, training
 from bhmix.alerts import DataWarning, warn
-from bhmix.inference import basis, ensemble, estimate, paper, selection, start, trust
+from bhmix.inference import basis, ensemble, estimate, geometry, paper, selection, start, trust
 from bhmix.inference.chunks import seed_words, single_threaded_blas
 from bhmix.inference.estimate import Search
 from bhmix.inference.mcem import TOLERANCE, Record, Run
@@ -155,7 +155,7 @@ def _guess_vertices(job: Job) -> int:
 
 def choose_alpha(job: Job) -> tuple[Job, xr.Dataset]:
     m, sample = job.options.n_vertices or _guess_vertices(job), job.training.sample.thinned()
-    table = choices.alpha_table([basis.score_alpha(sample, alpha, m) for alpha in basis.ALPHAS])
+    table = choices.alpha_table(geometry.compare(sample, m))
     return job.with_options(alpha=table.attrs["choice"]), table
 
 

@@ -1,4 +1,4 @@
-"""Learning the encoder: the geometry, the noise scales and the basis."""
+"""Learning the encoder: the noise scales and the basis."""
 
 from typing import NamedTuple
 
@@ -10,8 +10,6 @@ from bhmix.space import power_family
 from bhmix.space.components import Components, decompose
 from bhmix.space.grid import Grid
 
-ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)
-_BEND_WEIGHT = 0.3
 _MOST_COMPONENTS = 256
 _ROWS_FOR_CHOICES = 4096
 
@@ -68,32 +66,3 @@ def count_components(components: Components, m: int, n: int) -> int:
     """
     extra = max(noise.count_white(components, m, n), 1)
     return min(m - 1 + extra, len(components.curves), max(_MOST_COMPONENTS, m))
-
-
-def score_alpha(sample: Sample, alpha: float, m: int) -> tuple[float, float, float]:
-    """How well a flat simplex in T_α describes the sample: (score, log-likelihood, bend).
-
-    The log-likelihood is for each band, of the noise around the best plane, with the Jacobian
-    that makes geometries comparable. It mostly sees where the noise is even. The bend is the
-    share of that noise which is a quadratic function of the position in the plane. It sees the
-    mixing itself, whatever the noise.
-    """
-    components, scale = learn(sample, alpha, m, True, None)
-    assert scale is not None
-    grid, curves, leading = (
-        sample.grid,
-        complete_curves(sample, alpha, m),
-        components.truncate(m - 1),
-    )
-    scores = leading.project(curves)
-    residuals = (curves - leading.expand(scores)) * np.sqrt(grid.weights)
-    squares = (residuals**2).sum(axis=1) + 1e-12 * components.variances.sum()
-    each = power_family.log_jacobian(curves, grid, alpha) - 0.5 * np.log(squares)
-    log_likelihood = float(np.average(each, weights=sample.weights))
-
-    first, second = np.triu_indices(min(m - 1, max(int(np.sqrt(len(scores) / 5)), 1)))
-    terms = np.column_stack([np.ones(len(scores)), scores, scores[:, first] * scores[:, second]])
-    root = (np.sqrt(sample.weights) / scale(curves))[:, None]
-    explained = ((np.linalg.qr(terms * root)[0].T @ (residuals * root)) ** 2).sum()
-    bend = float(max(explained / (squares @ root[:, 0] ** 2), 1e-4))
-    return log_likelihood - _BEND_WEIGHT * np.log(bend), log_likelihood, bend

@@ -111,7 +111,7 @@ def _objectives(problem: Problem, params: Params, seed: int) -> np.ndarray:
 def estimate(
     problem: Problem, search: Search, given: Params | None = None, probe: Params | None = None
 ) -> tuple[Run, list[Rival]]:
-    """The best run, and how the other restarts ended. Starting values `given` are the only start."""
+    """The best run, and how the other restarts ended. If `given`, that is the only start."""
     small, large, rivals = search.subsample(problem), search.subsample(problem, search.rows), []
     best = given or probe or search.start(small)
     history: list[mcem.Record] = []

@@ -44,7 +44,7 @@ def record(old: Params, new: Params, criterion: float | None = None) -> Record:
 
 
 def _distance(gradients: list[np.ndarray], curvature: np.ndarray, n: int) -> tuple[float, int]:
-    """The shortest Newton step from a window's mean gradient, in standard errors, and the window."""
+    """The shortest Newton step of any window's mean gradient, in standard errors; that window."""
     windows = [window for window in _WINDOWS if window <= len(gradients)]
     if not windows:
         return np.nan, 0

@@ -60,7 +60,8 @@ def choose_smoothing(problem: Problem, search: Search, params: Params) -> dict[f
     for value in [0.0, *(float(f"{unit * 10 ** (power / 2):.2g}") for power in range(-2, 18))]:
         params = search.explore(kept._replace(smoothing=value), params, 0).params
         errors[value] = _reconstruction_error(held, params, search)
-        if len(errors) > 3 and min(list(errors.values())[-3:]) > min(errors.values()):
+        # The vertices' own error makes up about m / n of the held-out error.
+        if errors[value] > (1 + 2 * search.m / len(kept.weights)) * min(errors.values()):
             break
     return errors
 

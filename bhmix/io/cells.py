@@ -1,5 +1,6 @@
 """Delimited text and spreadsheets as a rectangle of cells."""
 
+import contextlib
 import csv
 import io
 import re
@@ -172,7 +173,7 @@ def from_workbook(path: Path, sheet: str | None) -> tuple[list[Row], list[str]]:
             for value, formula in zip(values, formulas, strict=False)
         ):
             raise ValueError(
-                f"Row {number} of {path} has a formula with no saved result. Open the file and save it."
+                f"Row {number} of {path} has a formula with no saved result. Open and save it."
             )
         cells = [
             v if type(v) in (int, float) else "" if v is None else str(v).strip(_INVISIBLE)
@@ -222,7 +223,7 @@ def trim(rows: list[Row], file: Path) -> tuple[np.ndarray, list[str]]:
                 "The file may be truncated, or a cell with a delimiter may lack its quotes."
             )
     kept = [
-        (cells + [""])[:width]
+        [*cells, ""][:width]
         for _, cells in table
         if cells is header or cells != header or _is_numeral(header[0])
     ]
@@ -277,10 +278,8 @@ def to_cells(text: np.ndarray, file: Path, decimal: str | None) -> Cells:
         start = len(cells)
         if decimal == "." and len(cells) > 8:
             # Nearly all cells are plain numbers after a few labels, and NumPy reads those at once.
-            try:
+            with contextlib.suppress(ValueError):
                 numbers[row, 4:], start = cells[4:].astype(float), 4
-            except ValueError:
-                pass
         for column, cell in enumerate(cells[:start]):
             value = _to_number(cell, decimal)
             numbers[row, column], is_word[row, column] = (

@@ -49,7 +49,7 @@ def sample_coords(
     return dim, coords
 
 
-def _band_columns(frame: pd.DataFrame) -> list[int]:
+def band_columns(frame: pd.DataFrame) -> list[int]:
     labels = list(frame.columns)
     numeric = [
         i for i, t in enumerate(frame.dtypes) if is_numeric_dtype(t) and not is_bool_dtype(t)
@@ -69,7 +69,7 @@ def _band_columns(frame: pd.DataFrame) -> list[int]:
 def from_frame(frame: pd.DataFrame) -> xr.DataArray:
     """Columns labelled by positions are the bands, or else all numeric columns are."""
     frame = frame.infer_objects()
-    labels, bands = list(frame.columns), _band_columns(frame)
+    labels, bands = list(frame.columns), band_columns(frame)
     if len(bands) < 2:
         raise ValueError("The table has fewer than 2 numeric columns. Give it one for each band.")
     for column in (i for i in bands if not is_numeric_dtype(frame.dtypes.iloc[i])):

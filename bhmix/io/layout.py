@@ -14,7 +14,8 @@ _GRID_WORD = re.compile(
 )
 _SAMPLE_WORD = re.compile(
     r"(id|index|no\.?|nr\.?|name|label|class|sample|site|station|pixel|obs|observation|spectrum|"
-    r"vertex|year|date|time|depth|country|region|group)s?([ _-]?(id|name|no|code))?|.*[ _](id|code)",
+    r"vertex|year|date|time|depth|country|region|group)s?([ _-]?(id|name|no|code))?"
+    r"|.*[ _](id|code)",
     re.IGNORECASE,
 )
 

@@ -14,7 +14,7 @@ from bhmix.io import cells as cell_readers
 from bhmix.io import layout
 from bhmix.io.arrays import with_note
 from bhmix.io.cells import Cells
-from bhmix.io.frames import from_frame, to_densities
+from bhmix.io.frames import band_columns, from_frame, to_densities
 from bhmix.io.labels import find_axis
 
 _ABOUT_BANDS = ("fwhm", "bbl", "bandwidth")
@@ -47,38 +47,21 @@ def _frame(cells: Cells, labels: Sequence[object]) -> pd.DataFrame:
 def _wide(cells: Cells, header: bool) -> xr.DataArray:
     body, notes = cells(slice(int(header), None)), []
     numeric = layout.numeric_columns(body)
-    while (
-        header
-        and len(body.text) > 1
-        and np.isnan(body.numbers[0, numeric]).all()
-        and body.is_word[0, numeric].any()
-    ):
+    while header and len(body.text) > 1 and 2 * body.is_word[0, numeric].sum() > numeric.sum():
         body, notes = body(slice(1, None)), ["A row of words under the header was skipped."]
     if header:
         labels = layout.labels_of(cells)
     else:
         numeric[0] &= not (len(body.text) > 3 and layout.is_counter(body.numbers[:, 0]))
-        numeric |= np.isnan(body.numbers).all(axis=0) & ~body.is_word.any(axis=0)
-        labels = [
-            int(n) - 1 if band else "name"
-            for n, band in zip(np.cumsum(numeric), numeric, strict=True)
-        ]
+        places = zip(np.cumsum(numeric).tolist(), numeric, strict=True)
+        labels = [place - 1 if is_band else "name" for place, is_band in places]
     frame = _frame(body, labels)
-    array = from_frame(frame)
-    kept = [name for name in array.coords if array[name].dims == ("sample",) and name != "sample"]
-    words = [name for name in kept if array[name].dtype.kind == "U"]
-    if kept:
-        # The first column of words names the samples, or else the first that is no band.
-        name = (words or kept)[0]
-        column = next(
-            i
-            for i, label in enumerate(labels)
-            if (str(label) or "column").rstrip("_") == str(name).rstrip("_")
-        )
-        array = array.drop_vars(name).assign_coords(sample=body.text[:, column].astype(str))
-        if len(kept) == 1:
-            array.attrs["notes"] = "\n".join(array.attrs["notes"].splitlines()[1:])
-    return with_note(array, *notes)
+    # The first column of words names the samples, or else the first that is no band.
+    others = sorted(set(range(len(labels))) - set(band_columns(frame)))
+    for column in sorted(others, key=lambda other: numeric[other])[:1]:
+        frame = frame.iloc[:, np.arange(len(labels)) != column]
+        frame.index = pd.Index(body.text[:, column].astype(str))
+    return with_note(from_frame(frame), *notes)
 
 
 def _by_columns(cells: Cells, header: bool) -> xr.DataArray:

@@ -35,9 +35,7 @@ def decode(raw: bytes, file: object, encoding: str | None = None) -> tuple[str, 
                 "need another encoding= (--encoding)."
             ) from error
         text = raw.decode("cp1252", errors="replace")
-        notes = [
-            "The text is not UTF-8, so it was read as Windows-1252. If names look wrong, set the encoding."
-        ]
+        notes = ["The text was read as Windows-1252. If names look wrong, set the encoding."]
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise ValueError(f"{file} is neither text nor in a format that bhmix reads. Convert it.")

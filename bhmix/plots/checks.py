@@ -15,9 +15,8 @@ _TITLES = {
     "held_out_error": "held-out error",
     "held_out_log_likelihood": "held-out log-likelihood",
     "bic": "BIC",
-    "score": "score (higher is better)",
-    "log_likelihood": "log-likelihood for each band",
-    "bend": "share of the residual that is curvature",
+    "bend": "distance from a plane (lower is better)",
+    "log_likelihood": "log-likelihood of the noise",
 }
 
 

@@ -31,7 +31,8 @@ def clr(densities: ArrayLike, grid: GridLike = None) -> np.ndarray:
 def clr_inverse(curves: ArrayLike, grid: GridLike = None) -> np.ndarray:
     """The densities whose centred log-ratios are `curves`."""
     values, grid = _on_grid(curves, grid)
-    return normalize(np.exp(values - values.max(axis=-1, keepdims=True)), grid)
+    logs = np.maximum(values - values.max(axis=-1, keepdims=True), -600)  # exp must not reach 0
+    return normalize(np.exp(logs), grid)
 
 
 def perturb(first: ArrayLike, second: ArrayLike, grid: GridLike = None) -> np.ndarray:

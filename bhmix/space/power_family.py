@@ -28,7 +28,7 @@ def to_densities(curves: np.ndarray, grid: Grid, alpha: float) -> np.ndarray:
     if alpha == 0:
         return clr_inverse(curves, grid)
     powers = np.maximum(1 + alpha * curves, 0)
-    densities = (powers / powers.max(axis=-1, keepdims=True)) ** (1 / alpha)
+    densities = np.maximum((powers / powers.max(axis=-1, keepdims=True)) ** (1 / alpha), 1e-260)
     return normalize(
         np.where(powers > 0, densities, _LEAST_DENSITY * grid.average(densities)), grid
     )
