@@ -1,8 +1,12 @@
 """The softplus chart, in which each observation's posterior is close to Gaussian.
 
 One part of the observation is the reference, with q_ref = 1. The other d parts are
-q_j = s_j · softplus(u_j), and p = q / Σq. That is linear in u where the likelihood rules and
-logarithmic near a face of the simplex, where the prior does.
+
+    q_j = s_j · (exp(b · softplus(u_j)) − 1) / b        p = q / Σq
+
+For small b that is s_j · softplus(u_j): linear in u where the likelihood rules, and logarithmic
+near a face of the simplex, where the prior does. b grows as the reference itself becomes
+uncertain. At b = 1 the chart is logarithmic throughout, as a weak likelihood calls for.
 
 Observations are on the last axis. The density also works with no such axis, under `jax.vmap`.
 """
@@ -18,7 +22,8 @@ from bhmix.inference.small import gram, identity, inverse_factor, matvec, rmatve
 from bhmix.models.reduced import Shared
 from bhmix.space.simplex import helmert
 
-_KNEE = 0.2  # s_j, in standard deviations of the likelihood
+_KNEE = 0.17  # s_j, in standard deviations of the likelihood
+_BEND = 1.5  # b, over the reference's relative variance
 
 
 class Tables(NamedTuple):
@@ -35,7 +40,8 @@ class Tables(NamedTuple):
 
 class Chart(NamedTuple):
     reference: Array  # (n,)
-    knee: Array  # (d, n) s
+    knee: Array  # (d, n) s / b
+    bend: Array  # (n,) b
     y: Array  # (d, n) relative to the reference, times √gain
     design: Array  # (d, d, n) likewise
     prior_mean: Array  # (d, n)
@@ -51,6 +57,7 @@ class Point(NamedTuple):
     reference_part: Array  # (n,)
     sigmoid: Array  # (d, n)
     slope: Array  # (d, n) d log q / du
+    flatness: Array  # (d, n) d log(dq / du) / du
     residual: Array  # (d, n) y − A p
     pull: Array  # (d, n) Aᵀ (y − A p)
     trust: Array  # (n,) how much heavy tails discount the residual; 1 if Gaussian
@@ -106,12 +113,15 @@ def make_chart(tables: Tables, y: Array, gain: Array, guess: Array, reference: A
     def pick(table: Array) -> Array:
         return jnp.take(table, reference, axis=-1, mode="clip")
 
-    sd, _ = split_parts(likelihood_sd(tables, gain), reference)
+    sd, reference_sd = split_parts(likelihood_sd(tables, gain), reference)
     _, reference_part = split_parts(guess, reference)
+    doubt = reference_sd / reference_part
+    bend = jnp.clip(_BEND * doubt**2, 1e-6, 1)
     root = jnp.sqrt(gain)
     return Chart(
         reference=reference,
-        knee=_KNEE * sd / reference_part,
+        knee=_KNEE * sd / reference_part / bend,
+        bend=bend,
         y=root * (y - pick(tables.corner)),
         design=root * pick(tables.design),
         prior_mean=pick(tables.prior_mean),
@@ -141,7 +151,7 @@ def join_parts(others: Array, own: Array, reference: Array) -> Array:
 
 def to_chart(chart: Chart, proportions: Array) -> Array:
     others, own = split_parts(proportions, chart.reference)
-    softplus = jnp.maximum(others / own / chart.knee, 1e-20)
+    softplus = jnp.maximum(jnp.log1p(others / own / chart.knee) / chart.bend, 1e-20)
     return softplus + jnp.log(-jnp.expm1(-softplus))
 
 
@@ -151,8 +161,10 @@ def evaluate(chart: Chart, u: Array) -> Point:
     small = jnp.exp(-jnp.abs(clipped))
     softplus = jnp.maximum(clipped, 0) + jnp.log1p(small)
     sigmoid = jnp.where(u > 0, 1.0, small) / (1 + small)
-    q = chart.knee * softplus
-    log_q = jnp.log(q) + (u - clipped)
+    exponent = chart.bend * softplus
+    grown = jnp.expm1(jnp.minimum(exponent, 40.0))
+    q = chart.knee * grown
+    log_q = jnp.log(q) + (u - clipped) + jnp.maximum(exponent - 40, 0)
     reference_part = 1 / (1 + total(q))
     parts = q * reference_part
 
@@ -167,7 +179,8 @@ def evaluate(chart: Chart, u: Array) -> Point:
         parts=parts,
         reference_part=reference_part,
         sigmoid=sigmoid,
-        slope=sigmoid / softplus,
+        slope=sigmoid * chart.bend * (1 + 1 / grown),
+        flatness=1 - sigmoid * (1 - chart.bend),
         residual=residual,
         pull=pull,
         trust=trust,
@@ -194,19 +207,19 @@ def energy(point: Point, jacobian: Array | float = 1.0) -> Array:
 def gradient(point: Point, jacobian: Array | float = 1.0) -> Array:
     """Gradient of `energy` in u."""
     force = point.likelihood_force + point.prior_force
-    return force * point.slope - jacobian * (1 - point.sigmoid - point.slope)
+    return force * point.slope - jacobian * (point.flatness - point.slope)
 
 
 def _curvature(chart: Chart, point: Point, jacobian: Array | float) -> Array:
     """The Gauss-Newton matrix, plus the diagonal second-order terms where they are positive."""
-    slope, flatness = point.slope, 1 - point.sigmoid
+    slope, flatness = point.slope, point.flatness
     fitted = chart.y - point.residual
     stretch = (chart.design - fitted[:, None]) * (point.parts * slope)
-    bend = slope * (flatness - slope)
+    turn = slope * (flatness - slope)
     diagonal = (
         point.likelihood_force * slope * flatness
-        + point.prior_force * bend
-        + jacobian * (point.sigmoid * flatness + bend)
+        + point.prior_force * turn
+        + jacobian * ((1 - flatness) * (1 - point.sigmoid) + turn)
     )
     return (
         point.trust * gram(stretch)

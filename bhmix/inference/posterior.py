@@ -16,6 +16,7 @@ from bhmix.models.reduced import Reduced
 RHAT_LIMIT = 1.05
 _LEAST_EFFICIENCY = 0.1  # effective draws for each draw
 _THINNING = (1, 4, 16)  # of each attempt at the observations that mix badly
+_WARM_UP_BLOCKS = 2
 _PROPOSALS = 5  # for each draw that is resampled from importance weights
 
 
@@ -57,7 +58,7 @@ def _run_chain(
     """Proportions (draw, m, n) and, if asked for, sample statistics (draw, n)."""
     sampler, seed = plan.sampler, seed_words(plan.seed, chain, thin)
     state = start_chains(seed, identifiers, len(site.frame.mode))
-    for _ in range(0 if sampler.weighted else thin):
+    for _ in range(0 if sampler.weighted else _WARM_UP_BLOCKS * thin):
         state, _ = sampler.advance(site.chart, site.frame, state, BLOCK)
     length = plan.draws * thin * (_PROPOSALS if sampler.weighted else 1)
     blocks = []
