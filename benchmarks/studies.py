@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from common import RESULTS, journalled, show, unmix
 
-from bhmix import baselines, metrics, simulate, space
+from bhmix import Params, baselines, metrics, simulate, space
 
 STUDIES = {
     "A": ("noise", (0.01, 0.05, 0.1, 0.2, 0.5)),
@@ -17,7 +17,7 @@ STUDIES = {
     "C": ("m", (3, 5, 8)),
 }
 BASE = {"mixture": "Bayes Hilbert", "noise": 0.01, "mean": 0.0, "m": 3}
-METHODS = ("paper", "paper, scaled start", "default", "N-FINDR", "VCA", "floor")
+METHODS = ("paper", "default", "N-FINDR", "VCA", "floor")
 
 
 def floor(truth: simulate.Simulation) -> np.ndarray:
@@ -27,12 +27,35 @@ def floor(truth: simulate.Simulation) -> np.ndarray:
     return space.clr_inverse(curves, grid)
 
 
-def scaled_start(truth: simulate.Simulation, m: int) -> np.ndarray:
-    """Another reading of the paper's start: components at the data's own centre and scale."""
-    components = space.sfpca(truth.data, truth.data["band"].values).truncate(m)
-    return space.clr_inverse(
-        components.expand(np.diag(components.variances[:m] ** 0.5)), components.grid
-    )
+def readings(seed: int) -> list[dict[str, Any]]:
+    """The paper's method under other readings of its text, in the studies' base setting."""
+    truth = simulate.mixtures(3, seed=seed)
+    components = space.sfpca(truth.data, truth.data["band"].values).truncate(3)
+    scaled = components.expand(np.diag(components.variances[:3] ** 0.5))
+    probe = unmix(truth.data, 3, method="paper", max_iterations=1)
+    k, uniform = len(probe.params.vertices), np.ones(truth.data.sizes["band"])
+    unit = np.eye(k, 3) + probe.coefficients([uniform]).values.T
+    options: dict[str, dict[str, Any]] = {
+        "as built": {},
+        "Σ_e starts at I": {"start": Params(unit, np.eye(k), np.zeros(2), np.eye(2))},
+        "start at the data's centre and scale": {
+            "start": space.clr_inverse(scaled, components.grid)
+        },
+        "one batch for each iteration": {"batch_per": "iteration"},
+        "all observations in each batch": {"batch_fraction": 1},
+    }
+    fits = {
+        name: unmix(truth.data, 3, seed=seed, method="paper", **option)
+        for name, option in options.items()
+    }
+    return [
+        {
+            "reading": name,
+            "error": metrics.vertex_error(truth.vertices, fit.vertices),
+            "iterations": fit.history.sizes["iteration"],
+        }
+        for name, fit in fits.items()
+    ]
 
 
 def replicate(mixture: str, noise: float, mean: float, m: int, seed: int) -> list[dict[str, Any]]:
@@ -43,9 +66,6 @@ def replicate(mixture: str, noise: float, mean: float, m: int, seed: int) -> lis
     data, grid = truth.data, truth.data["band"].values
     fits = {
         "paper": unmix(data, m, seed=seed, method="paper"),
-        "paper, scaled start": unmix(
-            data, m, seed=seed, method="paper", start=scaled_start(truth, m)
-        ),
         "default": unmix(data, m, seed=seed),
     }
     vertices = {name: fit.vertices.values for name, fit in fits.items()} | {
@@ -113,13 +133,18 @@ def main() -> None:
             table["paper, L² error"] = (
                 rows[rows.method == "paper"].groupby(factor).l2.agg(summarise)
             )
-            table["unconverged"] = rows.groupby(factor).unconverged.sum()
+            for method in ("paper", "default"):
+                own = rows[rows.method == method].groupby(factor)
+                table[f"{method}, unconverged"] = own.unconverged.sum()
             show(f"Study {study}, {mixture} mixtures: median (interquartile range)", table)
             draw(grid[row, column], rows, factor, f"{study}: {mixture} mixtures")
             grid[row, 0].set_ylabel("vertex error")
     grid[1, 2].set_axis_off()
     grid[1, 2].legend(*grid[0, 0].get_legend_handles_labels(), loc="center", frameon=False)
     figure.savefig(arguments.output / "studies.png", dpi=90)
+    seeds = ({"seed": seed} for seed in range(min(arguments.replicates, 20)))
+    rows = journalled(arguments.output / "readings.jsonl", seeds, readings)
+    show("Readings of the paper: medians", rows.drop(columns="seed").groupby("reading").median())
 
 
 if __name__ == "__main__":

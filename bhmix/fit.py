@@ -109,9 +109,12 @@ class Fit:
             "max_iterations, or try fewer vertices or a larger spread."
         )
         slow = [stopped] * (not self.converged) + maps.tally_of(self._maps).mixing_warnings()
-        largest = np.nanmax(self.proportions.values, axis=tuple(range(self.proportions.ndim - 1)))
+        names = self._model.names
+        p = self.proportions.values.reshape(-1, len(names))
         free = slice(len(self.settings["known_vertices"]), None)
-        odd = trust.unreached(largest[free], self._model.names[free]) + self._account.doubts
+        odd = trust.unreached(np.nanmax(p, axis=0)[free], names[free]) + self._account.doubts
+        if names[free]:
+            odd += trust.flat(self.params, p[~np.isnan(p[:, 0])])
         return [(m, ConvergenceWarning) for m in slow] + [(m, FitWarning) for m in odd]
 
     def _by_rows(

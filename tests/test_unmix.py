@@ -63,10 +63,16 @@ def test_no_observation_need_be_pure():
 
 @pytest.mark.parametrize("batch_per", ["update", "iteration"])
 def test_papers_method_stops_by_its_own_rule(truth, batch_per):
-    fit = bhmix.unmix(truth.data, 3, method="paper", batch_per=batch_per)
+    fit = bhmix.unmix(truth.data, 3, method="paper", batch_per=batch_per, batch_fraction=1)
     changes = fit.history["change"].values
     assert fit.converged and changes[-1] < 0.05 and (changes[:-1] >= 0.05).all()
     assert (fit.spread, fit.settings["noise"], fit.settings["max_iterations"]) == (1, "full", 50)
+
+
+def test_papers_method_says_when_batch_noise_keeps_it_from_stopping(truth):
+    with pytest.warns(bhmix.ConvergenceWarning, match="in 50 iterations"):
+        fit = bhmix.unmix(truth.data, 3, method="paper", batch_fraction=0.1)
+    assert fit.history.sizes["iteration"] == 50 and (fit.history["change"] >= 0.05).all()
 
 
 @pytest.mark.parametrize("method", ["default", "paper"])
@@ -237,7 +243,7 @@ def test_warnings_about_the_vertices(truth, fit):
     central = simulate.mixtures(3, ilr_cov=0.1, noise=1e-4)
     with pytest.warns(bhmix.FitWarning, match="No observation comes near"):
         bhmix.unmix(central.data, 3, start=central.vertices, spread=0)
-    with pytest.warns(bhmix.FitWarning, match="coincide|flat|comes near|disagree"):
+    with pytest.warns(bhmix.FitWarning, match="nearly flat"):
         bhmix.unmix(truth.data, 4)
     doubled = fit.params._replace(vertices=fit.params.vertices[:, [0, 1, 1]])
     assert "b and c nearly coincide" in trust.coinciding(doubled, list("abc"))[0]

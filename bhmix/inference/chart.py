@@ -149,10 +149,17 @@ def join_parts(others: Array, own: Array, reference: Array) -> Array:
     return jnp.stack(parts)
 
 
+def from_log_ratios(chart: Chart, log_q: Array) -> Array:
+    """u, from log q (d, n)."""
+    excess = log_q - jnp.log(chart.knee)
+    clipped = jnp.maximum(excess, -45.0)
+    softplus = jnp.logaddexp(clipped, 0) / chart.bend
+    return softplus + jnp.log(-jnp.expm1(-softplus)) + (excess - clipped)
+
+
 def to_chart(chart: Chart, proportions: Array) -> Array:
     others, own = split_parts(proportions, chart.reference)
-    softplus = jnp.maximum(jnp.log1p(others / own / chart.knee) / chart.bend, 1e-20)
-    return softplus + jnp.log(-jnp.expm1(-softplus))
+    return from_log_ratios(chart, jnp.log(jnp.maximum(others / own, 1e-25)))
 
 
 def evaluate(chart: Chart, u: Array) -> Point:

@@ -95,10 +95,12 @@ def _expectations(mode: np.ndarray, log_mode: np.ndarray, sums: list[np.ndarray]
     )
 
 
-def start(reduced: Reduced, sampler: Sampler, seed: np.ndarray) -> Chains:
+def start(
+    reduced: Reduced, sampler: Sampler, seed: np.ndarray, fewest: int = _FEWEST_CHAINS
+) -> Chains:
     """Warmed-up chains, at least one for each observation."""
     d, n = reduced.y.shape
-    rows = split_rows(max(n, _FEWEST_CHAINS)) % n
+    rows = split_rows(max(n, fewest)) % n
     identifiers = np.arange(rows.size, dtype=np.uint32).reshape(rows.shape)
     tables = charts.tabulate(reduced.shared)
 

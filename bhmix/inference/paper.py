@@ -41,7 +41,8 @@ def run(
         for updates in groups:
             batch = problem.take(rng.choice(n, math.ceil(n * batch_fraction), replace=False))
             reduced = reduce(params, batch.observations)
-            chains = estep.start(reduced, sampler, rng.integers(2**32, size=2, dtype=np.uint32))
+            seed = rng.integers(2**32, size=2, dtype=np.uint32)
+            chains = estep.start(reduced, sampler, seed, fewest=1)
             chains, expected = estep.step(reduced, sampler, chains)
             moments = mstep.gather(batch, chains.rows.ravel(), expected)
             params = mstep.maximise(batch, params, moments, updates)

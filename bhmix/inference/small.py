@@ -73,3 +73,15 @@ def inverse_factor(matrix: Array) -> Array:
 
     start = jnp.broadcast_to(identity(size), matrix.shape).astype(matrix.dtype)
     return jax.lax.fori_loop(0, size, eliminate, (matrix, start))[1]
+
+
+def solve_upper(factor: Array, x: Array) -> Array:
+    """F⁻¹ x, for upper triangular F (d, d, n)."""
+    index = jnp.arange(len(x))[:, None]
+
+    def substitute(step: Array, rest: Array) -> Array:
+        j = len(x) - 1 - step
+        solved = rest[j] / factor[j, j]
+        return jnp.where(index == j, solved, rest - factor[:, j] * solved)
+
+    return jax.lax.fori_loop(0, len(x), substitute, x)

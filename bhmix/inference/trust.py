@@ -9,6 +9,7 @@ from bhmix.models.reduced import whiten
 
 _NEAR = 0.75  # the proportion from which an observation counts as near a vertex
 _ALIKE = 0.1  # of the mean distance between vertices
+_THIN = 0.5  # in standard deviations of the noise
 _DIFFERENT = 0.2  # as a vertex error
 
 
@@ -26,18 +27,24 @@ def coinciding(params: Params, names: list[str]) -> list[str]:
     white, _ = whiten(params.vertices.T, params.noise_cov)
     distances = pdist(params.vertices.T)
     alike = squareform((distances < _ALIKE * distances.mean()) | (pdist(white) < 2))
-    messages = [
+    return [
         f"Vertices {names[first]} and {names[second]} nearly coincide, so their proportions "
         "cannot be told apart. Try fewer vertices."
         for first, second in zip(*np.nonzero(np.triu(alike)), strict=True)
     ]
-    thinnest = np.linalg.svd(white - white.mean(axis=0), compute_uv=False)[len(white) - 2]
-    if thinnest < 1.5 and not messages:
-        messages.append(
-            "The simplex is nearly flat: within the noise, one vertex is a mixture of the "
-            "others. Try fewer vertices."
-        )
-    return messages
+
+
+def flat(params: Params, proportions: np.ndarray) -> list[str]:
+    """Whether the fitted mixtures, with `proportions` (n, m), fill the simplex's dimensions."""
+    white, _ = whiten(params.vertices.T, params.noise_cov)
+    mixtures = (proportions - proportions.mean(axis=0)) @ np.linalg.qr(white.T)[1].T
+    thinnest = np.linalg.svd(mixtures, compute_uv=False)[len(white) - 2] / len(mixtures) ** 0.5
+    if thinnest > _THIN:
+        return []
+    return [
+        "The simplex is nearly flat: in one of its directions the mixtures vary less than the "
+        "noise does, so one vertex is weakly determined. Try fewer vertices."
+    ]
 
 
 def disagreeing(rivals: list[Rival]) -> list[str]:
