@@ -96,7 +96,8 @@ def _unpack(groups: dict[str, xr.Dataset]) -> tuple[Model, Account, xr.Dataset]:
         details["has_grid"],
     )
     tables = {name[len("select_") :]: t for name, t in groups.items() if name.startswith("select_")}
-    account = Account(*(details[name] for name in Account._fields[:5]), groups["history"], tables)  # type: ignore[call-arg]
+    found = details | {"history": groups["history"], "selection": tables}
+    account = Account._make(found[name] for name in Account._fields)
     return model, account, groups["maps"]
 
 

@@ -37,7 +37,7 @@ class Tally(NamedTuple):
 
 def count(usable: np.ndarray, relatives: np.ndarray) -> Tally:
     gaps, replaced = np.isnan(relatives).any(axis=1), relatives <= 0
-    return Tally(len(usable), int((~usable).sum()), int(gaps.sum()), np.count_nonzero(replaced))
+    return Tally(len(usable), int((~usable).sum()), int(gaps.sum()), int(replaced.sum()))
 
 
 def check_signs(values: np.ndarray) -> None:

@@ -123,10 +123,8 @@ def stream_components(source: Source, encoder: Encoder, n_splines: int | None) -
         )
         curves -= centre
         curves *= root[:, None]
-        total, first, second = (
-            total + root @ root,
-            first + root @ curves,
-            second + curves.T @ curves,
-        )
+        total += float(root @ root)
+        first += root @ curves
+        second += curves.T @ curves
     shift = first / total
     return from_moments(centre + shift, second / total - np.outer(shift, shift), grid, n_splines)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -36,7 +37,8 @@ def _on_cluster(
     with client:
         # Submitted and not scattered, so that it can be rebuilt if its worker is lost.
         setup = client.submit(_keep, (model, request), pure=False)
-        waiting, running = iter(blocks), {}
+        waiting = iter(blocks)
+        running: dict[Any, range] = {}
         finished = distributed.as_completed(loop=client.loop)
         while True:
             room = 2 * max(len(client.nthreads()), 1) - len(running)

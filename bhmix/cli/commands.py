@@ -100,10 +100,8 @@ def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = No
     _request(arguments)
     source = _open(arguments, data)
     model, account = _fit_or_resume(arguments, source, workspace)
-    fit, staging = (
-        Fit(model, account, _infer(arguments, model, source, workspace)),
-        workspace.staging,
-    )
+    fit = Fit(model, account, _infer(arguments, model, source, workspace))
+    staging = workspace.staging
     fit.save(staging / "fit.nc")
     writing.write_vertices(staging, fit.vertices, len(source.shape) == 2)
     writing.write_maps(staging, fit.maps)

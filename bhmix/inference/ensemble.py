@@ -26,7 +26,8 @@ class Ensemble(NamedTuple):
     steps: Step  # each field stacked over some of the draws
 
     def variants(self, params: Params) -> list[Params]:
-        return [scoring.apply_step(params, Step(*step)) for step in zip(*self.steps, strict=True)]
+        steps = zip(*map(np.asarray, self.steps), strict=True)
+        return [scoring.apply_step(params, Step(*step)) for step in steps]
 
 
 def _draw_steps(
@@ -73,4 +74,6 @@ def draw(
     signs = rng.choice([-1.0, 1.0], (_DRAWS, n)) * np.sqrt(n / max(n - m, 1))
     for vertex, row in enumerate(influence, j):
         draws[:, vertex] += (signs * row) @ residuals
-    return Ensemble(draws.astype("f4"), Step._make(field[:_VARIANTS] for field in steps))
+    return Ensemble(
+        draws.astype("f4"), Step._make(np.asarray(field)[:_VARIANTS] for field in steps)
+    )

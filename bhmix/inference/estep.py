@@ -1,5 +1,6 @@
 """The E-step: persistent chains, and the posterior expectations that the updates need."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -127,7 +128,9 @@ def step(reduced: Reduced, sampler: Sampler, chains: Chains) -> tuple[Chains, Ex
             state, draws = sampler.advance(site.chart, site.frame, state, burn)
             log_mode, sums = accumulate(tables, gain, site, draws, burn)
             blocks.append(sums)
-        totals = [sum(map(np.asarray, part)) for part in zip(*blocks, strict=True)]
+        totals = [
+            functools.reduce(np.add, map(np.asarray, part)) for part in zip(*blocks, strict=True)
+        ]
         return (
             site,
             state,

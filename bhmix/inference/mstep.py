@@ -15,6 +15,8 @@ from bhmix.inference.problem import Problem, Roughness
 from bhmix.models.params import Params
 from bhmix.space.simplex import helmert
 
+Matrix = Array | np.ndarray
+
 UPDATES = ("noise_cov", "vertices", "ilr_mean", "ilr_cov")
 
 
@@ -44,7 +46,7 @@ def gather(problem: Problem, rows: np.ndarray, expected: Expectations) -> Moment
     )
 
 
-def solve_sylvester(noise_cov: Array, penalty: Array, right: Array, target: Array) -> Array:
+def solve_sylvester(noise_cov: Array, penalty: Matrix, right: Matrix, target: Matrix) -> Array:
     """H with Σ_e · penalty · H + H · right = target.
 
     Whitening by the Cholesky factor of Σ_e makes both sides symmetric, so two `eigh` calls

@@ -38,7 +38,7 @@ class Step(NamedTuple):
     noise: float  # t
 
 
-def _free_shifts(m: int, n_known: int) -> tuple[np.ndarray, np.ndarray]:
+def _free_shifts(m: int, n_known: int) -> tuple[np.ndarray, ...]:
     """The pairs (j, l) for which vertex l may move toward vertex j."""
     return np.nonzero(~np.eye(m, dtype=bool) & (np.arange(m) >= n_known))
 
@@ -193,7 +193,8 @@ def keep_fast_part(params: Params, maximised: Params) -> Params:
     h, k = params.vertices, len(params.vertices)
     edges, change = h[:, 1:] - h[:, :1], maximised.vertices - h
     white, log_det = whiten(np.hstack([edges, change]).T, params.noise_cov)
-    within = np.linalg.lstsq(*np.split(white.T, [edges.shape[1]], axis=1), rcond=None)[0]
+    d = edges.shape[1]
+    within = np.linalg.lstsq(white[:d].T, white[d:].T, rcond=None)[0]
     growth = np.exp((whiten(white[:1], maximised.noise_cov)[1] - log_det) / k)
     return params._replace(
         vertices=maximised.vertices - edges @ within, noise_cov=maximised.noise_cov / growth

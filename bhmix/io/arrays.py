@@ -102,7 +102,7 @@ class _Windows(BackendArray):
 
 def lazy(shape: tuple[int, ...], dtype: Any, read: Callable[[Window], np.ndarray]) -> Any:
     """Values for a DataArray that come from `read(slices)` only when they are asked for."""
-    windows = indexing.LazilyIndexedArray(_Windows(shape, dtype, read))
+    windows: Any = indexing.LazilyIndexedArray(_Windows(shape, dtype, read))
     return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(windows))
 
 

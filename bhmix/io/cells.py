@@ -156,7 +156,7 @@ def from_workbook(path: Path, sheet: str | None) -> tuple[list[Row], list[str]]:
             return {page.title: list(page.iter_rows(values_only=True)) for page in sheets}
 
     pages = load(True)
-    shapes = {
+    shapes: dict[str, tuple[int, ...]] = {
         name: (
             len(filled := [row for row in rows if set(row) - {None}]),
             max(map(len, filled), default=0),

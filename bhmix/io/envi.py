@@ -126,7 +126,7 @@ def read(path: Path, header: Header) -> xr.DataArray:
         return with_note(xr.DataArray(values, coords, ("sample", "band")), *notes)
     window = functools.partial(_read_image, binary, fill, envi_header.scaling(header, count))
     values = lazy(binary.shape, np.result_type(binary.dtype, "f4").newbyteorder("="), window)
-    attrs = envi_header.georeference(header) | {"source_format": "envi"}
+    attrs: dict[str, Any] = envi_header.georeference(header) | {"source_format": "envi"}
     coords = envi_header.bands(header, count) | geotiff.pixel_centres(
         attrs.get("transform"), lines, samples
     )

@@ -90,7 +90,8 @@ def find_axis(labels: Sequence[object]) -> Axis | None:
     family = {i: p for i, p in family.items() if p.unit.rstrip("s") in (unit.rstrip("s"), "")}
     if len(family) < 2:
         return None
-    low, high = np.array([(label.low, label.high) for label in family.values()]).T
+    low = np.array([label.low for label in family.values()])
+    high = np.array([label.high for label in family.values()])
     if 2 * np.count_nonzero(high > low) < len(low):
         points = np.where(np.isfinite(low), low, high)
         return Axis(np.array(list(family)), points, None, prefix, unit)

@@ -31,7 +31,7 @@ def is_counter(values: np.ndarray) -> bool:
 def _is_ordered(values: np.ndarray) -> bool:
     """A few steps may repeat or go back, as where spectrometers overlap."""
     steps = np.sign(np.diff(values))
-    return len(steps) > 0 and max((steps > 0).mean(), (steps < 0).mean()) >= 0.9
+    return len(steps) > 0 and float(max((steps > 0).mean(), (steps < 0).mean())) >= 0.9
 
 
 def _is_even(values: np.ndarray) -> bool:

@@ -98,7 +98,7 @@ def _from_values(data: Any) -> xr.DataArray:
     try:
         values = data if hasattr(data, "dask") else np.asanyarray(data)
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         elif values.dtype == object:
             values = values.astype(float)
     except (TypeError, ValueError) as error:

@@ -68,7 +68,8 @@ def predictive_check(fit: Fit, data: Any) -> Figure:
     for j, axis in enumerate(axes):
         observed, replicated = check["observed"].values[:, j], check["replicated"].values[:, j]
         count = int(np.clip(len(observed) ** 0.5, 8, 40))
-        edges = np.linspace(*np.quantile(np.append(observed, replicated), [0.001, 0.999]), count)
+        low, high = np.quantile(np.append(observed, replicated), [0.001, 0.999])
+        edges = np.linspace(low, high, count)
         axis.hist(observed, edges, density=True, color=colour(j), alpha=0.5, label="data")
         axis.hist(replicated, edges, density=True, color="0.1", histtype="step", label="model")
         axis.set(

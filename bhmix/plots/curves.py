@@ -27,7 +27,7 @@ def vertices(fit: Fit, data: Any = None, level: float = 0.9) -> Figure:
     figure, (axis,) = panels(1, (9, 4.2))
     grid, curves, bands = fit._model.encoder.components.grid, fit.vertices, fit.vertex_bands(level)
     observed = None if data is None else _some_densities(fit, data)
-    handles = []
+    handles: list[Any] = []
     for run in grid.runs():
         x, marker = grid.points[run], "." if len(run) == 1 else ""
         if observed is not None and len(observed):

@@ -24,7 +24,7 @@ def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[Stat
         point = evaluate(chart, frame.place(x))
         return energy(point), rmatvec(frame.factor, gradient(point))
 
-    def transition(carry: tuple, inputs: tuple[Array, Array]) -> tuple:
+    def transition(carry: tuple, inputs: tuple) -> tuple[tuple, tuple[Array, dict[str, Array]]]:
         x, potential, slope, step_size = carry
         index, leapfrogs, uniform = inputs
         momentum = to_normal(uniform[:d])

@@ -27,7 +27,7 @@ def _advance_one(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple
         rng_key=jax.random.fold_in(key, state.streams.used),
     )
 
-    def transition(carry: tuple, index: Array) -> tuple:
+    def transition(carry: tuple, index: Array) -> tuple[tuple, tuple[Array, dict[str, Array]]]:
         chain, step_size = carry
         chain = kernel(chain._replace(adapt_state=chain.adapt_state._replace(step_size=step_size)))
         stats = {

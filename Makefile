@@ -1,0 +1,26 @@
+# Each target builds the environment that it needs, in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint notebooks
+
+demo: $(VENV)/has-demo
+	$(BIN)/bhmix demo --overwrite
+
+test: $(VENV)/has-dev
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs the notebooks at full size, and stores their pictures in them.
+notebooks: $(VENV)/has-dev
+	$(BIN)/python notebooks/run.py --save
+
+$(VENV)/has-%: pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	touch $@
