@@ -31,7 +31,10 @@ def _infer_chunk(
     for block in source.blocks():
         rows = source.load(block)
         if np.count_nonzero((rows > 0).any(axis=1)) >= _ROWS_TO_JUDGE_SIGNS:
-            check_signs(rows[:, model.encoder.bands])
+            try:
+                check_signs(rows[:, model.encoder.bands])
+            except ValueError as error:  # one chunk may be all water, so the rest goes on
+                warn(f"In one chunk: {error}", DataWarning)
         table, counts = maps.infer_block(model, request, rows, flat[block.start : block.stop])
         tables.append(table)
         total = total.plus(counts)

@@ -26,7 +26,8 @@ Block = tuple[np.ndarray, Tally]  # the fields side by side (n, 5 m + 3), and th
 
 def progress_bar(label: str, shown: bool, total: int | None = None, unit: str = "it") -> Any:
     """A bar that appears only once the work has lasted a second."""
-    return tqdm(desc=label, total=total, unit=unit, disable=not shown, delay=1, leave=False)
+    pace = {"delay": 1, "mininterval": 0.5}
+    return tqdm(desc=label, total=total, unit=unit, disable=not shown, leave=False, **pace)
 
 
 def open_for(model: Model, data: Any, mask: Any = None) -> Source:

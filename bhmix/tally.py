@@ -45,10 +45,11 @@ def check_signs(values: np.ndarray) -> None:
     negative = values < 0
     if not negative.any():
         return
-    # A row with no positive value is a fill, and is left out unless all are like it.
-    has_positive = (values > 0).any(axis=1)
-    if has_positive.any():
-        values, negative = values[has_positive], negative[has_positive]
+    # A row with one negative value and none positive is a fill, unless all rows are like it.
+    varied = (negative & (values != np.fmin.reduce(values, axis=1)[:, None])).any(axis=1)
+    real = varied | (values > 0).any(axis=1)
+    if real.any():
+        values, negative = values[real], negative[real]
     share = negative.sum() / np.count_nonzero(~np.isnan(values))
     if share > 0.5 or -values[negative].sum() > 0.5 * values[values > 0].sum():
         raise ValueError(

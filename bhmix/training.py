@@ -59,7 +59,7 @@ def _prepare(source: Source, values: np.ndarray, complete: bool) -> Training:
     # One negative value throughout a band is a fill that the file did not declare.
     is_fill = (highest < 0) & (highest == np.fmin.reduce(filled)) & (len(filled) > 1)
     bands = (2 * np.isnan(filled).sum(axis=0) <= len(filled)) & ~is_fill
-    check_signs(filled if bands.all() or 2 * is_fill.sum() > len(bands) else filled[:, bands])
+    check_signs(values if bands.all() or 2 * is_fill.sum() > len(bands) else values[:, bands])
     if np.unique(source.grid.points[bands]).size < 2:
         raise ValueError("Fewer than 2 bands are left: the others are dropped or mostly missing.")
     _, relatives = usable_rows(values, source.grid, bands)

@@ -52,6 +52,13 @@ FORMS = {
     "columns": FRAME.T.to_csv(index_label="Wavelength (nm)"),
     "columns, no corner": FRAME.T.to_csv(),
     "columns after a counter": FRAME.T.reset_index(names="wavelength").to_csv(),
+    "columns before the grid": FRAME.T.assign(wavelength=GRID).to_csv(index=False),
+    "units row": PLAIN.replace("\nKöln", "\n,-,-,-,-,-\nKöln"),
+    "total row": pd.concat([FRAME, FRAME.sum().to_frame("Total").T]).to_csv(),
+    "stray byte": b"# \xff\n" + PLAIN.encode(),
+    "long, decimal commas": LONG.astype({"wavelength": float}).to_csv(
+        index=False, sep=";", decimal=","
+    ),
     "long": LONG.to_csv(index=False),
 }
 
@@ -110,6 +117,7 @@ def test_names_that_look_like_ranges_are_not_bins():
         ("just some words\nand more", "no table of numbers"),
         (PLAIN[:-16], "Line 5 .* truncated"),
         (PLAIN.replace(str(VALUES[1, 2]), "oops"), "'oops' for sample 'red clay 2'"),
+        (FORMS["columns"].replace("\n450,", "\n#REF!,"), "grid holds '#REF!' in place 2"),
         ("name;a;b\nx;1,234;2,345\ny;3,456;7\n", "--decimal"),
         (",400,410,420\n2001,1,5,2\n2002,3,1,4\n2003,2,2,1\n", "--samples"),
     ],

@@ -156,6 +156,7 @@ GOOD = np.random.default_rng(0).lognormal(size=(30, 12))
     [
         (GOOD - 3, 3, {}, "mostly negative"),
         (-GOOD, 3, {}, "mostly negative"),
+        (np.vstack([-GOOD, GOOD[:20]]), 3, {}, "mostly negative"),
         (np.where(GOOD > 5, np.inf, GOOD), 3, {}, "infinite"),
         (GOOD, 3, {"grid": np.arange(5)}, "grid has 5 points"),
         (GOOD[:3], 3, {}, "Too few observations"),

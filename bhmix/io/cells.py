@@ -17,32 +17,15 @@ from bhmix.io.text import decode
 
 _ALIGNED, _SPACES = "  ", " "
 _DELIMITERS = ("\t", ";", ",", "|", _ALIGNED, _SPACES)
-_COMMENT = re.compile(r"\s*(#(?!N/A|\d+[,;\t])|//|%\s)")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t])|//|%\s)")
 _NUMERAL = re.compile(
     r"[-+−]?(\d+([ \xa0\u202f]\d{3})*|(?=[.,]\d))([.,'’]\d+)*\.?([eEdD][-+]?\d+)?\s?%?"
 )
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_MANGLED = r"\d[;\t|] ?[-\d]|^\d+[;\t|]|[;\t|]\d+$|,\d+ +[-\d]|\d,$"
 _INVISIBLE = " \t\xa0\u200b\u202f"
-_MISSING = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "nan",
-        "null",
-        "none",
-        "#n/a",
-        "-",
-        "--",
-        "–",
-        "—",
-        ".",
-        "..",
-        "...",
-        "?",
-        "\\n",
-    ]
-)
+_PLACEHOLDERS = ("", "-", "--", "–", "—", ".", "..", "...", "?")
+_MISSING = frozenset(("na", "n/a", "nan", "null", "none", "#n/a", "\\n", *_PLACEHOLDERS))
 _LINES_TO_SNIFF = 200
 
 Row = tuple[int, list[Any]]  # its line number, and its cells
@@ -93,7 +76,7 @@ def _merit(lines: list[str], delimiter: str) -> float:
     cells = [cell for _, row in rows if len(row) == width for cell in row[:400] if cell]
     numerals = sum(bool(_NUMERAL.fullmatch(cell)) for cell in cells)
     # Words are expected, but not with another delimiter between digits.
-    mangled = sum(bool(re.search(r"\d[;\t|] ?[-\d]|,\d+ +[-\d]|\d,$", cell)) for cell in cells)
+    mangled = sum(bool(re.search(_MANGLED, cell)) for cell in cells)
     return numerals - 3 * mangled - 0.01 * len(cells) if width > 1 else -np.inf
 
 

@@ -18,6 +18,7 @@ _SAMPLE_WORD = re.compile(
     r"|.*[ _](id|code)",
     re.IGNORECASE,
 )
+_TOTAL = re.compile(r"(grand )?(totale?s?|sum|summe|gesamt|all):?", re.IGNORECASE)
 
 
 def is_grid_word(cell: object) -> bool:
@@ -108,13 +109,46 @@ def _evidence(labels: list[object]) -> int:
 
 def grid_column(cells: Cells) -> int:
     """With samples in columns, the one that holds the grid: a counter may come before it."""
-    for column in range(min(3, cells.text.shape[1] - 1)):
+    last = cells.text.shape[1] - 1
+    for column in range(min(3, last)):
         counts = is_counter(cells.numbers[1:, column])
         if is_grid_word(cells.text[0, column]) and not (
             counts and is_grid_word(cells.text[0, column + 1])
         ):
             return column
+    named = [column for column, name in enumerate(cells.text[0]) if is_grid_word(name)]
+    is_alone = len(named) == 1 and not _evidence(labels_of(cells)) and len(cells.text) > 4
+    if is_alone and not cells.is_word[1:, 0].any() and _is_ordered(cells.numbers[1:, named[0]]):
+        return named[0]
     return 0
+
+
+def check_grid(column: Cells) -> None:
+    """Rows of metadata may stand above or below the grid. A damaged position is not one."""
+    labels = labels_of(column.transposed)
+    if (axis := find_axis(labels)) is None or 2 * len(axis.members) < len(labels):
+        return
+    for row in np.setdiff1d(np.arange(len(labels)), axis.members):
+        is_inside = axis.members[0] < row < axis.members[-1]
+        if is_inside or not column.is_word[row, 0] or re.match(r"#|\W*\d", str(labels[row])):
+            raise ValueError(
+                f"The table's grid holds {column.text[row, 0]!r} in place {row + 1}, which is not "
+                "a position like the others. Correct it, or remove its row."
+            )
+
+
+def has_empty_units_row(cells: Cells) -> bool:
+    """Whether the row under the header has no number, and lacks the label that others have."""
+    if len(cells.text) < 3 or cells.is_word[1].any() or not np.isnan(cells.numbers[1]).all():
+        return False
+    return bool(cells.is_word[2:].any() or is_grid_word(cells.text[0, 0]))
+
+
+def ends_with_total(body: Cells, numeric: np.ndarray) -> bool:
+    if len(body.text) < 3 or not any(_TOTAL.fullmatch(str(cell)) for cell in body.text[-1]):
+        return False
+    values = body.numbers[:, numeric]
+    return bool(np.isclose(np.nansum(values[:-1], axis=0), values[-1], rtol=0.01).mean() > 0.5)
 
 
 def samples_run_down(cells: Cells, header: bool, file: object) -> bool:

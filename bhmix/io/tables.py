@@ -49,6 +49,9 @@ def _wide(cells: Cells, header: bool) -> xr.DataArray:
     numeric = layout.numeric_columns(body)
     while header and len(body.text) > 1 and 2 * body.is_word[0, numeric].sum() > numeric.sum():
         body, notes = body(slice(1, None)), ["A row of words under the header was skipped."]
+    if layout.ends_with_total(body, numeric):
+        body = body(slice(-1))
+        notes.append("The last sample is the total of the others, and was skipped.")
     if header:
         labels = layout.labels_of(cells)
     else:
@@ -67,13 +70,21 @@ def _wide(cells: Cells, header: bool) -> xr.DataArray:
 def _by_columns(cells: Cells, header: bool) -> xr.DataArray:
     column = layout.grid_column(cells) if header else 0
     corner, notes = str(cells.text[0, column]), ["Each column was read as one sample."]
-    kept = np.arange(cells.text.shape[1]) >= column
+    others = np.delete(np.arange(cells.text.shape[1]), column)
     if header:
-        kept &= [str(name).lower() not in _ABOUT_BANDS for name in cells.text[0]]
-        kept &= (np.arange(len(kept)) == column) | ~(cells.is_word[1:].mean(axis=0) > 0.5)
-        if not kept.all():
-            notes.append(f"Not samples, and left out: {', '.join(map(str, cells.text[0, ~kept]))}.")
-    turned = cells(columns=kept).transposed
+        layout.check_grid(cells(slice(1, None), [column]))
+        about_bands = [
+            i
+            for i in others
+            if str(cells.text[0, i]).lower() in _ABOUT_BANDS
+            or cells.is_word[1:, i].mean() > 0.5
+            or (i < column and layout.is_counter(cells.numbers[1:, i]))
+        ]
+        if about_bands:
+            names = ", ".join(map(str, cells.text[0, about_bands]))
+            notes.append(f"Not samples, and left out: {names}.")
+        others = np.setdiff1d(others, about_bands)
+    turned = cells(columns=[column, *others]).transposed
     if header:
         turned.is_word[:, 0], turned.numbers[:, 0] = True, np.nan
         turned.text[0, 0] = "name"
@@ -144,9 +155,9 @@ def _long_form_band(frame: pd.DataFrame, wide_header: bool) -> str | None:
         gridlike = axis is not None and not axis.prefix and len(axis.members) == counts[band] > 2
         if not gridlike or axis is None or (wide_header and axis.widths is None):
             continue
-        if len(frame[[band, key]].drop_duplicates()) > 0.8 * max(
-            counts[band] * counts[key], len(frame) * (len(counts) == 3)
-        ):
+        pairs = len(frame[[band, key]].drop_duplicates())
+        is_crossed = pairs > (0.5 if len(counts) == 3 else 0.8) * counts[band] * counts[key]
+        if is_crossed and (len(counts) > 3 or pairs > 0.8 * len(frame)):
             changes = (frame[band] != frame[band].shift()).mean()
             found.append((layout.is_grid_word(band) or axis.widths is not None, changes, band))
     return max(found)[2] if found else None
@@ -162,6 +173,9 @@ def read(path: Path, workbook: bool, sheet: str | None, options: TableOptions) -
     )
     text, skipped = cell_readers.trim(rows, path)
     cells = cell_readers.to_cells(text, path, options.decimal)
+    if layout.has_empty_units_row(cells):
+        cells = cells(np.arange(len(text)) != 1)
+        skipped.append("A row of placeholders under the header was skipped.")
     return with_note(_interpret(cells, path, options), *notes, *skipped)
 
 

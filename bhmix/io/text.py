@@ -34,8 +34,10 @@ def decode(raw: bytes, file: object, encoding: str | None = None) -> tuple[str, 
                 f"{file} is not valid {chosen} at byte {error.start}. It may be cut short, or "
                 "need another encoding= (--encoding)."
             ) from error
-        text = raw.decode("cp1252", errors="replace")
-        notes = ["The text was read as Windows-1252. If names look wrong, set the encoding."]
+        text, assumed = raw.decode("utf-8", errors="replace"), "UTF-8 with stray bytes"
+        if 2 * text.count("\ufffd") >= sum(not letter.isascii() for letter in text):
+            text, assumed = raw.decode("cp1252", errors="replace"), "Windows-1252"
+        notes = [f"The text was read as {assumed}. If names look wrong, set the encoding."]
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise ValueError(f"{file} is neither text nor in a format that bhmix reads. Convert it.")
