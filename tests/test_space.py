@@ -127,3 +127,9 @@ def test_the_zero_rule_ignores_units():
     replaced = space.replace_zeros(values)
     assert_allclose(replaced[0], [(2 / 3 + 1 / 2) / 4, 2 / 3, 4 / 3, 2])
     assert_allclose(space.replace_zeros(values * [[1e-9], [7], [1e6]]), replaced)
+
+
+def test_wide_bins_that_touch_are_no_gap():
+    edges = np.array([0, 1, 2, 3, 4, 5, 6, 7, 30])
+    grid = space.make_grid((edges[1:] + edges[:-1]) / 2, weights=np.diff(edges))
+    assert len(grid.runs()) == 1 and len(space.make_grid(grid.points).runs()) == 2

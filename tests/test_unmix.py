@@ -270,3 +270,16 @@ def test_importing_is_light_and_changes_no_setting():
         "assert not {'arviz', 'matplotlib', 'sklearn', 'rasterio'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_dark_rare_materials_give_a_start_by_their_brightness():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 150)
+    shapes = 1 + 0.4 * np.cos(np.pi * np.arange(1, 5)[:, None] * x)
+    pure = shapes * np.array([[1], [0.8], [0.15], [0.1]])
+    shares = np.eye(4)[np.zeros(600, int)]
+    for j in (1, 2, 3):
+        shares[12 * j : 12 * j + 12, j] = np.resize([1, 0.75, 0.5], 12)
+    shares[:, 0] = 1 - shares[:, 1:].sum(axis=1)
+    data = shares @ pure + rng.normal(0, 0.02, (600, 150))
+    fit = bhmix.unmix(data, 4, alpha=1)
+    assert metrics.spectral_angle(pure, fit.vertices) < 0.06

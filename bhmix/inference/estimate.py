@@ -119,9 +119,13 @@ def estimate(
         runs = [search.explore(small, best, 1)]
         # The probe came from attempt 0 under another spread, so that attempt is worth repeating.
         attempts = [1, *([0] if probe else []), *range(2, search.restarts)][: search.restarts - 1]
-        for stream, attempt in enumerate(attempts, 2):
+        starts = [search.start(small, attempt) for attempt in attempts]
+        if start.has_dark_observations(small, search.m) and not small.known.size:
+            corners = start.unscaled_vertices(small, search.m, np.random.default_rng(search.seed))
+            starts.append(start.complete(small, corners))
+        for stream, params in enumerate(starts, 2):
             visited = [run.params for run in runs]
-            run = search.explore(small, search.start(small, attempt), stream, *visited)
+            run = search.explore(small, params, stream, *visited)
             if all(distance(other, run.params) >= _SAME for other in visited):
                 runs.append(run)
         if len(runs) > 1:

@@ -9,6 +9,7 @@ from bhmix.models.params import Params
 from bhmix.space.simplex import ilr
 
 _MOST_NEIGHBOURS = 30
+_FEW_NEIGHBOURS = 3
 
 
 def nfindr(
@@ -77,6 +78,25 @@ def geometric_vertices(
         choices = [np.delete(corners, j, axis=0) for j in range(len(corners))]
         corners = min(choices, key=lambda c: share @ _misses(np.vstack([known, c]), scores[:, :d]))
     return np.hstack([problem.known, np.pad(corners.T, ((0, scores.shape[1] - d), (0, 0)))])
+
+
+def has_dark_observations(problem: Problem, m: int) -> bool:
+    scale = problem.observations.scale
+    return len(scale) >= 20 * m and bool(np.sort(scale)[-_FEW_NEIGHBOURS] > 2 * scale.min())
+
+
+def unscaled_vertices(problem: Problem, m: int, rng: np.random.Generator) -> np.ndarray:
+    """(k, m) the corners of the largest simplex once each observation has its brightness back.
+
+    Noise that is added before normalisation makes the scale an inverse brightness. Dark materials
+    whose shapes are too noisy to show in the leading scores still differ in that.
+    """
+    scores, scale, _ = problem.observations
+    size = np.sqrt(np.average((scores**2).sum(axis=1), weights=problem.weights / scale**2))
+    points = np.column_stack([scores[:, : m - 2], np.full(len(scores), size)]) / scale[:, None]
+    corners = points[nfindr(points, m, rng)]
+    _, near = cKDTree(points).query(corners, _FEW_NEIGHBOURS)
+    return scores[near].mean(axis=1).T
 
 
 def _misses(corners: np.ndarray, points: np.ndarray) -> np.ndarray:

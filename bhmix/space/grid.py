@@ -47,7 +47,10 @@ class Grid:
         """Band indices in ascending order of position, split at the gaps."""
         order = np.argsort(self.axis, kind="stable")
         distinct, rank = np.unique(self.axis[order], return_inverse=True)
-        run = np.concatenate([[0], np.cumsum(_find_gaps(np.diff(distinct)))])[rank]
+        steps, widths = np.diff(distinct), np.bincount(rank, self.weights[order])
+        # Wide bins that touch have distant centres, and no gap between them.
+        touching = np.isclose(steps, (widths[1:] + widths[:-1]) / 2, rtol=0.05, atol=0)
+        run = np.concatenate([[0], np.cumsum(_find_gaps(steps) & ~touching)])[rank]
         return np.split(order, np.flatnonzero(np.diff(run)) + 1)
 
 
