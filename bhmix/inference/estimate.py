@@ -1,5 +1,6 @@
 """The default estimator: the spread, the restarts, and a last run on many observations."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -71,6 +72,9 @@ class Rival(NamedTuple):
     deficit: float  # of the objective
     standard_error: float  # of the deficit
 
+    def is_within(self, standard_errors: float) -> bool:
+        return self.deficit < 2 + standard_errors * self.standard_error
+
 
 def distance(first: Params, second: Params) -> float:
     return relative_distance(first.vertices.T, second.vertices.T)
@@ -108,34 +112,57 @@ def _objectives(problem: Problem, params: Params, seed: int) -> np.ndarray:
     return values - problem.penalty(params) / problem.weights.sum()
 
 
+def _rank(problem: Problem, runs: list[Run], seed: int) -> tuple[list[Run], list[Rival]]:
+    """The runs, best first, and how each of the others compares with that one."""
+    if len(runs) == 1:
+        return runs, []
+    parts = np.array([_objectives(problem, run.params, seed) for run in runs])
+    order = np.argsort(-parts @ problem.weights)
+    runs, gaps = [runs[i] for i in order], (parts[order[0]] - parts[order]) * problem.weights
+    return runs, [
+        Rival(distance(runs[0].params, run.params), gap.sum(), gap.std() * len(gap) ** 0.5)
+        for run, gap in zip(runs[1:], gaps[1:], strict=True)
+    ]
+
+
+def _is_new(run: Run, earlier: list[Run]) -> bool:
+    return all(distance(other.params, run.params) >= _SAME for other in earlier)
+
+
+def _restart(problem: Problem, search: Search, probe: Params | None) -> list[Run]:
+    """Short runs from several starts, less those that joined an earlier one."""
+    runs = [search.explore(problem, probe or search.start(problem), 1)]
+    # The probe came from attempt 0 under another spread, so that attempt is worth repeating.
+    attempts = [1, *([0] if probe else []), *range(2, search.restarts)][: search.restarts - 1]
+    starts = [search.start(problem, attempt) for attempt in attempts]
+    if start.has_dark_observations(problem, search.m) and not problem.known.size:
+        corners = start.unscaled_vertices(problem, search.m, np.random.default_rng(search.seed))
+        starts.append(start.complete(problem, corners))
+    for stream, params in enumerate(starts, 2):
+        run = search.explore(problem, params, stream, *(other.params for other in runs))
+        if _is_new(run, runs):
+            runs.append(run)
+    return runs
+
+
 def estimate(
     problem: Problem, search: Search, given: Params | None = None, probe: Params | None = None
 ) -> tuple[Run, list[Rival]]:
-    """The best run, and how the other restarts ended. If `given`, that is the only start."""
-    small, large, rivals = search.subsample(problem), search.subsample(problem, search.rows), []
-    best = given or probe or search.start(small)
-    history: list[mcem.Record] = []
-    if given is None and search.restarts > 1:
-        runs = [search.explore(small, best, 1)]
-        # The probe came from attempt 0 under another spread, so that attempt is worth repeating.
-        attempts = [1, *([0] if probe else []), *range(2, search.restarts)][: search.restarts - 1]
-        starts = [search.start(small, attempt) for attempt in attempts]
-        if start.has_dark_observations(small, search.m) and not small.known.size:
-            corners = start.unscaled_vertices(small, search.m, np.random.default_rng(search.seed))
-            starts.append(start.complete(small, corners))
-        for stream, params in enumerate(starts, 2):
-            visited = [run.params for run in runs]
-            run = search.explore(small, params, stream, *visited)
-            if all(distance(other, run.params) >= _SAME for other in visited):
-                runs.append(run)
-        if len(runs) > 1:
-            parts = np.array([_objectives(large, run.params, search.seed) for run in runs])
-            order = np.argsort(-parts @ large.weights)
-            runs, gaps = [runs[i] for i in order], (parts[order[0]] - parts[order]) * large.weights
-            rivals = [
-                Rival(distance(runs[0].params, run.params), gap.sum(), gap.std() * len(gap) ** 0.5)
-                for run, gap in zip(runs[1:], gaps[1:], strict=True)
-            ]
-        best, history = runs[0].params, runs[0].history
-    final = search.run(large, best, search.restarts + 1)
-    return final._replace(history=history + final.history), rivals
+    """The best run, and how a close rival ended. If `given`, that is the only start."""
+    small, large = search.subsample(problem), search.subsample(problem, search.rows)
+    streams = itertools.count(search.restarts + 3)
+    if given or search.restarts == 1:
+        return search.run(large, given or probe or search.start(small), next(streams)), []
+
+    def finish(run: Run) -> Run:
+        return search.run(large, run.params, next(streams)).after(run)
+
+    runs, rivals = _rank(large, _restart(small, search, probe), search.seed)
+    leader = finish(runs[0])
+    # A close rival may still be on its way to a better optimum, or to the leader's own.
+    for run in (run for run, rival in zip(runs[1:], rivals, strict=True) if rival.is_within(2)):
+        further = search.explore(large, run.params, next(streams), leader.params).after(run)
+        if _is_new(further, [leader]):
+            (best, _), rivals = _rank(large, [leader, further], search.seed)
+            return leader if best is leader else finish(best), rivals
+    return leader, []

@@ -32,6 +32,9 @@ class Run(NamedTuple):
     converged: bool
     history: list[Record]
 
+    def after(self, earlier: "Run") -> "Run":
+        return self._replace(history=earlier.history + self.history)
+
 
 def record(old: Params, new: Params, criterion: float | None = None) -> Record:
     change = np.linalg.norm(new.vertices - old.vertices) / (np.linalg.norm(old.vertices) + 1e-8)

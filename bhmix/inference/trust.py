@@ -48,7 +48,7 @@ def flat(params: Params, proportions: np.ndarray) -> list[str]:
 
 
 def disagreeing(rivals: list[Rival]) -> list[str]:
-    close = [r for r in rivals if r.distance > _DIFFERENT and r.deficit < 2 + 2 * r.standard_error]
+    close = [rival for rival in rivals if rival.distance > _DIFFERENT and rival.is_within(1)]
     if not close:
         return []
     return [
