@@ -103,11 +103,12 @@ def start(
     d, n = reduced.y.shape
     rows = split_rows(max(n, fewest)) % n
     identifiers = np.arange(rows.size, dtype=np.uint32).reshape(rows.shape)
-    tables = charts.tabulate(reduced.shared)
+    # In the shape that the maps use, so that one compiled program serves both.
+    tables, seeds = charts.tabulate(reduced.shared), np.tile(seed, (rows.shape[1], 1))
 
     def work(index: int) -> tuple[Site, State]:
         site = charts.locate_afresh(tables, *load_chunk(reduced, rows[index]))
-        state = start_chains(seed, identifiers[index], d)
+        state = start_chains(seeds, identifiers[index], d)
         return site, sampler.advance(site.chart, site.frame, state, BLOCK)[0]
 
     sites, states = zip(*map_chunks(work, len(rows)), strict=True)

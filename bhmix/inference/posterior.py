@@ -43,7 +43,7 @@ def to_proportions(chart: Chart, u: Array) -> Array:
     return jax.lax.map(lambda at: charts.proportions(chart, charts.evaluate(chart, at)), u)
 
 
-def _resample(weights: np.ndarray, draws: int, offset: float) -> np.ndarray:
+def _resample(weights: np.ndarray, draws: int, offset: np.ndarray) -> np.ndarray:
     """(draws, n) systematic picks. Repeats stay side by side, where ESS can see them."""
     cumulative = np.cumsum(weights, axis=0)
     marks = np.floor(draws * (cumulative / cumulative[-1]) + offset).astype(int)
@@ -52,11 +52,16 @@ def _resample(weights: np.ndarray, draws: int, offset: float) -> np.ndarray:
     return picks.reshape(-1, draws).T
 
 
-def _run_chain(
-    site: Site, identifiers: np.ndarray, plan: Plan, chain: int, thin: int, with_stats: bool
+def _run_chains(
+    site: Site, identifiers: np.ndarray, plan: Plan, chain: np.ndarray, thin: int, with_stats: bool
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Proportions (draw, m, n) and, if asked for, sample statistics (draw, n)."""
-    sampler, seed = plan.sampler, seed_words(plan.seed, chain, thin)
+    """Proportions (draw, m, n) and, if asked for, sample statistics (draw, n).
+
+    Each place in the chunk runs the `chain` (n,) of its observation.
+    """
+    numbers, places = np.unique(chain, return_inverse=True)
+    sampler = plan.sampler
+    seed = np.array([seed_words(plan.seed, number, thin) for number in numbers])[places]
     state = start_chains(seed, identifiers, len(site.frame.mode))
     for _ in range(0 if sampler.weighted else _WARM_UP_BLOCKS * thin):
         state, _ = sampler.advance(site.chart, site.frame, state, BLOCK)
@@ -72,7 +77,7 @@ def _run_chain(
         return p[:length:thin], {name: value[:length:thin] for name, value in stats.items()}
 
     weights = np.concatenate([block[1] for block in blocks], dtype=float) + 1e-100
-    picks = _resample(weights, plan.draws, np.random.default_rng(seed).uniform(0.01, 0.99))
+    picks = _resample(weights, plan.draws, 0.01 + 0.98 * seed[:, 0] / 2**32)
     stats = {name: np.take_along_axis(value, picks, 0) for name, value in stats.items()}
     effective = weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)
     stats["importance_ess"] = np.broadcast_to(effective.astype("f4"), picks.shape)
@@ -92,7 +97,8 @@ def draw(
         site = charts.locate_afresh(tables, *load_chunk(reduced, rows[index]))
         place = slice(index * rows.shape[1], (index + 1) * rows.shape[1])
         for chain in range(plan.chains):
-            p, extras = _run_chain(site, identifiers[rows[index]], plan, chain, 1, True)
+            chains = np.full(rows.shape[1], chain)
+            p, extras = _run_chains(site, identifiers[rows[index]], plan, chains, 1, True)
             proportions[chain, :, place] = p.swapaxes(1, 2)
             for name, value in extras.items():
                 store = stats.setdefault(name, np.empty(proportions.shape[:3], value.dtype))
@@ -103,14 +109,18 @@ def draw(
 
 
 def _draw_chunk(
-    reduced: Reduced, rows: np.ndarray, identifiers: np.ndarray, plan: Plan, thin: int
+    reduced: Reduced, rows: np.ndarray, own: int, identifiers: np.ndarray, plan: Plan, thin: int
 ) -> np.ndarray:
-    """(m, n, chain, draw)"""
+    """(m, own, chain, draw) for the first `own` rows. If they are few, chains run side by side."""
+    abreast = plan.chains if own * plan.chains <= len(rows) else 1
+    chain, place = np.divmod(np.arange(len(rows)) % (own * abreast), own)
+    rows = rows[place]
     site = charts.locate_afresh(charts.tabulate(reduced.shared), *load_chunk(reduced, rows))
-    out = np.empty((*site.mode.shape, plan.chains, plan.draws), np.float32)
-    for chain in range(plan.chains):
-        p, _ = _run_chain(site, identifiers[rows], plan, chain, thin, False)
-        out[:, :, chain] = p.transpose(1, 2, 0)
+    out = np.empty((len(site.mode), own, plan.chains, plan.draws), np.float32)
+    for first in range(0, plan.chains, abreast):
+        p, _ = _run_chains(site, identifiers[rows], plan, first + chain, thin, False)
+        p = p[..., : own * abreast].reshape(plan.draws, -1, abreast, own)
+        out[:, :, first : first + abreast] = p.transpose(1, 3, 2, 0)
     return out
 
 
@@ -143,7 +153,7 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
         def work(index: int) -> None:
             own = min(len(pending) - index * chunks.shape[1], chunks.shape[1])
             rows = chunks[index, :own]
-            draws = _draw_chunk(reduced, chunks[index], identifiers, plan, thin)[:, :own]
+            draws = _draw_chunk(reduced, chunks[index], own, identifiers, plan, thin)
             # In slices, so that the transforms stay in the cache.
             slices = (draws[:, first : first + 32] for first in range(0, own, 32))
             rhat, ess = np.concatenate([rhat_and_ess(part) for part in slices], axis=-1)
@@ -175,8 +185,9 @@ def widen(
     rows = split_rows(n)
 
     def work(index: int) -> np.ndarray:
+        chunk = rows[index], rows.shape[1], identifiers
         pooled = [
-            _draw_chunk(variant, rows[index], identifiers, Plan(plan.sampler, 1, BLOCK, seed), 1)
+            _draw_chunk(variant, *chunk, Plan(plan.sampler, 1, BLOCK, seed), 1)
             for seed, variant in enumerate(variants, plan.seed + 1)
         ]
         return np.stack(_describe(np.concatenate(pooled, axis=2), level))

@@ -46,7 +46,7 @@ class Sampler(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="d")
 def start_chains(seed: Array, identifiers: Array, d: int) -> State:
-    """Chains spread over their frames. `seed` is two 32-bit words."""
+    """Chains spread over their frames."""
     streams, uniform = draw_uniform(open_streams(seed, identifiers), (d,))
     return State(to_normal(uniform), jnp.full(identifiers.shape, 0.4, jnp.float32), streams)
 

@@ -19,9 +19,10 @@ class Streams(NamedTuple):
 
 
 def open_streams(seed: Array, identifiers: Array) -> Streams:
-    """`seed` is two 32-bit words."""
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, identifiers)
+    """`seed` is two 32-bit words, for all the streams or (n, 2) for each."""
+    seeds = jnp.broadcast_to(seed, (len(identifiers), 2))
+    keys = jax.random.wrap_key_data(seeds, impl="threefry2x32")
+    keys = jax.vmap(jax.random.fold_in)(keys, identifiers)
     return Streams(jax.random.key_data(keys).T, jnp.zeros_like(identifiers))
 
 
