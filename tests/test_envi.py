@@ -49,6 +49,12 @@ def test_forms_of_the_header(tmp_path, change):
     assert_array_equal(array["band"], WAVELENGTHS)
 
 
+def test_names_in_a_legacy_code_page(tmp_path):
+    path = write(tmp_path, HEADER + "band names = {вода, b, c, d, e}\n", encoding="cp1251")
+    assert "set the encoding" in bhmix.read(path).attrs["notes"]
+    assert bhmix.read(path, encoding="cp1251")["band_name"][0] == "вода"
+
+
 @pytest.mark.parametrize(
     "names", [("x.hdr", "x.dat"), ("x.dat.hdr", "x.dat"), ("x.hdr", "x"), ("X.HDR", "X.BIL")]
 )

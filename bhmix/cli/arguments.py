@@ -98,7 +98,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     )
     add("--group-column", metavar="NAME", help="raw measurements: make one density for each group")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark")
-    add("--encoding", metavar="NAME", help="a text file's encoding")
+    add("--encoding", metavar="NAME", help="of a text file or an ENVI header")
     add(
         "--drop-bands",
         type=_ranges,

@@ -30,8 +30,12 @@ def parse(text: str, file: object = "The header") -> Header:
     return header
 
 
-def load(path: Path) -> Header:
-    return parse(decode(path.read_bytes(), path)[0], path)
+def load(path: Path, encoding: str | None) -> tuple[Header, list[str]]:
+    """With a note if the encoding had to be assumed and names depend on it."""
+    text, notes = decode(path.read_bytes(), path, encoding)
+    header = parse(text, path)
+    plain = all(header.get(key, "").isascii() for key in ("spectra names", "band names"))
+    return header, [] if plain else notes
 
 
 def integer(header: Header, key: str, default: int | None = None) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bhmix.io import containers, envi, envi_header, geotiff, netcdf, tables
+from bhmix.io.arrays import with_note
 from bhmix.io.extras import require
 from bhmix.io.tables import TableOptions
 
@@ -98,19 +99,20 @@ def _read(
         if band_axis is not None:
             options = options._replace(samples="columns" if band_axis in (0, -2) else "rows")
         return tables.read(path, kind == "workbook", variable, options)
-    if given := [name for name, value in options._asdict().items() if value is not None]:
-        raise ValueError(f"The option {given[0]} is for tables, and {path} is not one. Remove it.")
     if kind in ("envi", "tiff"):
         if variable is not None or band_axis is not None:
             raise ValueError(
                 f"{path} holds one image with known axes. Remove variable and band_axis."
             )
         header_path = header_path or envi.find_header(path)
-    header = envi_header.load(header_path) if header_path else {}
+    unused = options._replace(encoding=None) if header_path else options
+    if given := [name for name, value in unused._asdict().items() if value is not None]:
+        raise ValueError(f"The option {given[0]} is for tables, and {path} is not one. Remove it.")
+    header, notes = envi_header.load(header_path, options.encoding) if header_path else ({}, [])
     if kind == "envi":
-        return envi.read(path, header)
+        return with_note(envi.read(path, header), *notes)
     array = geotiff.read(path) if kind == "tiff" else _read_arrays(path, kind, variable, band_axis)
-    return envi.with_header(array, header) if header else array
+    return with_note(envi.with_header(array, header), *notes) if header else array
 
 
 def read(
@@ -141,7 +143,7 @@ def read(
         sample_column: In a long table, the columns that name the samples.
         group_column: Makes one density of the raw measurements for each value of this column.
         decimal: A table's decimal mark, "." or ",".
-        encoding: A text file's encoding.
+        encoding: The encoding of a text file or an ENVI header.
     """
     file = Path(path).expanduser()
     if not file.exists():
