@@ -201,11 +201,28 @@ def test_known_vertices_are_resampled_held_and_named(truth, count):
     assert fit.converged and error(truth, fit) < 0.05
 
 
-def test_outliers_do_not_capture_a_vertex(truth, fit):
+@pytest.mark.parametrize(
+    "outliers",
+    [
+        np.random.default_rng(0).lognormal(0, 3, (5, 100)),
+        1e-3 + np.exp(-((np.arange(100) - np.c_[30:55:5]) ** 2) / 50),
+        np.exp(2 * np.sin(np.arange(100) / 4)),
+    ],
+    ids=["random", "similar", "identical"],
+)
+def test_outliers_do_not_capture_a_vertex(truth, fit, outliers):
     data = truth.data.copy()
-    data[:5] = np.random.default_rng(0).lognormal(0, 3, (5, 100))
+    data[:5] = outliers
     assert error(truth, bhmix.unmix(data, 3)) < 1.5 * error(truth, fit)
     assert error(truth, bhmix.unmix(data, 3, noise="isotropic")) > 2 * error(truth, fit)
+
+
+def test_a_material_with_a_few_pure_observations_keeps_its_vertex():
+    rng, vertices = np.random.default_rng(0), simulate.beta_vertices(3)
+    p = np.column_stack([rng.dirichlet([0.5, 0.5], 500), np.zeros(500)])
+    p[-3:] = [0, 0, 1]
+    fit = bhmix.unmix(space.mix(p, vertices) * rng.lognormal(0, 0.03, (500, 100)), 3)
+    assert metrics.vertex_error(vertices, fit.vertices) < 0.1
 
 
 def test_noisy_observations_get_wider_intervals():

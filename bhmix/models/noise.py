@@ -18,6 +18,8 @@ _ROUNDS = 3
 _LONE = 0.6  # the leverage past which an observation has a component to itself
 _CLEAR_VARIATION = 1.0  # the variance of log leftover from which it stands for noise in any case
 _GROSS = 25.0  # times the usual leftover
+_FAR = 4.0  # times the usual squared distance from the mixtures' plane
+_MOST_COMPARED = 1024
 _DOFS = (np.inf, 50.0, 20.0, 10.0, 6.0, 4.0)
 
 
@@ -72,13 +74,45 @@ def _moderate(components: Components, leftover: np.ndarray, weights: np.ndarray)
     return NoiseScale(components, offset * precision, slope * precision, least * precision)
 
 
+def _has_mixtures(offsets: np.ndarray, grid: Grid, usual: float) -> np.ndarray:
+    """(n,) whether two other `offsets` lie along each one's direction, at another distance."""
+    others = offsets[:: -(-len(offsets) // _MOST_COMPARED)]
+    own, theirs = grid.integrate(offsets**2)[:, None], grid.integrate(others**2)
+    share = (offsets * grid.weights) @ others.T / own
+    aligned = theirs - share**2 * own < 2.5 * usual + 0.01 * theirs
+    return (aligned & (share > 0) & (np.abs(np.log(theirs / own)) > 1)).sum(axis=1) >= 2
+
+
+def _strays(curves: np.ndarray, grid: Grid, share: np.ndarray, m: int) -> np.ndarray:
+    """(n,) outliers that resemble one another, and so would pass for a rare material.
+
+    They can be told from one where the rest fill all m − 1 directions, with only white noise
+    beyond, and where nothing is a mixture of them and the rest.
+    """
+    _, leftover = decompose(curves, grid, share).truncate(m - 1).split(curves)
+    near = leftover <= np.quantile(leftover, 0.95)
+    plane = decompose(curves, grid, share * near).truncate(m - 1)
+    scores, leftover = plane.split(curves)
+    usual = float(np.median(leftover)) + NOISE_FLOOR * plane.variances.sum()
+    far = leftover > _FAR * usual
+    if not 0 < far.mean() < 0.1:
+        return np.zeros_like(far)
+    rest = decompose(curves, grid, share * ~far)
+    is_exact = rest.rank == m - 1
+    is_white = count_white(rest, m, len(curves)) > 1
+    if not (is_exact or (is_white and rest.variances[m - 2] > 1.3 * rest.variances[m - 1])):
+        return np.zeros_like(far)
+    far[far] = ~_has_mixtures(curves[far] - plane.expand(scores[far]), grid, usual)
+    return far
+
+
 def fit_scale(curves: np.ndarray, grid: Grid, weights: np.ndarray, m: int) -> NoiseScale:
     """Alternate between weighted components and the scales that they give."""
     # The first weights bound every observation's pull, however gross it is.
     middle = np.median(curves[:: max(len(curves) // 1000, 1)], axis=0)
     distance = grid.integrate((curves - middle) ** 2)
     variance = np.maximum(distance, np.quantile(distance, 0.9) + 1e-3 * distance.mean())
-    lone = np.zeros(len(curves), dtype=bool)
+    lone = _strays(curves, grid, weights / variance, m)
     for _ in range(_ROUNDS):
         share = np.where(lone, 0, weights / variance)
         components = decompose(curves, grid, share)
