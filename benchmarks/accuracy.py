@@ -97,7 +97,7 @@ def outliers() -> pd.DataFrame:
             "none": truth.data.values[:10],
             "random values": rng.lognormal(0, 2, (10, 100)),
             "spikes": truth.data.values[:10] * np.where(rng.random((10, 100)) < 0.05, 1e3, 1),
-            "smooth other shapes": 1e-3 + stats.norm.pdf(grid, rng.random((10, 1)), 0.05),
+            "narrow peaks": 1e-3 + stats.norm.pdf(grid, rng.random((10, 1)), 0.05),
             "Beta densities": 1e-3 + stats.beta.pdf(grid, *rng.uniform(1, 20, (2, 10, 1))),
             "one other shape": np.tile(np.exp(np.sin(25 * grid)), (10, 1)),
         }
