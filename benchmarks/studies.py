@@ -12,7 +12,7 @@ from common import RESULTS, journalled, show, unmix
 from bhmix import Params, baselines, metrics, simulate, space
 
 STUDIES = {
-    "A": ("noise", (0.01, 0.05, 0.1, 0.2, 0.5)),
+    "A": ("noise", (0.0001, 0.001, 0.01, 0.05, 0.1, 0.2, 0.5)),
     "B": ("mean", (0.0, 0.5, 1.0, 2.0)),
     "C": ("m", (3, 5, 8)),
 }
@@ -37,7 +37,9 @@ def readings(seed: int) -> list[dict[str, Any]]:
     unit = np.eye(k, 3) + probe.coefficients([uniform]).values.T
     options: dict[str, dict[str, Any]] = {
         "as built": {},
-        "Σ_e starts at I": {"start": Params(unit, np.eye(k), np.zeros(2), np.eye(2))},
+        "Σ_e starts at the next eigenvalue": {
+            "start": Params(unit, components.variances[3] * np.eye(k), np.zeros(2), np.eye(2))
+        },
         "start at the data's centre and scale": {
             "start": space.clr_inverse(scaled, components.grid)
         },

@@ -201,7 +201,7 @@ def _given_start(job: Job, given: Any, encoder: Encoder, problem: Problem, m: in
 def _run_paper(job: Job, encoder: Encoder, problem: Problem, m: int, given: Params | None) -> Run:
     options, components = job.options, encoder.components
     origin = components.project(np.zeros(len(components.grid)))
-    params = given or paper.start(problem, m, components.variances, origin)
+    params = given or paper.start(m, origin)
     params.vertices[:, : problem.known.shape[1]] = problem.known
     return paper.run(
         problem, params, job.search(m), origin, options.batch_fraction or 1, options.batch_per

@@ -14,14 +14,13 @@ from bhmix.models.reduced import reduce
 TOLERANCE = 0.05
 
 
-def start(problem: Problem, m: int, variances: np.ndarray, origin: np.ndarray) -> Params:
-    """The unit principal components as vertices, and the next variance as the noise.
+def start(m: int, origin: np.ndarray) -> Params:
+    """As in the paper's studies: unit principal components, and identity covariances.
 
     `origin` (k,) holds the centred scores of the uniform density.
     """
     k = len(origin)
-    noise = max(variances[min(m, len(variances) - 1)], problem.noise_floor)
-    return Params(np.eye(k, m) + origin[:, None], noise * np.eye(k), np.zeros(m - 1), np.eye(m - 1))
+    return Params(np.eye(k, m) + origin[:, None], np.eye(k), np.zeros(m - 1), np.eye(m - 1))
 
 
 def run(
