@@ -15,7 +15,7 @@ import bhmix
 
 COLD = """
 import bhmix
-bhmix.unmix(bhmix.datasets.indian_pines(), 4, device={device!r}, progress=False)
+bhmix.unmix(bhmix.datasets.indian_pines(), 4, seed={seed}, device={device!r}, progress=False)
 """
 COMPILATION = """
 import jax, numpy, bhmix
@@ -51,11 +51,16 @@ def indian_pines(device: str) -> pd.DataFrame:
     pixels = scene.values.reshape(-1, 200).astype(float)
     given = bhmix.baselines.nfindr(pixels, 4, space="raw").vertices.values
     unmix(scene, 4, device=device)
-    seconds = {
-        "FCLS alone": min(timed(fcls, pixels, given)[1] for _ in range(2)),
-        "unmix, compiled": min(timed(unmix, scene, 4, device=device)[1] for _ in range(2)),
-        "unmix, cold process": python("-c", COLD.format(device=device))[1],
-    }
+    # In turn, so that a slow spell of the machine falls on all of them.
+    rounds = [
+        {
+            "FCLS alone": timed(fcls, pixels, given)[1],
+            "unmix, compiled": timed(unmix, scene, 4, seed=seed, device=device)[1],
+            "unmix, cold process": python("-c", COLD.format(seed=seed, device=device))[1],
+        }
+        for seed in range(5)
+    ]
+    seconds = pd.DataFrame(rounds).median().to_dict()
     with tempfile.TemporaryDirectory() as folder:
         demo = [
             "-m",

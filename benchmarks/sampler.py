@@ -12,7 +12,7 @@ import bhmix
 from bhmix.inference import chart
 from bhmix.inference.chunks import CPU_CHUNK, load_chunk
 from bhmix.inference.diagnostics import rhat_and_ess
-from bhmix.inference.samplers import base, hmc
+from bhmix.inference.samplers import base, hmc, rough
 from bhmix.models.params import Observations
 from bhmix.models.reduced import reduce
 
@@ -56,17 +56,15 @@ def gradient_share(fit: bhmix.Fit, scores: np.ndarray) -> float:
         chart.tabulate(reduced.shared), *load_chunk(reduced, np.arange(CPU_CHUNK))
     )
     state = base.start_chains(np.zeros(2, "u4"), np.arange(CPU_CHUNK, dtype="u4"), len(reduced.y))
-    count = int(np.resize(hmc.LEAPFROGS, base.BLOCK).sum())
+    count = int(hmc.LEAPFROGS.sum())
 
     @jax.jit
     def gradients(where: chart.Chart, u: jax.Array) -> jax.Array:
-        return jax.lax.fori_loop(
-            0, count, lambda _, at: at - 1e-4 * chart.gradient(chart.evaluate(where, at)), u
-        )
+        return jax.lax.fori_loop(0, count, lambda _, at: at - 1e-4 * rough.gradient(where, at), u)
 
     calls = (
         lambda: gradients(site.chart, site.frame.mode),
-        lambda: hmc.advance(site.chart, site.frame, state, 0),
+        lambda: hmc.advance(site.chart, site.frame, state, 0, hmc.LEAPFROGS),
     )
     bare, block = (
         min(timed(lambda call=call: jax.block_until_ready(call()))[1] for _ in range(200))

@@ -65,7 +65,10 @@ def test_every_sampling_step_lowers_for_cuda():
         (estep.accumulate, tables, gain, site, draws, 2),
         (posterior.to_proportions, site.chart, draws.u),
         (importance.log_unit, site.chart, site.frame),
-        *((sampler.advance, site.chart, site.frame, state, 0) for sampler in SAMPLERS.values()),
+        *(
+            (jax.jit(sampler.advance), site.chart, site.frame, state, 0)
+            for sampler in SAMPLERS.values()
+        ),
     ]
     for step in steps:
         assert "stablehlo" in lowered(*step)

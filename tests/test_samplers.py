@@ -6,12 +6,12 @@ from oracles import example_params, quadrature
 from scipy import stats
 
 from bhmix import space
-from bhmix.inference import estep, posterior, scoring
-from bhmix.inference.chunks import seed_words
+from bhmix.inference import chart, estep, posterior, scoring
+from bhmix.inference.chunks import load_chunk, seed_words
 from bhmix.inference.diagnostics import rhat_and_ess
 from bhmix.inference.likelihood import marginal_log_likelihood
 from bhmix.inference.problem import Problem
-from bhmix.inference.samplers import SAMPLERS, random
+from bhmix.inference.samplers import SAMPLERS, random, rough
 from bhmix.models.params import Observations
 from bhmix.models.reduced import reduce
 
@@ -32,12 +32,14 @@ def assert_within_error(estimates, exact, slack=0.0):
     assert (np.abs(estimates.mean(axis=0) - exact) < 4.5 * error + slack).all()
 
 
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize(
+    "sampler", [*SAMPLERS.values(), SAMPLERS["hmc"].brisk()], ids=[*SAMPLERS, "brisk"]
+)
 @pytest.mark.parametrize(("sd", "dof"), NOISES)
-def test_draws_match_quadrature(name, sd, dof):
+def test_draws_match_quadrature(sampler, sd, dof):
     params = example_params(sd)
     reduced = reduce(params, observations := copies(params, dof))
-    plan = posterior.Plan(SAMPLERS[name], 1, 400, 0)
+    plan = posterior.Plan(sampler, 1, 400, 0)
     draws, _ = posterior.draw(reduced, np.arange(len(reduced.gain), dtype="u4"), plan)
     for place, chains in enumerate(np.split(draws[0].astype(float), len(PLACES), axis=1)):
         p, weights, _ = quadrature(params, observations.scores[place * COPIES], 1.2, dof)
@@ -86,6 +88,21 @@ def test_scores_are_derivatives_of_the_marginal_likelihood(name, sd, dof):
         assert_within_error((direction @ np.mean(steps, axis=0)).reshape(-1, COPIES).T, exact, 0.02)
 
 
+@pytest.mark.parametrize(("sd", "dof"), [*NOISES, (0.002, np.inf), (5.0, np.inf)])
+def test_rough_gradient_is_close_to_the_exact_one(sd, dof):
+    reduced = reduce(params := example_params(sd), copies(params, dof))
+    where, frame, _ = chart.locate_afresh(
+        chart.tabulate(reduced.shared), *load_chunk(reduced, np.arange(512))
+    )
+    rng = np.random.default_rng(0)
+    u = frame.place((rng.normal(size=(2, 512)) * rng.choice([1, 5, 40], 512)).astype("f4"))
+    exact, close = (
+        np.einsum("ijn,in->jn", frame.factor, force)
+        for force in (chart.gradient(chart.evaluate(where, u)), rough.gradient(where, u))
+    )
+    assert (np.abs(close - exact) < 0.01 * (1 + np.linalg.norm(exact, axis=0))).all()
+
+
 def test_summaries_match_quadrature():
     params = example_params(0.1)
     observations = copies(params, np.inf)
@@ -101,7 +118,9 @@ def test_summaries_match_quadrature():
             assert_allclose(below, probability, atol=0.02)
 
 
-@pytest.mark.parametrize(("correlation", "length"), [(0, 200), (0.9, 101), (-0.5, 60), (0.995, 40)])
+@pytest.mark.parametrize(
+    ("correlation", "length"), [(0, 200), (0.9, 101), (-0.5, 60), (0.995, 40), (0.7, 400), (0, 9)]
+)
 def test_diagnostics_equal_arvizs(correlation, length):
     draws = np.random.default_rng(0).normal(size=(20, 2, length))
     for t in range(1, length):

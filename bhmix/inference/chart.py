@@ -297,7 +297,7 @@ def locate(
     return Site(chart, frame, proportions(chart, evaluate(chart, frame.mode)))
 
 
-def locate_afresh(tables: Tables, y: Array, gain: Array, jacobian: float = 1.0) -> Site:
+def locate_afresh(tables: Tables, y: np.ndarray, gain: np.ndarray, jacobian: float = 1.0) -> Site:
     """`locate` with no earlier guess: the second pass centres the chart on the first's mode."""
     guess = least_squares(tables, y, gain)
     first = jax.device_put(np.zeros(gain.shape, np.int32))

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
@@ -9,7 +10,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 from threadpoolctl import threadpool_limits
 
 from bhmix.models.reduced import Reduced
@@ -78,21 +78,34 @@ def split_rows(n: int) -> np.ndarray:
     return (np.arange(-(-n // size) * size) % n).reshape(-1, size)
 
 
-def load_chunk(reduced: Reduced, rows: np.ndarray) -> tuple[Array, Array]:
-    return jax.device_put((reduced.y[:, rows].astype("f4"), reduced.gain[rows].astype("f4")))
+def load_chunk(reduced: Reduced, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return reduced.y[:, rows].astype("f4"), reduced.gain[rows].astype("f4")
 
 
 def map_chunks(work: Callable[[int], T], count: int) -> list[T]:
     """`work(0)`, ..., `work(count − 1)`, dealt to the devices in turn.
 
-    XLA and NumPy release the GIL, so threads keep every core busy.
+    XLA runs each thread's calls in order, so threads with equal shares keep every core busy.
+    That is fastest if `work` only queues its calls, and does not wait for their results.
     """
-    devices = _devices()
-
-    def placed(index: int) -> T:
-        with jax.default_device(devices[index % len(devices)]):
-            return work(index)
-
+    devices, failed = _devices(), threading.Event()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(min(max(cores or 1, len(devices)), count)) as pool:
-        return list(pool.map(placed, range(count)))
+    threads = min(max(cores or 1, len(devices)), count)
+    results: dict[int, T] = {}
+
+    def run_share(first: int) -> None:
+        try:
+            for index in range(first, count, threads):
+                if failed.is_set():
+                    return
+                with jax.default_device(devices[index % len(devices)]):
+                    results[index] = work(index)
+        except BaseException:
+            failed.set()
+            raise
+
+    with ThreadPoolExecutor(threads) as pool:
+        others = pool.map(run_share, range(1, threads))
+        run_share(0)
+        list(others)
+    return [results[index] for index in range(count)]

@@ -1,6 +1,5 @@
 """The E-step: persistent chains, and the posterior expectations that the updates need."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -109,7 +108,7 @@ def start(
     def work(index: int) -> tuple[Site, State]:
         site = charts.locate_afresh(tables, *load_chunk(reduced, rows[index]))
         state = start_chains(seeds, identifiers[index], d)
-        return site, sampler.advance(site.chart, site.frame, state, BLOCK)[0]
+        return site, sampler.brisk().advance(site.chart, site.frame, state, BLOCK)[0]
 
     sites, states = zip(*map_chunks(work, len(rows)), strict=True)
     return Chains(rows, list(sites), list(states))
@@ -119,25 +118,19 @@ def step(reduced: Reduced, sampler: Sampler, chains: Chains) -> tuple[Chains, Ex
     """Move the chains to the posteriors of `reduced`, and average over fresh draws."""
     tables = charts.tabulate(reduced.shared)
 
-    def work(index: int) -> tuple[Site, State, Expectations]:
+    def work(index: int) -> tuple[Site, State, tuple]:
         y, gain = load_chunk(reduced, chains.rows[index])
         site, state = chains.sites[index], chains.states[index]
         site = charts.locate(tables, y, gain, site.mode, site.chart.reference, 5, 1.0)
         blocks = []
         for block in range(sampler.blocks_per_step):
             burn = _BURN if block == 0 else 0
-            state, draws = sampler.advance(site.chart, site.frame, state, burn)
+            state, draws = sampler.brisk().advance(site.chart, site.frame, state, burn)
             log_mode, sums = accumulate(tables, gain, site, draws, burn)
             blocks.append(sums)
-        totals = [
-            functools.reduce(np.add, map(np.asarray, part)) for part in zip(*blocks, strict=True)
-        ]
-        return (
-            site,
-            state,
-            _expectations(np.asarray(site.mode, float), np.asarray(log_mode), totals),
-        )
+        return site, state, (site.mode, log_mode, blocks)
 
     sites, states, parts = zip(*map_chunks(work, len(chains.rows)), strict=True)
-    joined = (np.concatenate(part, axis=-1, dtype=float) for part in zip(*parts, strict=True))
-    return Chains(chains.rows, list(sites), list(states)), Expectations(*joined)
+    mode, log_mode, blocks = jax.tree.map(lambda *x: np.concatenate(x, -1, dtype=float), *parts)
+    totals = [sum(part[1:], part[0]) for part in zip(*blocks, strict=True)]
+    return Chains(chains.rows, list(sites), list(states)), _expectations(mode, log_mode, totals)

@@ -148,14 +148,17 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
     summary = Summary._make(np.empty(shape, "f4") for shape in [(n, d + 1)] * 5 + [n] * 2)
 
     def attempt(pending: np.ndarray, thin: int) -> None:
-        chunks = pending[split_rows(len(pending))]
+        size = split_rows(len(pending)).shape[1]
+        # Later attempts are few and long, so they leave room for chains to run side by side.
+        each = size if thin == 1 else max(size // plan.chains, 1)
+        used = plan._replace(sampler=plan.sampler.brisk()) if thin == 1 else plan
 
         def work(index: int) -> None:
-            own = min(len(pending) - index * chunks.shape[1], chunks.shape[1])
-            rows = chunks[index, :own]
-            draws = _draw_chunk(reduced, chunks[index], own, identifiers, plan, thin)
+            rows = pending[index * each : (index + 1) * each]
+            own, chunk = len(rows), np.resize(rows, size)
+            draws = _draw_chunk(reduced, chunk, own, identifiers, used, thin)
             # In slices, so that the transforms stay in the cache.
-            slices = (draws[:, first : first + 32] for first in range(0, own, 32))
+            slices = (draws[:, first : first + 64] for first in range(0, own, 64))
             rhat, ess = np.concatenate([rhat_and_ess(part) for part in slices], axis=-1)
             # A part can round to a constant, but a chain in which every part does is stuck.
             summary.rhat[rows] = np.nan_to_num(np.fmax.reduce(rhat), nan=np.inf, posinf=np.inf)
@@ -164,10 +167,10 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
             for output, value in zip(outputs, _describe(draws, level), strict=True):
                 output[rows] = value
             if thin == 1:
-                peak = charts.locate_afresh(tables, *load_chunk(reduced, chunks[index]), 0.0)
+                peak = charts.locate_afresh(tables, *load_chunk(reduced, chunk), 0.0)
                 summary.mode[rows] = np.asarray(peak.mode).T[:own]
 
-        map_chunks(work, len(chunks))
+        map_chunks(work, -(-len(pending) // each))
 
     pending = np.arange(n)
     for thin in _THINNING:

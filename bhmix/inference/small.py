@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def _computed_once(function: Callable[..., Array]) -> Callable[..., Array]:
+def computed_once(function: Callable[..., Array]) -> Callable[..., Array]:
     """Stop XLA on a CPU from fusing `function` into each of its users.
 
     Fusion recomputes a chain of unrolled products for every element, which is 50 times slower
@@ -30,25 +30,25 @@ def _computed_once(function: Callable[..., Array]) -> Callable[..., Array]:
     return wrapped
 
 
-@_computed_once
+@computed_once
 def total(x: Array) -> Array:
     """Sum over the first axis."""
     return functools.reduce(operator.add, list(x))
 
 
-@_computed_once
+@computed_once
 def matvec(matrix: Array, x: Array) -> Array:
     """(a, b, ...) × (b, ...) → (a, ...)"""
     return functools.reduce(operator.add, [matrix[:, j] * x[j] for j in range(len(x))])
 
 
-@_computed_once
+@computed_once
 def rmatvec(matrix: Array, x: Array) -> Array:
     """The transpose's product: (a, b, ...) × (a, ...) → (b, ...)"""
     return functools.reduce(operator.add, [matrix[j] * x[j] for j in range(len(x))])
 
 
-@_computed_once
+@computed_once
 def gram(matrix: Array) -> Array:
     """MᵀM: (a, b, ...) → (b, b, ...)"""
     return functools.reduce(operator.add, [row[:, None] * row[None] for row in matrix])

@@ -1,10 +1,17 @@
 """The E-step samplers, behind one interface."""
 
+from functools import partial
+
 from bhmix.inference.samplers import hmc, importance, nuts
 from bhmix.inference.samplers.base import Sampler
 
 SAMPLERS = {
-    "hmc": Sampler(hmc.advance, weighted=False, blocks_per_step=1),
+    "hmc": Sampler(
+        partial(hmc.advance, lengths=hmc.LEAPFROGS),
+        weighted=False,
+        blocks_per_step=1,
+        shortcut=partial(hmc.advance, lengths=hmc.FEWER_LEAPFROGS),
+    ),
     "nuts": Sampler(nuts.advance, weighted=False, blocks_per_step=1),
     # Self-normalised weights are biased by O(1 / draws), and EM turns a small bias into a drift.
     "importance": Sampler(importance.advance, weighted=True, blocks_per_step=25),

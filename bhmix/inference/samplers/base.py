@@ -36,12 +36,20 @@ class Draws(NamedTuple):
     stats: dict[str, Array]  # (BLOCK, n) each
 
 
+Kernel = Callable[[Chart, Frame, State, int], tuple[State, Draws]]
+
+
 class Sampler(NamedTuple):
     """`advance(chart, frame, state, warmup)` makes a block of draws; the first `warmup` tune it."""
 
-    advance: Callable[[Chart, Frame, State, int], tuple[State, Draws]]
+    advance: Kernel
     weighted: bool
     blocks_per_step: int  # of the E-step
+    shortcut: Kernel | None = None  # as exact and cheaper, but slower to mix in the worst cases
+
+    def brisk(self) -> "Sampler":
+        """For averages over many observations, and for chains that get a second attempt."""
+        return self._replace(advance=self.shortcut or self.advance)
 
 
 @functools.partial(jax.jit, static_argnames="d")

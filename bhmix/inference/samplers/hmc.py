@@ -6,17 +6,21 @@ import numpy as np
 from jax import Array
 
 from bhmix.inference.chart import Chart, Frame, energy, evaluate, gradient
+from bhmix.inference.samplers import rough
 from bhmix.inference.samplers.base import BLOCK, Draws, State, tune
 from bhmix.inference.samplers.random import draw_uniform, to_normal
 from bhmix.inference.small import rmatvec, total
 
 # Taken in turn. The short paths suit a Gaussian, and the long ones reach into the tail at a face.
-LEAPFROGS = (5, 14)
+LEAPFROGS = np.resize([5, 14], BLOCK)
+FEWER_LEAPFROGS = np.resize([4, 8], BLOCK)
 _DIVERGENCE = 1000.0
 
 
 @jax.jit
-def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
+def advance(
+    chart: Chart, frame: Frame, state: State, warmup: int, lengths: np.ndarray
+) -> tuple[State, Draws]:
     d = len(state.position)
     streams, uniforms = draw_uniform(state.streams, (BLOCK, d + 2))
 
@@ -32,7 +36,7 @@ def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[Stat
 
         def leapfrog(_: Array, phase: tuple[Array, Array]) -> tuple[Array, Array]:
             position, velocity = phase
-            velocity = velocity - step * potential_and_slope(position)[1]
+            velocity -= step * rmatvec(frame.factor, rough.gradient(chart, frame.place(position)))
             return position + step * velocity, velocity
 
         velocity = momentum - 0.5 * step * slope
@@ -58,6 +62,6 @@ def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[Stat
 
     start = (state.position, *potential_and_slope(state.position), state.step_size)
     (x, _, _, step_size), (u, stats) = jax.lax.scan(
-        transition, start, (jnp.arange(BLOCK), np.resize(LEAPFROGS, BLOCK), uniforms)
+        transition, start, (jnp.arange(BLOCK), lengths, uniforms)
     )
     return State(x, step_size, streams), Draws(u, jnp.ones_like(stats["lp"]), stats)
