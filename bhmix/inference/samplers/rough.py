@@ -1,4 +1,4 @@
-"""A cheap gradient, good to about four digits, for the inner steps of a trajectory.
+"""A cheap gradient, good to about three digits, for the inner steps of a trajectory.
 
 Leapfrog steps are reversible and keep volume under any force that depends on the position alone.
 The exact energy decides on acceptance, so the error costs a little efficiency and adds no bias.
@@ -24,7 +24,7 @@ def _exp(x: Array) -> Array:
 
 
 def _log1p(x: Array) -> Array:
-    """For 0 ≤ x ≤ 1."""
+    """For 0 ≤ x ≤ 1: Hastings' polynomial."""
     return x * (0.9994944 + x * (-0.491909 + x * (0.2894748 + x * (-0.1360628 + x * 0.0321585))))
 
 
@@ -46,12 +46,13 @@ def _decay(u: Array) -> Array:
 
 @computed_once
 def _expm1(scale: Array, x: Array) -> Array:
+    """exp(scale · x) − 1, for x ≥ 0. The product is taken here, so that it is never stored."""
     x = jnp.where(scale * x < 40, scale * x, 40.0)
     return jnp.where(x < 0.5, x * (1 + x * (0.5 + x * (1 / 6 + x * 0.046))), _exp(x) - 1)
 
 
 def gradient(chart: Chart, u: Array) -> Array:
-    """Close to `chart.gradient(chart.evaluate(chart, u))`."""
+    """Close to the exact `gradient(evaluate(chart, u))`."""
     small = _decay(u)
     softplus = _at_least(u, 0.0) + _log1p(small)
     sigmoid = jnp.where(u > 0, 1.0, small) / (1 + small)
