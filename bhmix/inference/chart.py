@@ -172,6 +172,11 @@ def evaluate(chart: Chart, u: Array) -> Point:
     grown = jnp.expm1(jnp.minimum(exponent, 40.0))
     q = chart.knee * grown
     log_q = jnp.log(q) + (u - clipped) + jnp.maximum(exponent - 40, 0)
+    return evaluate_ratios(chart, q, log_q, sigmoid, grown)
+
+
+def evaluate_ratios(chart: Chart, q: Array, log_q: Array, sigmoid: Array, grown: Array) -> Point:
+    """The likelihood and the prior at q = knee · `grown`, where `sigmoid` is that of u."""
     reference_part = 1 / (1 + total(q))
     parts = q * reference_part
 

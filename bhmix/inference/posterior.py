@@ -109,11 +109,12 @@ def draw(
 
 
 def _draw_chunk(
-    reduced: Reduced, rows: np.ndarray, own: int, identifiers: np.ndarray, plan: Plan, thin: int
+    reduced: Reduced, rows: np.ndarray, size: int, identifiers: np.ndarray, plan: Plan, thin: int
 ) -> np.ndarray:
-    """(m, own, chain, draw) for the first `own` rows. If they are few, chains run side by side."""
-    abreast = plan.chains if own * plan.chains <= len(rows) else 1
-    chain, place = np.divmod(np.arange(len(rows)) % (own * abreast), own)
+    """(m, row, chain, draw) from a chunk of `size`. If there is room, chains run side by side."""
+    own = len(rows)
+    abreast = plan.chains if own * plan.chains <= size else 1
+    chain, place = np.divmod(np.arange(size) % (own * abreast), own)
     rows = rows[place]
     site = charts.locate_afresh(charts.tabulate(reduced.shared), *load_chunk(reduced, rows))
     out = np.empty((len(site.mode), own, plan.chains, plan.draws), np.float32)
@@ -155,10 +156,9 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
 
         def work(index: int) -> None:
             rows = pending[index * each : (index + 1) * each]
-            own, chunk = len(rows), np.resize(rows, size)
-            draws = _draw_chunk(reduced, chunk, own, identifiers, used, thin)
-            # In slices, so that the transforms stay in the cache.
-            slices = (draws[:, first : first + 64] for first in range(0, own, 64))
+            draws = _draw_chunk(reduced, rows, size, identifiers, used, thin)
+            # In slices, so that each stays in the cache over all its lags.
+            slices = (draws[:, first : first + 64] for first in range(0, len(rows), 64))
             rhat, ess = np.concatenate([rhat_and_ess(part) for part in slices], axis=-1)
             # A part can round to a constant, but a chain in which every part does is stuck.
             summary.rhat[rows] = np.nan_to_num(np.fmax.reduce(rhat), nan=np.inf, posinf=np.inf)
@@ -167,8 +167,10 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
             for output, value in zip(outputs, _describe(draws, level), strict=True):
                 output[rows] = value
             if thin == 1:
-                peak = charts.locate_afresh(tables, *load_chunk(reduced, chunk), 0.0)
-                summary.mode[rows] = np.asarray(peak.mode).T[:own]
+                peak = charts.locate_afresh(
+                    tables, *load_chunk(reduced, np.resize(rows, size)), 0.0
+                )
+                summary.mode[rows] = np.asarray(peak.mode).T[: len(rows)]
 
         map_chunks(work, -(-len(pending) // each))
 

@@ -7,8 +7,9 @@ The exact energy decides on acceptance, so the error costs a little efficiency a
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bhmix.inference import chart as charts
 from bhmix.inference.chart import Chart
-from bhmix.inference.small import computed_once, matvec, rmatvec, total
+from bhmix.inference.small import computed_once
 
 _LOG_2 = 0.6931472
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127  # of a float32
@@ -59,11 +60,4 @@ def gradient(chart: Chart, u: Array) -> Array:
     grown = _expm1(chart.bend, softplus)
     q = chart.knee * grown
     log_q = _log(q) - _at_least(-30 - u, 0.0) + _at_least(chart.bend * softplus - 40, 0.0)
-    parts = q * (1 / (1 + total(q)))
-
-    residual = chart.y - matvec(chart.design, parts)
-    trust = 1 / (1 + total(residual * residual) / chart.tail)
-    pull = rmatvec(chart.design, residual)
-    force = trust * parts * (total(pull * parts) - pull)
-    force += matvec(chart.prior_precision, log_q - chart.prior_mean)
-    return (force + 1) * sigmoid * chart.bend * (1 + 1 / grown) - (1 - sigmoid * (1 - chart.bend))
+    return charts.gradient(charts.evaluate_ratios(chart, q, log_q, sigmoid, grown))
