@@ -55,6 +55,9 @@ FORMS = {
     "columns before the grid": FRAME.T.assign(wavelength=GRID).to_csv(index=False),
     "units row": PLAIN.replace("\nKöln", "\n,-,-,-,-,-\nKöln"),
     "total row": pd.concat([FRAME, FRAME.sum().to_frame("Total").T]).to_csv(),
+    "total row with the header": pd.concat(
+        [FRAME, (FRAME.sum() + GRID).to_frame("Total").T]
+    ).to_csv(),
     "stray byte": b"# \xff\n" + PLAIN.encode(),
     "long, decimal commas": LONG.astype({"wavelength": float}).to_csv(
         index=False, sep=";", decimal=","

@@ -144,11 +144,13 @@ def has_empty_units_row(cells: Cells) -> bool:
     return bool(cells.is_word[2:].any() or is_grid_word(cells.text[0, 0]))
 
 
-def ends_with_total(body: Cells, numeric: np.ndarray) -> bool:
+def ends_with_total(body: Cells, numeric: np.ndarray, top: np.ndarray) -> bool:
+    """A spreadsheet's sum of a whole column also takes in the numbers of its `top` row."""
     if len(body.text) < 3 or not any(_TOTAL.fullmatch(str(cell)) for cell in body.text[-1]):
         return False
     values = body.numbers[:, numeric]
-    return bool(np.isclose(np.nansum(values[:-1], axis=0), values[-1], rtol=0.01).mean() > 0.5)
+    sums = np.nansum(values[:-1], axis=0)
+    return any(np.isclose(x, values[-1], rtol=0.01).mean() > 0.5 for x in (sums, sums + top))
 
 
 def samples_run_down(cells: Cells, header: bool, file: object) -> bool:

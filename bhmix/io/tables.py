@@ -49,7 +49,7 @@ def _wide(cells: Cells, header: bool) -> xr.DataArray:
     numeric = layout.numeric_columns(body)
     while header and len(body.text) > 1 and 2 * body.is_word[0, numeric].sum() > numeric.sum():
         body, notes = body(slice(1, None)), ["A row of words under the header was skipped."]
-    if layout.ends_with_total(body, numeric):
+    if layout.ends_with_total(body, numeric, header * cells.numbers[0, numeric]):
         body = body(slice(-1))
         notes.append("The last sample is the total of the others, and was skipped.")
     if header:
