@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import arviz as az
 import h5py
 import matplotlib.pyplot as plt
@@ -149,13 +147,6 @@ def test_a_saved_fit_comes_back_whole(truth, tmp_path):
     fit = bhmix.unmix(frame, 3, alpha="auto", known_vertices={"<b>é</b>": truth.vertices.values[0]})
     fit.save(tmp_path / "fit.nc")
     assert_same_fit(fit, bhmix.load(tmp_path / "fit.nc"), frame[:5])
-
-
-def test_format_version_1_still_opens():
-    fit = bhmix.load(Path(__file__).parent / "data" / "fit-format-1.nc")
-    again = fit.infer(fit.reconstruct([[0.2, 0.3, 0.5]]), vertex_uncertainty=True)
-    assert_allclose(again["proportion"], [[0.2, 0.3, 0.5]], atol=0.02)
-    assert fit.proportions.shape == (60, 3) and fit.selection["alpha"].attrs["choice"] == fit.alpha
 
 
 def test_a_failed_save_keeps_the_old_file(fit, tmp_path, monkeypatch):

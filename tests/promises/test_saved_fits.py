@@ -1,0 +1,70 @@
+"""Fits that released versions saved. The figures here are what those versions gave."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bhmix
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+@pytest.fixture(params=["as released", "saved again"])
+def first(request, tmp_path):
+    fit = bhmix.load(DATA / "fit-format-1.nc")
+    if request.param == "as released":
+        return fit
+    fit.save(tmp_path / "again.nc")
+    return bhmix.load(tmp_path / "again.nc")
+
+
+def test_format_1_opens_whole(first):
+    with h5py.File(DATA / "fit-format-1.nc") as file:
+        model, details = file["model"], json.loads(file["model"].attrs["details"])
+        for name, value in first.params._asdict().items():
+            assert_array_equal(value, model[name])
+        groups = {"maps": first.maps, "history": first.history}
+        for group, table in (groups | {"select_alpha": first.selection["alpha"]}).items():
+            stored = [name for name, array in file[group].items() if not array.is_scale]
+            assert sorted(table) == sorted(stored)
+            for name in stored:
+                assert_array_equal(table[name], file[group][name])
+        assert_array_equal(first.vertices["band"], model["grid_points"])
+        assert_array_equal(first.vertices["weight"], model["grid_weights"])
+        variances = model["score_variances"][:]
+    assert_allclose(first.explained_variance, variances / variances.sum())
+    assert details["settings"].items() <= first.settings.items()
+    assert (first.alpha, first.spread, first.dof, first.converged) == (0, 0.17, 20, True)
+    assert first.notes == first.warnings == [] and first.selection["alpha"].attrs["choice"] == 0
+    assert first.maps.attrs["level"] == 0.9 and first.history.attrs["tolerance"] == 0.15
+    assert first.vertices["vertex"].values.tolist() == ["v1", "v2", "v3"]
+    vertices = [[0.63884, 2.27568, 0.23082], [0.05755, 1.50202, 1.63664]]
+    assert_allclose(first.vertices[:2, ::4], vertices, atol=1e-5)
+    bands = first.vertex_bands().isel(band=5)
+    assert_allclose(bands["lower"], [1.08993, 1.51047, 1.17002], atol=1e-5)
+    assert_allclose(bands["upper"], [1.20317, 1.5624, 1.25755], atol=1e-5)
+
+
+def test_format_1_infers_what_it_did(first):
+    new = first.reconstruct([[0.2, 0.3, 0.5], [0.9, 0.08, 0.02]]).values
+    new *= np.exp(0.05 * np.sin(np.arange(12) / [[1], [2]]))
+    assert_allclose(first.coefficients(new)[0, :3], [0.27436, 0.07536, 0.01172], atol=1e-5)
+    assert_allclose(first.noise_scale(new), [0.96376, 0.75987], atol=1e-5)
+    assert_allclose(first.log_likelihood(new, draws=4000).total, 37.147, atol=4 * 0.026)
+    expected = {
+        "proportion": [[0.1941, 0.3238, 0.482], [0.9138, 0.0774, 0.0087]],
+        "mode": [[0.1942, 0.3239, 0.4819], [0.9131, 0.0778, 0.0091]],
+        "sd": [[0.013, 0.0276, 0.0186], [0.0091, 0.0141, 0.008]],
+        "lower": [[0.1728, 0.2777, 0.4515], [0.899, 0.0516, 0.0005]],
+        "upper": [[0.2157, 0.369, 0.513], [0.9291, 0.0972, 0.0247]],
+        "residual": [0.0312, 0.0186],
+    }
+    maps = first.infer(new, draws=4000)
+    for name, values in expected.items():
+        assert_allclose(maps[name], values, atol=0.003)
+    wider = first.infer(new, vertex_uncertainty=True)["sd"]
+    assert_allclose(wider, [[0.0151, 0.0322, 0.0241], [0.0204, 0.0226, 0.0132]], rtol=0.12)
