@@ -15,6 +15,7 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Runs the notebooks at full size, and stores their pictures in them.
 notebooks: $(VENV)/has-dev

@@ -27,7 +27,8 @@ vertices = numpy.exp(numpy.random.default_rng(0).normal(size=({m}, 100)))
 data = bhmix.simulate.mixtures(vertices, 2000, noise=0.001, n_splines=None).data
 fit = bhmix.unmix(data, {m}, device={device!r}, progress=False)
 draws = fit.sample(data, device={device!r}).posterior["proportions"].values
-rhat, _ = bhmix.inference.diagnostics.rhat_and_ess(draws.transpose(2, 3, 0, 1))
+from bhmix.inference.posterior.diagnostics import rhat_and_ess
+rhat, _ = rhat_and_ess(draws.transpose(2, 3, 0, 1))
 print(sum(seconds), *(100 * (r > 1.05).mean() for r in (fit.maps["rhat"].values, rhat.max(axis=1))))
 """
 # A child inherits its parent's peak, so a small process in between does the measuring.

@@ -9,10 +9,10 @@ from common import show, timed, unmix
 from numpyro.infer import MCMC, NUTS
 
 import bhmix
-from bhmix.inference import chart
-from bhmix.inference.chunks import CPU_CHUNK, load_chunk
-from bhmix.inference.diagnostics import rhat_and_ess
-from bhmix.inference.samplers import base, hmc, rough
+from bhmix.inference.posterior import chart, rough
+from bhmix.inference.posterior.chunks import CPU_CHUNK, load_chunk
+from bhmix.inference.posterior.diagnostics import rhat_and_ess
+from bhmix.inference.samplers import base, hmc
 from bhmix.models.params import Observations
 from bhmix.models.reduced import reduce
 

@@ -3,16 +3,15 @@
 import importlib
 from typing import Any
 
-from bhmix import space
-from bhmix.alerts import ConvergenceWarning, DataWarning, FitWarning
-from bhmix.fit import Fit, load
-from bhmix.io.frames import to_densities
+from bhmix import metrics, simulate, space
+from bhmix.api.alerts import ConvergenceWarning, DataWarning, FitWarning
+from bhmix.api.fit import Fit, load
+from bhmix.api.results import VERSION as __version__
+from bhmix.api.unmixing import select, unmix
 from bhmix.io.reading import read
-from bhmix.models import metrics, simulate
+from bhmix.io.tables.frames import to_densities
 from bhmix.models.mixture import mixture_model
 from bhmix.models.params import Params
-from bhmix.results import VERSION as __version__
-from bhmix.unmixing import select, unmix
 
 __all__ = [
     "ConvergenceWarning",

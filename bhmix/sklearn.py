@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bhmix.api.maps import open_for
+from bhmix.api.unmixing import unmix
 from bhmix.io.extras import require
-from bhmix.maps import open_for
-from bhmix.models.encoder import usable_rows
+from bhmix.models.encoders.encoder import usable_rows
 from bhmix.space.operations import normalize
-from bhmix.unmixing import unmix
 
 if not TYPE_CHECKING:
     require("sklearn.base", "sklearn", "The transformer")

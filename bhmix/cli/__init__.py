@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from bhmix.alerts import DataWarning, FitWarning
+from bhmix.api.alerts import DataWarning, FitWarning
 from bhmix.cli.arguments import make_parser
 
 __all__ = ["main"]

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from bhmix.api.options import METHODS, NOISES
+from bhmix.api.results import VERSION
 from bhmix.inference.samplers import SAMPLERS
-from bhmix.options import METHODS, NOISES
-from bhmix.results import VERSION
 
 READING = (
     "variable",

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bhmix import maps
+from bhmix.api import maps
+from bhmix.api.maps import Block
+from bhmix.api.options import Request
+from bhmix.api.results import Model
 from bhmix.cli.workspace import Workspace
 from bhmix.io.extras import require
 from bhmix.io.source import Source
-from bhmix.maps import Block
-from bhmix.options import Request
-from bhmix.results import Model
 
 _SECONDS_TO_CONNECT = 15
 

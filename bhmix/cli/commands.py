@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bhmix import datasets, fitting, maps, storage, unmixing
+from bhmix import datasets
+from bhmix.api import fitting, maps, storage, unmixing
+from bhmix.api.fit import Fit
+from bhmix.api.options import Request, check_integer, check_options, check_request
+from bhmix.api.results import Account, Model
 from bhmix.cli import blocks
 from bhmix.cli.arguments import FITTING, READING, make_parser
 from bhmix.cli.workspace import Workspace
-from bhmix.fit import Fit
-from bhmix.inference.chunks import using
+from bhmix.inference.posterior.chunks import using
 from bhmix.io import writing
 from bhmix.io.atomic import replacing
 from bhmix.io.reading import read, read_mask
 from bhmix.io.source import Source, open_source
-from bhmix.options import Request, check_integer, check_options, check_request
 from bhmix.plots import checks, fields, report
-from bhmix.results import Account, Model
 
 _MAP_FIGURES = {
     "proportions": fields.proportions,

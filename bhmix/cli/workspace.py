@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from bhmix.api.maps import Block
+from bhmix.api.results import VERSION
+from bhmix.api.tally import Tally
 from bhmix.io.atomic import replacing
-from bhmix.maps import Block
-from bhmix.results import VERSION
-from bhmix.tally import Tally
 
 _MOST_BYTES_IN_MEMORY = 2**28
 

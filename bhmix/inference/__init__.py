@@ -1,0 +1,1 @@
+"""From scores to posteriors and parameters. Nothing here knows of files, labels or options."""

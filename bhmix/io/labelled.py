@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bhmix.io.arrays import BAND_NAMES, WAVELENGTH_NAMES, band_coords, coords_from_labels
-from bhmix.io.frames import RESERVED, plain
+from bhmix.io.tables.frames import RESERVED, plain
 
 
 def find_band_dim(array: xr.DataArray) -> Hashable | None:

@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from bhmix.io import containers, envi, envi_header, geotiff, netcdf, tables
 from bhmix.io.arrays import with_note
+from bhmix.io.containers import netcdf, stores
 from bhmix.io.extras import require
-from bhmix.io.tables import TableOptions
+from bhmix.io.rasters import envi, envi_header, geotiff
+from bhmix.io.tables import table
+from bhmix.io.tables.table import TableOptions
 
 _MAGIC = {
     b"\x93NUMPY": "numpy",
@@ -74,16 +76,16 @@ def _read_arrays(
     if kind == "zarr":
         zarr = require("zarr", "io", "Reading Zarr")
         if isinstance(store := zarr.open(path, mode="r"), zarr.Array):
-            stored = containers.Stored(store.shape, store.dtype, store.__getitem__)
-            return containers.read({path.stem: stored}, path, variable, band_axis, False)
+            stored = stores.Stored(store.shape, store.dtype, store.__getitem__)
+            return stores.read({path.stem: stored}, path, variable, band_axis, False)
         return netcdf.read(path, "zarr", variable, band_axis)
     if kind == "netcdf 3" or (kind == "hdf5" and netcdf.is_netcdf(path)):
         return netcdf.read(path, "h5netcdf" if kind == "hdf5" else "scipy", variable, band_axis)
     if kind in ("hdf5", "matlab 7.3"):
-        found = containers.open_hdf5(path, kind != "hdf5")
+        found = stores.open_hdf5(path, kind != "hdf5")
     else:
-        found = containers.open_numpy(path) if kind == "numpy" else containers.open_matlab(path)
-    return containers.read(found, path, variable, band_axis, kind.startswith("matlab"))
+        found = stores.open_numpy(path) if kind == "numpy" else stores.open_matlab(path)
+    return stores.read(found, path, variable, band_axis, kind.startswith("matlab"))
 
 
 def _read(
@@ -98,7 +100,7 @@ def _read(
     if kind in ("text", "workbook"):
         if band_axis is not None:
             options = options._replace(samples="columns" if band_axis in (0, -2) else "rows")
-        return tables.read(path, kind == "workbook", variable, options)
+        return table.read(path, kind == "workbook", variable, options)
     if kind in ("envi", "tiff"):
         if variable is not None or band_axis is not None:
             raise ValueError(
@@ -162,7 +164,7 @@ def read(
 def read_mask(path: Path) -> np.ndarray:
     """An array in a NumPy file, a one-band image or a table, as plain values."""
     if _identify(path) == "numpy":
-        stored = containers.open_numpy(path)
+        stored = stores.open_numpy(path)
         if len(stored) != 1:
             raise ValueError(f"The mask {path} must hold exactly one numeric array.")
         return next(iter(stored.values())).whole()

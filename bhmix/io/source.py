@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from bhmix.io.arrays import default_dims
-from bhmix.io.frames import RESERVED, from_frame
 from bhmix.io.labelled import standardise
 from bhmix.io.reading import read
+from bhmix.io.tables.frames import RESERVED, from_frame
 from bhmix.space.grid import Grid, as_grid, make_grid
 
 _BLOCK_VALUES = 5_000_000

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import numpy as np
 import xarray as xr
 
-from bhmix.io.frames import plain
+from bhmix.io.tables.frames import plain
 
 _JSON = "json_attributes"
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bhmix.io import envi, geotiff
+from bhmix.io.rasters import envi, geotiff
 from bhmix.io.storable import to_storable
 
 MAP_FILES = (

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bhmix.fit import Fit
+from bhmix.api.fit import Fit
 from bhmix.plots.style import colour, literal, panels
 
 _TITLES = {

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bhmix.fit import Fit
-from bhmix.maps import open_for
-from bhmix.models.encoder import usable_rows
+from bhmix.api.fit import Fit
+from bhmix.api.maps import open_for
+from bhmix.models.encoders.encoder import usable_rows
 from bhmix.plots.style import colour, legend, literal, panels
 
 _MOST_CURVES = 150

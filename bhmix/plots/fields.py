@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bhmix.fit import Fit
+from bhmix.api.fit import Fit
 from bhmix.plots.style import colour, legend, literal, panels
 
 _MOST_PIXELS = 700  # along a side

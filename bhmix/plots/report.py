@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
-from bhmix.alerts import DataWarning
-from bhmix.fit import Fit
+from bhmix.api.alerts import DataWarning
+from bhmix.api.fit import Fit
+from bhmix.api.maps import open_for
 from bhmix.io.atomic import replacing
-from bhmix.maps import open_for
 from bhmix.plots import checks, curves, fields
 
 _STYLE = """

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bhmix.inference.chart import Chart, Frame
+from bhmix.inference.posterior.chart import Chart, Frame
 from bhmix.inference.samplers.random import Streams, draw_uniform, open_streams, to_normal
 
 # Samplers always make this many draws a call, so one compiled program serves every chain length.

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bhmix.inference.chart import Chart, Frame, energy, evaluate, gradient
-from bhmix.inference.samplers import rough
+from bhmix.inference.posterior import rough
+from bhmix.inference.posterior.chart import Chart, Frame, energy, evaluate, gradient
 from bhmix.inference.samplers.base import BLOCK, Draws, State, tune
 from bhmix.inference.samplers.random import draw_uniform, to_normal
-from bhmix.inference.small import rmatvec, total
+from bhmix.space.small import rmatvec, total
 
 # Taken in turn. The short paths suit a Gaussian, and the long ones reach into the tail at a face.
 LEAPFROGS = np.resize([5, 14], BLOCK)

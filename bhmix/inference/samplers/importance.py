@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bhmix.inference.chart import Chart, Frame, energy, evaluate, from_log_ratios
+from bhmix.inference.posterior.chart import Chart, Frame, energy, evaluate, from_log_ratios
 from bhmix.inference.samplers.base import BLOCK, Draws, State
 from bhmix.inference.samplers.random import draw_uniform, to_normal
-from bhmix.inference.small import inverse_factor, matvec, solve_upper, total
+from bhmix.space.small import inverse_factor, matvec, solve_upper, total
 
 _DOF = 4  # twice a whole number, so that its chi-square is a sum of exponentials
 _WIDTH = 1.1

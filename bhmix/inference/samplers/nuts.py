@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bhmix.inference.chart import Chart, Frame, energy, evaluate
+from bhmix.inference.posterior.chart import Chart, Frame, energy, evaluate
 from bhmix.inference.samplers.base import BLOCK, Draws, State, tune
 
 # The whole chunk waits for its deepest tree, and whitened posteriors rarely need a depth of 4.

@@ -1,0 +1,26 @@
+"""The tables behind the choices that were made from the data."""
+
+import xarray as xr
+
+from bhmix.inference.checks.geometry import ALPHAS, Comparison
+from bhmix.inference.checks.selection import Candidate
+
+
+def alpha_table(comparison: Comparison) -> xr.Dataset:
+    columns = {name: ("alpha", values) for name, values in comparison._asdict().items()}
+    # Where every geometry fits exactly, as with few bands, the default stands.
+    bends = [round(bend, 6) for bend in comparison.bend]
+    return xr.Dataset(columns, {"alpha": list(ALPHAS)}, {"choice": ALPHAS[bends.index(min(bends))]})
+
+
+def smoothing_table(errors: dict[float, float]) -> xr.Dataset:
+    columns = {"held_out_error": ("smoothing", list(errors.values()))}
+    return xr.Dataset(
+        columns, {"smoothing": list(errors)}, {"choice": min(errors, key=errors.__getitem__)}
+    )
+
+
+def vertices_table(candidates: list[Candidate], order: list[int], reason: str) -> xr.Dataset:
+    columns = zip(Candidate._fields, zip(*candidates, strict=True), strict=True)
+    table = xr.Dataset({name: ("n_vertices", list(values)) for name, values in columns})
+    return table.assign_attrs(choice=order[0], runners_up=order[1:3], reason=reason)

@@ -1,0 +1,310 @@
+"""The result of `unmix`."""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bhmix.api import arviz_adapter, lazy, maps, storage, tally
+from bhmix.api.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
+from bhmix.api.options import check_integer, check_level, check_request
+from bhmix.api.results import Account, Model
+from bhmix.inference.checks import misfit, trust
+from bhmix.inference.posterior.chunks import seed_words, using
+from bhmix.inference.posterior.likelihood import marginal_log_likelihood
+from bhmix.io.source import Source
+from bhmix.models.encoders.encoder import usable_rows
+from bhmix.models.params import Observations, Params
+from bhmix.space import power_family
+from bhmix.space.least_squares import nonnegative_least_squares
+
+
+class LogLikelihood(NamedTuple):
+    """The marginal log-likelihood of the scores, with the proportions integrated out."""
+
+    total: float
+    standard_error: float  # of the total, from Monte Carlo
+    pointwise: xr.DataArray
+
+
+class Fit:
+    """Vertices, proportions and their uncertainty. `unmix` and `load` make one."""
+
+    def __init__(self, model: Model, account: Account, summaries: xr.Dataset) -> None:
+        self._model, self._account, self._maps = model, account, summaries
+
+    @property
+    def vertices(self) -> xr.DataArray:
+        """(vertex, band) densities, which integrate to 1 with the coordinate "weight"."""
+        densities = self._model.encoder.decode(self.params.vertices.T)
+        return self._model.label_curves(densities, "vertex").rename("vertices")
+
+    @property
+    def proportions(self) -> xr.DataArray:
+        """(..., vertex) posterior means, in the input's shape and coordinates."""
+        return self._maps["proportion"]
+
+    @property
+    def maps(self) -> xr.Dataset:
+        """What `infer` gives for the data that were fitted."""
+        return self._maps
+
+    @property
+    def params(self) -> Params:
+        """The parameters of the model of the scores that `coefficients` gives."""
+        return self._model.params
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options of `unmix`, with the values that were chosen for the automatic ones."""
+        return dict(self._account.settings)
+
+    @property
+    def alpha(self) -> float:
+        return self._model.encoder.alpha
+
+    @property
+    def spread(self) -> float:
+        return self._account.settings["spread"]
+
+    @property
+    def dof(self) -> float:
+        """The degrees of freedom of the noise; infinite if it is Gaussian."""
+        return self._model.encoder.dof
+
+    @property
+    def explained_variance(self) -> np.ndarray:
+        """Each principal component's share of the variance."""
+        return self._model.encoder.components.explained_variance
+
+    @property
+    def selection(self) -> dict[str, xr.Dataset]:
+        """The comparison behind each of `n_vertices`, `alpha` and `smoothing` that was "auto"."""
+        return dict(self._account.selection)
+
+    @property
+    def converged(self) -> bool:
+        return self._account.converged
+
+    @property
+    def history(self) -> xr.Dataset:
+        """By iteration: the change of the vertices, the stopping criterion and the variances."""
+        return self._account.history
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed about the data, replaced or left out."""
+        return self._account.notes + maps.tally_of(self._maps).data_notes()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons not to believe the fit."""
+        return [message for message, _ in self._doubts()]
+
+    def _doubts(self) -> list[tuple[str, type[Warning]]]:
+        stopped = (
+            f"The fit did not converge in {self.settings['max_iterations']} iterations. Raise "
+            "max_iterations, or try fewer vertices or a larger spread."
+        )
+        slow = [stopped] * (not self.converged) + maps.tally_of(self._maps).mixing_warnings()
+        names = self._model.names
+        p = self.proportions.values.reshape(-1, len(names))
+        free = slice(len(self.settings["known_vertices"]), None)
+        odd = trust.unreached(np.nanmax(p, axis=0)[free], names[free]) + self._account.doubts
+        if names[free]:
+            odd += trust.flat(self.params, p[~np.isnan(p[:, 0])])
+        return [(m, ConvergenceWarning) for m in slow] + [(m, FitWarning) for m in odd]
+
+    def _by_rows(
+        self, data: Any, work: Callable[[np.ndarray, np.ndarray], np.ndarray], width: int
+    ) -> tuple[Source, np.ndarray]:
+        """(n, width) `work(values, relatives)` of the usable rows, and NaN for the others."""
+        encoder, source = self._model.encoder, maps.open_for(self._model, data)
+        rows, counts = np.full((source.size, width), np.nan), tally.Tally()
+        for block in source.blocks():
+            values = source.load(block)
+            usable, relatives = usable_rows(values, encoder.grid, encoder.bands)
+            counts = counts.plus(tally.count(usable, relatives))
+            if usable.any():
+                rows[block.start : block.stop][usable] = work(values[usable], relatives)
+        for note in counts.data_notes():
+            warn(note, DataWarning)
+        return source, rows
+
+    def _observe(self, data: Any) -> tuple[Source, np.ndarray, Observations]:
+        def encode(_: np.ndarray, relatives: np.ndarray) -> np.ndarray:
+            return np.column_stack(self._model.encoder.encode(relatives)[0][:2])
+
+        source, rows = self._by_rows(data, encode, len(self.params.vertices) + 1)
+        usable = ~np.isnan(rows[:, 0])
+        if not usable.any():
+            raise ValueError("No observation is usable: all are masked, NaN or zero.")
+        return source, usable, Observations(rows[usable, :-1], rows[usable, -1], self.dof)
+
+    def coefficients(self, data: Any) -> xr.DataArray:
+        """(..., score) the centred scores c that `params` describes."""
+        encode, k = self._model.encoder.encode, len(self.params.vertices)
+        source, rows = self._by_rows(data, lambda _, relatives: encode(relatives)[0].scores, k)
+        return source.label(rows, "score")
+
+    def noise_scale(self, data: Any) -> xr.DataArray:
+        """(...) each observation's noise, as a multiple of the sd that `params.noise_cov` gives."""
+        encode = self._model.encoder.encode
+        source, rows = self._by_rows(data, lambda _, part: encode(part)[0].scale[:, None], 1)
+        return source.label(rows[:, 0])
+
+    def infer(
+        self,
+        data: Any,
+        level: float = 0.9,
+        *,
+        draws: int = 200,
+        chains: int = 2,
+        sampler: str = "hmc",
+        seed: int = 0,
+        mask: Any = None,
+        vertex_uncertainty: bool = False,
+        device: str | None = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Posterior summaries for any number of observations on the fit's grid.
+
+        The fields are proportion, mode, sd, lower and upper (..., vertex), and residual, ess and
+        rhat (...). With `vertex_uncertainty`, sd and the `level` interval also allow for the
+        error of the fitted parameters. The result is lazy if `data` is backed by Dask.
+        """
+        request = check_request(level, draws, chains, sampler, seed, vertex_uncertainty, device)
+        source = maps.open_for(self._model, data, mask)
+        if source.array.chunks is not None:
+            return lazy.infer(self._model, request, source)
+        result = maps.infer(self._model, request, source, progress)
+        for note in maps.tally_of(result).data_notes():
+            warn(note, DataWarning)
+        for message in maps.tally_of(result).mixing_warnings():
+            warn(message, ConvergenceWarning)
+        return result
+
+    def sample(
+        self,
+        data: Any,
+        draws: int = 200,
+        chains: int = 2,
+        sampler: str = "hmc",
+        *,
+        seed: int = 0,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+        device: str | None = None,
+    ) -> Any:
+        """Posterior draws of the proportions, for ArviZ: InferenceData (0.x) or DataTree (1.x)."""
+        request = check_request(0.9, draws, chains, sampler, seed, device=device, summarised=False)
+        size = maps.open_for(self._model, data).size
+        arviz_adapter.check_size(self._model, request, size, posterior_predictive)
+        observed = self._observe(data)
+        with using(device):
+            return arviz_adapter.sample(
+                self._model, request, *observed, log_likelihood, posterior_predictive
+            )
+
+    def vertex_bands(self, level: float = 0.9) -> xr.Dataset:
+        """Pointwise confidence bands "lower" and "upper" (vertex, band) around `vertices`."""
+        level, model = check_level(level), self._model
+        curves, grid = model.ensemble.curves.astype(float), model.encoder.components.grid
+        draws = power_family.to_densities(curves, grid, self.alpha)
+        lower, upper = np.quantile(
+            draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
+        )
+        centre = self.vertices
+        bands = {"lower": np.minimum(centre, lower), "upper": np.maximum(centre, upper)}
+        return xr.Dataset(bands, attrs={"level": level})
+
+    def log_likelihood(self, data: Any, *, draws: int = 400, seed: int = 0) -> LogLikelihood:
+        """The marginal log-likelihood of fitted or held-out observations' scores."""
+        words, draws = seed_words(check_integer("seed", seed, 0)), check_integer("draws", draws, 2)
+        source, usable, observations = self._observe(data)
+        values, variances = marginal_log_likelihood(self.params, observations, words, draws)
+        pointwise = np.full(source.size, np.nan)
+        pointwise[usable] = values
+        error = float(np.sqrt(variances.sum()))
+        return LogLikelihood(float(values.sum()), error, source.label(pointwise))
+
+    def abundances(self, data: Any, *, normalize: bool = False) -> xr.DataArray:
+        """(..., vertex) non-negative linear abundances of the vertices, each scaled to a peak of 1.
+
+        They are in the data's own units. With `normalize` they are scaled to sum to 1.
+        """
+        peaked, bands = self.vertices.values, self._model.encoder.bands
+        peaked /= peaked.max(axis=1, keepdims=True)
+        source, rows = self._by_rows(
+            data, lambda values, _: nonnegative_least_squares(peaked, values[:, bands]), len(peaked)
+        )
+        if normalize:
+            total = rows.sum(axis=1, keepdims=True)
+            rows /= np.where(total > 0, total, np.nan)
+        return source.label(rows, "vertex").assign_coords(vertex=self._model.names)
+
+    def reconstruct(self, proportions: Any) -> xr.DataArray:
+        """(..., band) the densities that `proportions` (..., vertex) mix."""
+        if isinstance(proportions, xr.DataArray) and "vertex" in proportions.dims:
+            proportions = proportions.transpose(..., "vertex")
+        given = xr.DataArray(proportions)
+        if given.shape[-1:] != (len(self._model.names),):
+            raise ValueError(
+                f"The proportions need {len(self._model.names)} vertices on their last axis."
+            )
+        densities = self._model.encoder.decode(given.values @ self.params.vertices.T)
+        kept = {name: c for name, c in given.coords.items() if given.dims[-1] not in c.dims}
+        return self._model.label_curves(densities, *given.dims[:-1]).assign_coords(kept)
+
+    def predictive_check(self, data: Any, *, seed: int = 0) -> xr.Dataset:
+        """The data beside new data simulated from the fit.
+
+        "observed" and "replicated" hold least-squares proportions, for at most 4,096 of the
+        observations. The attribute "divergence" is near 0 where the model describes the data.
+        """
+        rng = np.random.default_rng(check_integer("seed", seed, 0))
+        _, _, observations = self._observe(data)
+        some = observations.take(rng.permutation(len(observations.scale))[:4096])
+        observed, replicated = misfit.compare(self.params, some, rng)
+        return xr.Dataset(
+            {
+                "observed": (("observation", "vertex"), observed),
+                "replicated": (("replicate", "vertex"), replicated),
+            },
+            {"vertex": self._model.names},
+            {"divergence": misfit.divergence(observed, replicated)},
+        )
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the whole fit to one netCDF file, atomically."""
+        storage.save(path, self._model, self._account, self._maps)
+
+    def _headlines(self) -> list[str]:
+        settings, names = self.settings, self._model.names
+        means = self.proportions.mean(self.proportions.dims[:-1]).values
+        shares = ", ".join(f"{name} {mean:.2f}" for name, mean in zip(names, means, strict=True))
+        return [
+            f"{len(names)} vertices, {self._maps['residual'].size:,} observations, "
+            f"{len(self._model.encoder.components.grid)} bands",
+            f"mean proportions: {shares}",
+            f"alpha {self.alpha:g}, {settings['noise']} noise on {len(self.params.vertices)} "
+            f"scores, spread {self.spread:g}, smoothing {settings['smoothing']:g}",
+            f"{'converged' if self.converged else 'NOT converged'} after "
+            f"{self.history.sizes['iteration']} iterations",
+        ]
+
+    def __repr__(self) -> str:
+        lines = self._headlines() + [f"note: {note}" for note in self.notes]
+        return "bhmix.Fit: " + "\n  ".join(lines + [f"warning: {w}" for w in self.warnings])
+
+    def _repr_html_(self) -> str:
+        from bhmix.plots.report import summary_html
+
+        return summary_html(self)
+
+
+def load(path: str | os.PathLike) -> Fit:
+    """A fit that `Fit.save` wrote."""
+    return Fit(*storage.load(path))

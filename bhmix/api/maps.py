@@ -1,0 +1,130 @@
+"""Posterior summaries of a whole scene, block by block."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from bhmix.api import tally
+from bhmix.api.options import Request
+from bhmix.api.results import Model
+from bhmix.api.tally import Tally
+from bhmix.inference.posterior import summaries
+from bhmix.inference.posterior.chunks import single_threaded_blas, using
+from bhmix.io.source import Source, open_source
+from bhmix.models.encoders.encoder import usable_rows
+from bhmix.models.reduced import reduce
+
+BY_VERTEX = ("proportion", "mode", "sd", "lower", "upper")
+BY_OBSERVATION = ("residual", "ess", "rhat")
+_ROWS_TO_JUDGE_SIGNS = 1024
+
+Block = tuple[np.ndarray, Tally]  # the fields side by side (n, 5 m + 3), and the counts
+
+
+def progress_bar(label: str, shown: bool, total: int | None = None, unit: str = "it") -> Any:
+    """A bar that appears only once the work has lasted a second."""
+    pace = {"delay": 1, "mininterval": 0.5}
+    return tqdm(desc=label, total=total, unit=unit, disable=not shown, leave=False, **pace)
+
+
+def open_for(model: Model, data: Any, mask: Any = None) -> Source:
+    """`data` as a source on the model's grid, with the signs of a few lines checked."""
+    source, grid = open_source(data, mask=mask), model.encoder.grid
+    if len(source.grid) != len(grid):
+        raise ValueError(
+            f"The fit was made on {len(grid)} bands, and these data have {len(source.grid)}. "
+            "Give the same bands, on the last axis."
+        )
+    if source.has_grid and model.has_grid:
+        # Sensors drift a little between scenes, and some files give micrometres for nanometres.
+        slack = 0.5 * np.median(np.diff(np.unique(grid.points)))
+        if all(
+            np.abs(source.grid.points * unit - grid.points).max() > slack for unit in (1, 1e3, 1e-3)
+        ):
+            raise ValueError(
+                f"These data are on another grid ({source.grid.points[0]:g} to "
+                f"{source.grid.points[-1]:g}) than the fit ({grid.points[0]:g} to "
+                f"{grid.points[-1]:g}). Resample them, or give plain values to ignore the grid."
+            )
+    if source.array.chunks is None:
+        blocks = source.blocks(_ROWS_TO_JUDGE_SIGNS)
+        values = np.concatenate([source.load(block) for block in blocks[:: -(-len(blocks) // 5)]])
+        if len(blocks) == 1 or (values > 0).any():
+            tally.check_signs(values[:, model.encoder.bands])
+    return source
+
+
+def infer_block(
+    model: Model, request: Request, values: np.ndarray, identifiers: np.ndarray
+) -> Block:
+    """Each observation's random numbers come from its identifier, not from its block."""
+    encoder, params = model.encoder, model.params
+    usable, relatives = usable_rows(values, encoder.grid, encoder.bands)
+    counts = tally.count(usable, relatives)
+    table = np.full((len(values), len(BY_VERTEX) * len(model.names) + 3), np.nan, "f4")
+    if not usable.any():
+        return table, counts
+    observations, leftover = encoder.encode(relatives)
+    arguments = identifiers[usable].astype(np.uint32), request.plan, request.level
+    with using(request.device):
+        summary = summaries.summarise(reduce(params, observations), *arguments)
+        if request.vertex_uncertainty:
+            variants = [reduce(other, observations) for other in model.ensemble.variants(params)]
+            summary = summaries.widen(summary, variants, *arguments)
+    misses = observations.scores - summary.proportion @ params.vertices.T
+    residual = np.sqrt(((misses**2).sum(axis=1) + leftover) / encoder.components.grid.weights.sum())
+    fields = summary._asdict() | {"residual": residual}
+    table[usable] = np.column_stack([fields[name] for name in BY_VERTEX + BY_OBSERVATION])
+    poor = summaries.mixes_badly(summary.rhat, summary.ess, request.plan)
+    return table, counts._replace(n_poorly_mixed=int(poor.sum()))
+
+
+def infer_blocks(
+    model: Model, request: Request, source: Source, blocks: list[range]
+) -> Iterator[tuple[range, Block]]:
+    with single_threaded_blas():
+        for block in blocks:
+            identifiers = np.arange(block.start, block.stop)
+            yield block, infer_block(model, request, source.load(block), identifiers)
+
+
+def label(
+    model: Model, request: Request, source: Source, table: Any, counts: Tally | None
+) -> xr.Dataset:
+    """`table` (..., 5 m + 3), in the input's shape, as named fields."""
+    m, dims = len(model.names), source.dims
+    fields: dict[str, Any] = {
+        name: ((*dims, "vertex"), table[..., i * m : (i + 1) * m])
+        for i, name in enumerate(BY_VERTEX)
+    }
+    fields |= {name: (dims, table[..., i - 3]) for i, name in enumerate(BY_OBSERVATION)}
+    attrs = {"level": request.level} | source.georeference | (counts._asdict() if counts else {})
+    return xr.Dataset(fields, source.coords() | {"vertex": model.names}, attrs)
+
+
+def assemble(
+    model: Model,
+    request: Request,
+    source: Source,
+    results: Iterable[tuple[range, Block]],
+    progress: bool,
+    allocate: Callable[[tuple[int, int]], np.ndarray] = lambda shape: np.empty(shape, "f4"),
+) -> xr.Dataset:
+    table, total = allocate((source.size, len(BY_VERTEX) * len(model.names) + 3)), Tally()
+    with progress_bar("Sampling", progress, source.size, " observations") as bar:
+        for block, (rows, counts) in results:
+            table[block.start : block.stop], total = rows, total.plus(counts)
+            bar.update(len(block))
+    return label(model, request, source, table.reshape(*source.shape, -1), total)
+
+
+def infer(model: Model, request: Request, source: Source, progress: bool) -> xr.Dataset:
+    results = infer_blocks(model, request, source, source.blocks())
+    return assemble(model, request, source, results, progress)
+
+
+def tally_of(maps: xr.Dataset) -> Tally:
+    return Tally._make(int(maps.attrs.get(name, 0)) for name in Tally._fields)

@@ -1,0 +1,169 @@
+"""The options of a fit, checked once."""
+
+import numbers
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from bhmix.inference.posterior import summaries
+from bhmix.inference.samplers import SAMPLERS
+
+MOST_VERTICES = 30
+MOST_BANDS = 20_000
+MOST_DRAWS = 100_000
+NOISES = ("robust", "isotropic", "diagonal", "full")
+METHODS = ("default", "paper")
+
+
+def check_integer(name: str, value: Any, least: int, most: float = float("inf")) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most}, not {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, least: float, most: float, meaning: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        value = repr(value)
+    elif least <= float(value) <= most:
+        return float(value)
+    raise ValueError(f"{name} must be {meaning}, not {value}.")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def check_level(level: Any) -> float:
+    return check_number("level", level, 1e-6, 1 - 1e-6, "between 0 and 1, such as 0.9")
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+@dataclass(frozen=True)
+class Options:
+    """As `unmix` takes them, with None for what the data are to decide."""
+
+    n_vertices: int | None
+    seed: int
+    alpha: float | None
+    noise: str
+    spread: float | None
+    smoothing: float | None
+    n_basis: int | None
+    n_splines: int | None
+    method: str
+    sampler: str
+    batch_fraction: float | None
+    batch_per: str
+    restarts: int
+    max_iterations: int
+
+    @property
+    def robust(self) -> bool:
+        return self.noise == "robust"
+
+
+def check_options(
+    n_vertices: Any,
+    *,
+    seed: Any = 0,
+    alpha: Any = 0.0,
+    noise: Any = None,
+    spread: Any = "auto",
+    smoothing: Any = 0.0,
+    n_basis: Any = None,
+    n_splines: Any = None,
+    method: Any = "default",
+    sampler: Any = "hmc",
+    batch_fraction: Any = None,
+    batch_per: Any = "update",
+    restarts: Any = 3,
+    max_iterations: Any = None,
+) -> Options:
+    paper = check_choice("method", method, METHODS) == "paper"
+    if paper:
+        spread = 1.0 if is_auto(spread) else spread
+        batch_fraction = 0.2 if batch_fraction is None else batch_fraction
+    if noise is None:
+        noise = "full" if paper else "robust"
+    if max_iterations is None:
+        max_iterations = 50 if paper else 300
+    m = None if is_auto(n_vertices) else check_integer("n_vertices", n_vertices, 2)
+    if m is not None and m > MOST_VERTICES:
+        raise ValueError(
+            f"n_vertices must be at most {MOST_VERTICES}, not {m}. Unmix parts of the scene "
+            "apart, or use sparse regression for a whole library."
+        )
+
+    def number_or_auto(name: str, value: Any, most: float, meaning: str) -> float | None:
+        return (
+            None if is_auto(value) else check_number(name, value, 0, most, f"'auto' or {meaning}")
+        )
+
+    if batch_fraction is not None:
+        batch_fraction = check_number("batch_fraction", batch_fraction, 1e-12, 1, "in (0, 1]")
+    return Options(
+        n_vertices=m,
+        seed=check_integer("seed", seed, 0),
+        alpha=number_or_auto("alpha", alpha, 1, "a number from 0 to 1"),
+        noise=check_choice("noise", noise, NOISES),
+        spread=number_or_auto("spread", spread, 1e3, "a number from 0 to 1000"),
+        smoothing=number_or_auto("smoothing", smoothing, 1e300, "a number of at least 0"),
+        n_basis=None if n_basis is None else check_integer("n_basis", n_basis, 1),
+        n_splines=None if n_splines is None else check_integer("n_splines", n_splines, 3),
+        method=method,
+        sampler=check_choice("sampler", sampler, SAMPLERS),
+        batch_fraction=batch_fraction,
+        batch_per=check_choice("batch_per", batch_per, ("update", "iteration")),
+        restarts=check_integer("restarts", restarts, 1),
+        max_iterations=check_integer("max_iterations", max_iterations, 1),
+    )
+
+
+class Request(NamedTuple):
+    """How to sample the posteriors."""
+
+    level: float = 0.9
+    draws: int = 200
+    chains: int = 2
+    sampler: str = "hmc"
+    seed: int = 0
+    vertex_uncertainty: bool = False
+    device: str | None = None
+
+    @property
+    def plan(self) -> summaries.Plan:
+        return summaries.Plan(SAMPLERS[self.sampler], self.chains, self.draws, self.seed)
+
+
+def check_request(
+    level: Any = 0.9,
+    draws: Any = 200,
+    chains: Any = 2,
+    sampler: Any = "hmc",
+    seed: Any = 0,
+    vertex_uncertainty: Any = False,
+    device: Any = None,
+    summarised: bool = True,
+) -> Request:
+    request = Request(
+        level=check_level(level),
+        draws=check_integer("draws", draws, 8 if summarised else 1),
+        chains=check_integer("chains", chains, 1),
+        sampler=check_choice("sampler", sampler, SAMPLERS),
+        seed=check_integer("seed", seed, 0),
+        vertex_uncertainty=bool(vertex_uncertainty),
+        device=device and check_choice("device", device, ("cpu", "gpu")),
+    )
+    if request.draws * request.chains > MOST_DRAWS:
+        raise ValueError(
+            f"The limit is {MOST_DRAWS:,} draws for each observation, over all chains. For more, "
+            "repeat the call with other seeds."
+        )
+    return request

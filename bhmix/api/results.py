@@ -1,0 +1,58 @@
+"""What a fit consists of."""
+
+import platform
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bhmix.inference.checks.ensemble import Ensemble
+from bhmix.models.encoders.encoder import Encoder
+from bhmix.models.params import Params
+
+VERSION = "0.1.0"
+
+
+class Model(NamedTuple):
+    """All that is needed to unmix new observations."""
+
+    encoder: Encoder
+    params: Params
+    ensemble: Ensemble
+    names: list[str]  # of the vertices
+    units: str  # of the grid
+    band_names: list[str]  # empty if the bands have none
+    has_grid: bool
+
+    def label_curves(self, curves: np.ndarray, *dims: Any) -> xr.DataArray:
+        """`curves` (..., band) on the bands in use."""
+        grid = self.encoder.components.grid
+        coords: dict[str, Any] = {
+            "band": ("band", grid.points, {"units": self.units} if self.units else {}),
+            "weight": ("band", grid.weights, {"scale": grid.scale}),
+        }
+        if self.band_names:
+            coords["band_name"] = ("band", np.array(self.band_names)[self.encoder.bands])
+        if "vertex" in dims:
+            coords["vertex"] = self.names
+        return xr.DataArray(curves, coords, (*dims, "band"), attrs={"grid_scale": grid.scale})
+
+
+class Account(NamedTuple):
+    """How the model was found."""
+
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    converged: bool
+    doubts: list[str]
+    notes: list[str]
+    history: xr.Dataset
+    selection: dict[str, xr.Dataset]
+
+
+def versions() -> dict[str, str]:
+    found = {
+        name: metadata.version(name) for name in ("jax", "numpyro", "numpy", "scipy", "xarray")
+    }
+    return {"bhmix": VERSION, "python": platform.python_version()} | found

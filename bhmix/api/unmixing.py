@@ -1,0 +1,130 @@
+"""`unmix` and `select`: check the arguments once, and return labelled results."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import xarray as xr
+
+from bhmix.api import fitting, maps
+from bhmix.api.alerts import DataWarning, warn
+from bhmix.api.fit import Fit
+from bhmix.api.options import MOST_VERTICES, Request, check_integer, check_options
+from bhmix.inference.posterior.chunks import using
+from bhmix.io.source import open_source
+
+Auto = Literal["auto"]
+
+
+def unmix(
+    data: Any,
+    n_vertices: int | Auto,
+    grid: Any = None,
+    seed: int = 0,
+    *,
+    alpha: float | Auto = 0.0,
+    noise: str | None = None,
+    spread: float | Auto = "auto",
+    smoothing: float | Auto = 0.0,
+    known_vertices: Any = None,
+    mask: Any = None,
+    drop_bands: Sequence[tuple[float, float]] | None = None,
+    n_basis: int | None = None,
+    n_splines: int | None = None,
+    method: str = "default",
+    sampler: str = "hmc",
+    start: Any = None,
+    restarts: int = 3,
+    max_iterations: int | None = None,
+    batch_fraction: float | None = None,
+    batch_per: str = "update",
+    device: str | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Find the pure shapes that many densities or spectra are mixed from.
+
+    Args:
+        data: An array (..., band), a DataFrame with samples in rows, a DataArray or a path.
+        n_vertices: How many pure shapes there are, known ones included, or "auto".
+        grid: The bands' positions, or a `bhmix.space.Grid`. By default, the data's own.
+        seed: The same seed gives the same result.
+        alpha: The geometry, from 0 (Bayes Hilbert) to 1 (linear), or "auto".
+        noise: "robust" (the default) gives each observation its own scale and heavy tails.
+            "isotropic", "diagonal" and "full" are Gaussian, and the same for all observations.
+        spread: Added to the variances of the proportions' coordinates. More of it keeps the
+            vertices closer to the data.
+        smoothing: The weight of the vertices' roughness, or "auto".
+        known_vertices: Vertices to hold fixed, as anything that `data` can be, or as a mapping
+            from names to curves. They are resampled if they have a grid of their own.
+        mask: True for the observations to use, in the shape of `data` without its bands.
+        drop_bands: Ranges (low, high) of the grid to leave out.
+        n_basis: How many principal components to keep.
+        n_splines: Smooth the observations on this many cubic B-splines first.
+        method: "default", or "paper" for Algorithm 1 of the paper, with its settings.
+        sampler: The E-step's sampler: "hmc", "nuts" or "importance".
+        start: Starting values, as `Params` or as one curve for each vertex.
+        restarts: How many starts the default method tries, if `start` is not given. It adds one
+            where some observations are much noisier than others.
+        max_iterations: The most EM iterations of a run: 300, or 50 for the paper's method.
+        batch_fraction: The share of the observations that the E-step sees. By default that is
+            8,192 observations at most, or 0.2 for the paper's method.
+        batch_per: Whether the paper's method draws a batch for each "update" or "iteration".
+        device: "cpu" or "gpu". By default, JAX's own choice.
+        progress: Whether long work shows a progress bar.
+    """
+    options = check_options(
+        n_vertices,
+        seed=seed,
+        alpha=alpha,
+        noise=noise,
+        spread=spread,
+        smoothing=smoothing,
+        n_basis=n_basis,
+        n_splines=n_splines,
+        method=method,
+        sampler=sampler,
+        batch_fraction=batch_fraction,
+        batch_per=batch_per,
+        restarts=restarts,
+        max_iterations=max_iterations,
+    )
+    source = open_source(data, grid, mask, drop_bands)
+    with using(device), maps.progress_bar("Fitting", progress) as bar:
+        job = fitting.start_job(source, options, known_vertices, bar.update)
+        model, account = fitting.fit_model(job, start)
+    summaries = maps.infer(model, Request(seed=options.seed, device=device), source, progress)
+    fit = Fit(model, account, summaries)
+    for note in maps.tally_of(summaries).data_notes():
+        warn(note, DataWarning)
+    for message, category in fit._doubts():
+        warn(message, category)
+    return fit
+
+
+def select(
+    data: Any,
+    max_vertices: int | None = None,
+    grid: Any = None,
+    seed: int = 0,
+    *,
+    alpha: float | Auto = 0.0,
+    noise: str | None = None,
+    mask: Any = None,
+    drop_bands: Sequence[tuple[float, float]] | None = None,
+    device: str | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Compare numbers of vertices, as `n_vertices="auto"` does.
+
+    The table has one row for each number, from 2 until the BIC has risen twice or `max_vertices`
+    is reached. Its attributes hold the "choice", the "runners_up" and the "reason". The other
+    arguments are those of `unmix`.
+    """
+    options = check_options("auto", seed=seed, alpha=alpha, noise=noise)
+    if max_vertices is not None:
+        max_vertices = check_integer("max_vertices", max_vertices, 2, MOST_VERTICES)
+    source = open_source(data, grid, mask, drop_bands)
+    with using(device), maps.progress_bar("Comparing", progress) as bar:
+        job = fitting.start_job(source, options, None, bar.update)
+        if options.alpha is None:
+            job, _ = fitting.choose_alpha(job)
+        return fitting.choose_vertices(job, max_vertices)[1].assign_attrs(alpha=job.options.alpha)

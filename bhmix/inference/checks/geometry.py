@@ -1,0 +1,97 @@
+"""Choosing α: the geometry in which the mixtures lie flattest.
+
+A likelihood mostly sees where the noise is even, which need not be where the mixing is affine.
+So it only picks the space in which the data are denoised, by a curved surface through them.
+Each α is then judged by how far that surface is from the nearest plane in T_α.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bhmix.models.encoders import basis
+from bhmix.models.encoders.basis import Sample
+from bhmix.space import power_family
+from bhmix.space.components import Components
+from bhmix.space.grid import Grid
+
+ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)
+_ROWS_FOR_A_TERM = 10
+_TINY = 1e-12  # of the variance
+
+
+class Comparison(NamedTuple):
+    """One value for each of `ALPHAS`."""
+
+    bend: list[float]  # the surface's distance from a plane, as a share of the data's sd
+    log_likelihood: list[float]  # of the noise around the data's own best plane, for each band
+
+
+class _View(NamedTuple):
+    """The sample in one geometry."""
+
+    alpha: float
+    curves: np.ndarray
+    leading: Components
+    root_weights: np.ndarray  # (n, 1)
+    log_likelihood: float
+
+
+def _view(sample: Sample, alpha: float, m: int) -> _View:
+    components, scale = basis.learn(sample, alpha, m, True, None)
+    curves, leading = basis.complete_curves(sample, alpha, m), components.truncate(m - 1)
+    squares = leading.split(curves)[1] + _TINY * components.variances.sum()
+    each = power_family.log_jacobian(curves, sample.grid, alpha) - 0.5 * np.log(squares)
+    root = np.sqrt(sample.weights) / (scale(curves) if scale else 1)
+    fit = float(np.average(each, weights=sample.weights))
+    return _View(alpha, curves, leading, root[:, None] / np.linalg.norm(root), fit)
+
+
+def _surface(view: _View) -> np.ndarray:
+    """(n, band) the curves as a polynomial of their leading scores: cubic if there is room."""
+    scores = view.leading.project(view.curves)
+    n, d = scores.shape
+    room = n // _ROWS_FOR_A_TERM
+    curved = max(min(d, math.isqrt(2 * room)), 1)
+    degrees = (2, 3) if math.comb(d + 3, 3) <= min(room, 40) else (2,)
+    products = (
+        scores[:, factors].prod(axis=1)
+        for degree in degrees
+        for factors in itertools.combinations_with_replacement(range(curved), degree)
+    )
+    span = np.linalg.qr(np.column_stack([np.ones(n), scores, *products]) * view.root_weights)[0]
+    return span @ (span.T @ (view.curves * view.root_weights)) / view.root_weights
+
+
+def _bend(densities: np.ndarray, grid: Grid, alpha: float, view: _View) -> float:
+    """Distances are carried into the space of `view`, so that all α are measured alike."""
+    curves, own = (power_family.transform(densities, grid, a) for a in (alpha, view.alpha))
+    stretch = (1 + view.alpha * own) / np.maximum(1 + alpha * curves, _TINY)
+    # The plane is fitted with the nearest weights that are a product of a band's and a row's.
+    by_band = np.exp(np.log(np.maximum(stretch, _TINY)).mean(axis=0))
+    by_row = grid.average(stretch / by_band) * view.root_weights
+    by_band *= np.sqrt(grid.weights)
+    centred = (curves - np.average(curves, axis=0, weights=by_row[:, 0] ** 2)) * by_band
+    weighted = centred * by_row
+    axes = _leading_axes(weighted, len(view.leading.curves))
+    misses = (centred - centred @ axes @ axes.T) / by_band * stretch
+    misses = (misses - grid.average(misses)) * view.root_weights
+    return float(np.sqrt(grid.integrate(misses**2).sum() / view.leading.variances.sum()))
+
+
+def _leading_axes(rows: np.ndarray, count: int) -> np.ndarray:
+    if len(rows) < rows.shape[1]:
+        return np.linalg.svd(rows, full_matrices=False)[2][:count].T
+    return np.linalg.eigh(rows.T @ rows)[1][:, -count:]
+
+
+def compare(sample: Sample, m: int) -> Comparison:
+    views = [_view(sample, alpha, m) for alpha in ALPHAS]
+    best, grid = max(views, key=lambda view: view.log_likelihood), sample.grid
+    densities = power_family.to_densities(_surface(best), grid, best.alpha) * grid.weights.sum()
+    # A polynomial can dip lower than any observation does.
+    densities = np.maximum(densities, np.nanquantile(sample.relatives, 0.002, axis=0))
+    bends = [_bend(densities, grid, alpha, best) for alpha in ALPHAS]
+    return Comparison(bends, [view.log_likelihood for view in views])

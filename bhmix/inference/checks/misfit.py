@@ -1,0 +1,56 @@
+"""Comparing the data with data simulated from the fitted model."""
+
+import numpy as np
+from scipy.special import rel_entr
+
+from bhmix.inference.em.start import barycentric
+from bhmix.models.params import Observations, Params
+from bhmix.space.simplex import ilr_inverse
+
+# Bins are narrow near a face of the simplex, since the data there place the vertices.
+_EDGES = np.array([0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
+_REPLICATES = 8
+
+
+def add_noise(
+    params: Params, p: np.ndarray, like: Observations, rng: np.random.Generator
+) -> np.ndarray:
+    """Scores (..., n, k) drawn around the mixtures `p` (..., n, m), with the scales of `like`."""
+    scale = np.broadcast_to(like.scale, p.shape[:-1])
+    if np.isfinite(like.dof):
+        scale = scale * np.sqrt(like.dof / rng.chisquare(like.dof, scale.shape))
+    white = rng.standard_normal((*scale.shape, len(params.vertices)))
+    return p @ params.vertices.T + scale[..., None] * (
+        white @ np.linalg.cholesky(params.noise_cov).T
+    )
+
+
+def replicate(params: Params, like: Observations, rng: np.random.Generator) -> np.ndarray:
+    """Scores (n, k) of new observations, with new proportions."""
+    z = rng.multivariate_normal(params.ilr_mean, params.ilr_cov, len(like.scale), method="cholesky")
+    return add_noise(params, ilr_inverse(z), like, rng)
+
+
+def divergence(observed: np.ndarray, replicated: np.ndarray) -> float:
+    """How far least-squares proportions (n, m) are from those of data simulated from the fit.
+
+    It is the Kullback-Leibler divergence of their histograms, summed over the vertices, less its
+    mean and its standard deviation under the model. So it is mostly 0 where the model holds.
+    """
+    n, m = observed.shape
+    expected, total = np.diff(_EDGES, prepend=0, append=1), 0.0
+    for seen, simulated in zip(observed.T, replicated.T, strict=True):
+        bins = np.searchsorted(np.quantile(simulated, _EDGES), seen)
+        total += rel_entr(np.bincount(bins, minlength=len(expected)) / n, expected).sum()
+    dof, unit = m * len(_EDGES), (1 / n + 1 / len(replicated)) / 2
+    return float(max(total - unit * (dof + np.sqrt(2 * dof)), 0))
+
+
+def compare(
+    params: Params, observations: Observations, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Least-squares proportions of the observations, and of several times as many simulated."""
+    simulated = np.vstack([replicate(params, observations, rng) for _ in range(_REPLICATES)])
+    return barycentric(params.vertices, observations.scores), barycentric(
+        params.vertices, simulated
+    )

@@ -1,0 +1,57 @@
+"""Reasons not to believe a fit, in plain words."""
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from bhmix.inference.em.estimate import Rival
+from bhmix.models.params import Params
+from bhmix.models.reduced import whiten
+
+_NEAR = 0.75  # the proportion from which an observation counts as near a vertex
+_ALIKE = 0.1  # of the mean distance between vertices
+_THIN = 0.5  # in standard deviations of the noise
+_DIFFERENT = 0.2  # as a vertex error
+
+
+def unreached(largest: np.ndarray, names: list[str]) -> list[str]:
+    """`largest` holds each vertex's greatest proportion over the observations."""
+    return [
+        f"No observation comes near vertex {name}: its largest proportion is {value:.2f}. Its "
+        "shape is extrapolated from the model. Try fewer vertices, or a larger spread."
+        for name, value in zip(names, largest, strict=True)
+        if value < _NEAR
+    ]
+
+
+def coinciding(params: Params, names: list[str]) -> list[str]:
+    white, _ = whiten(params.vertices.T, params.noise_cov)
+    distances = pdist(params.vertices.T)
+    alike = squareform((distances < _ALIKE * distances.mean()) | (pdist(white) < 2))
+    return [
+        f"Vertices {names[first]} and {names[second]} nearly coincide, so their proportions "
+        "cannot be told apart. Try fewer vertices."
+        for first, second in zip(*np.nonzero(np.triu(alike)), strict=True)
+    ]
+
+
+def flat(params: Params, proportions: np.ndarray) -> list[str]:
+    """Whether the fitted mixtures, with `proportions` (n, m), fill the simplex's dimensions."""
+    white, _ = whiten(params.vertices.T, params.noise_cov)
+    mixtures = (proportions - proportions.mean(axis=0)) @ np.linalg.qr(white.T)[1].T
+    thinnest = np.linalg.svd(mixtures, compute_uv=False)[len(white) - 2] / len(mixtures) ** 0.5
+    if thinnest > _THIN:
+        return []
+    return [
+        "The simplex is nearly flat: in one of its directions the mixtures vary less than the "
+        "noise does, so one vertex is weakly determined. Try fewer vertices."
+    ]
+
+
+def disagreeing(rivals: list[Rival]) -> list[str]:
+    close = [rival for rival in rivals if rival.distance > _DIFFERENT and rival.is_within(1)]
+    if not close:
+        return []
+    return [
+        f"Restarts disagree: other vertices, at an error of {close[0].distance:.2f} from these, "
+        "fit about as well. Try fewer vertices, more restarts or known vertices."
+    ]

@@ -1,0 +1,1 @@
+"""The parameters, given the scores: the start, the E-step, the M-step and their drivers."""

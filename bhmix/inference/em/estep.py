@@ -1,0 +1,136 @@
+"""The E-step: persistent chains, and the posterior expectations that the updates need."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bhmix.inference.posterior import chart as charts
+from bhmix.inference.posterior.chart import Site, Tables
+from bhmix.inference.posterior.chunks import load_chunk, map_chunks, split_rows
+from bhmix.inference.samplers.base import BLOCK, Draws, Sampler, State, start_chains
+from bhmix.models.reduced import Reduced
+from bhmix.space.small import total
+
+_FEWEST_CHAINS = 1024  # small data sets get several chains for each observation
+_BURN = 2  # draws dropped after each change of the parameters
+_FACE_WIDTH = 2.0  # in standard deviations of the likelihood
+
+
+class Expectations(NamedTuple):
+    """Posterior means for each chain (the last axis), with τ the observation's noise precision."""
+
+    tau: np.ndarray  # (n,) E[τ]
+    p: np.ndarray  # (m, n) E[τ p] / E[τ]
+    p_scatter: np.ndarray  # (m, m, n) E[τ (p − p̄)(p − p̄)ᵀ]
+    log_p: np.ndarray  # (m, n)
+    log_p_cov: np.ndarray  # (m, m, n)
+    misfit: np.ndarray  # (n,) E[τ |y − A p|²]
+    shift_score: np.ndarray  # (m, m, n) d log p(c) as vertex l moves toward vertex j, at [j, l]
+
+
+class Chains(NamedTuple):
+    rows: np.ndarray  # (chunk, CHUNK) the observation that each chain samples
+    sites: list[Site]
+    states: list[State]
+
+
+def _shift_score(site: Site, point: charts.Point, p: Array, width: Array) -> Array:
+    """The complete-data score p_l (g_j − g_l), where g is the log-likelihood's gradient in p.
+
+    Its variance grows as the noise falls. Away from face j (φ_j near 1) Stein's identity trades
+    it for derivatives of the prior, which have the same mean and hardly any variance.
+    """
+    reference, force = site.chart.reference, point.prior_force
+    g = charts.join_parts(point.trust * point.pull, jnp.zeros_like(point.trust), reference)
+    force = charts.join_parts(force, -total(force), reference)
+    inverse = 1 / (p * p + width * width)
+    inside, near = p * p * inverse, width * width * inverse
+    toward = near * g + p * inverse * (force + 1 - 2 * near)
+    return toward[:, None] * p - near[:, None] * (p * g) - inside[:, None] * force
+
+
+@jax.jit
+def accumulate(tables: Tables, gain: Array, site: Site, draws: Draws, skip: int) -> tuple:
+    """Weighted sums over a block, taken about the mode so that float32 keeps their precision."""
+    chart = site.chart
+    width = _FACE_WIDTH * charts.likelihood_sd(tables, gain)
+    log_mode = charts.log_proportions(chart, charts.evaluate(chart, site.frame.mode))
+
+    def terms(index: Array) -> tuple:
+        weight, point = draws.weight[index], charts.evaluate(chart, draws.u[index])
+        p = charts.proportions(chart, point)
+        offset, log_offset = p - site.mode, charts.log_proportions(chart, point) - log_mode
+        tau = weight * gain * point.trust
+        return (
+            weight,
+            tau,
+            tau * offset,
+            (tau * offset)[:, None] * offset,
+            weight * log_offset,
+            (weight * log_offset)[:, None] * log_offset,
+            weight * point.trust * total(point.residual**2),
+            weight * _shift_score(site, point, p, width),
+        )
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(terms, 0))
+    sums = jax.lax.fori_loop(
+        skip, BLOCK, lambda index, sums: jax.tree.map(jnp.add, sums, terms(index)), zeros
+    )
+    return log_mode, sums
+
+
+def _expectations(mode: np.ndarray, log_mode: np.ndarray, sums: list[np.ndarray]) -> Expectations:
+    tau, offset, scatter, log_offset, log_square, misfit, score = (s / sums[0] for s in sums[1:])
+    return Expectations(
+        tau=tau,
+        p=mode + offset / tau,
+        p_scatter=scatter - offset[:, None] * (offset / tau),
+        log_p=log_mode + log_offset,
+        log_p_cov=log_square - log_offset[:, None] * log_offset,
+        misfit=misfit,
+        shift_score=score,
+    )
+
+
+def start(
+    reduced: Reduced, sampler: Sampler, seed: np.ndarray, fewest: int = _FEWEST_CHAINS
+) -> Chains:
+    """Warmed-up chains, at least one for each observation."""
+    d, n = reduced.y.shape
+    rows = split_rows(max(n, fewest)) % n
+    identifiers = np.arange(rows.size, dtype=np.uint32).reshape(rows.shape)
+    # In the shape that the maps use, so that one compiled program serves both.
+    tables, seeds = charts.tabulate(reduced.shared), np.tile(seed, (rows.shape[1], 1))
+
+    def work(index: int) -> tuple[Site, State]:
+        site = charts.locate_afresh(tables, *load_chunk(reduced, rows[index]))
+        state = start_chains(seeds, identifiers[index], d)
+        return site, sampler.brisk().advance(site.chart, site.frame, state, BLOCK)[0]
+
+    sites, states = zip(*map_chunks(work, len(rows)), strict=True)
+    return Chains(rows, list(sites), list(states))
+
+
+def step(reduced: Reduced, sampler: Sampler, chains: Chains) -> tuple[Chains, Expectations]:
+    """Move the chains to the posteriors of `reduced`, and average over fresh draws."""
+    tables = charts.tabulate(reduced.shared)
+
+    def work(index: int) -> tuple[Site, State, tuple]:
+        y, gain = load_chunk(reduced, chains.rows[index])
+        site, state = chains.sites[index], chains.states[index]
+        site = charts.locate(tables, y, gain, site.mode, site.chart.reference, 5, 1.0)
+        blocks = []
+        for block in range(sampler.blocks_per_step):
+            burn = _BURN if block == 0 else 0
+            state, draws = sampler.brisk().advance(site.chart, site.frame, state, burn)
+            log_mode, sums = accumulate(tables, gain, site, draws, burn)
+            blocks.append(sums)
+        return site, state, (site.mode, log_mode, blocks)
+
+    sites, states, parts = zip(*map_chunks(work, len(chains.rows)), strict=True)
+    mode, log_mode, blocks = jax.tree.map(lambda *x: np.concatenate(x, -1, dtype=float), *parts)
+    totals = [sum(part[1:], part[0]) for part in zip(*blocks, strict=True)]
+    return Chains(chains.rows, list(sites), list(states)), _expectations(mode, log_mode, totals)

@@ -1,0 +1,143 @@
+"""Starting values from the geometry of the scores."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from bhmix.inference.em.problem import Problem
+from bhmix.models.params import Params
+from bhmix.space.least_squares import nonnegative_least_squares
+from bhmix.space.simplex import ilr
+
+_MOST_NEIGHBOURS = 30
+_FEW_NEIGHBOURS = 3
+
+
+def nfindr(
+    points: np.ndarray, m: int, rng: np.random.Generator, fixed: np.ndarray | None = None
+) -> np.ndarray:
+    """Rows of `points` (n, m − 1) that span a simplex of locally largest volume (Winter, 1999).
+
+    `fixed` (j, m − 1) are corners that stay; the m − j others are chosen.
+    """
+    fixed = points[:0] if fixed is None else fixed
+    size = np.abs(points).max()
+    lifted = np.column_stack([np.vstack([fixed, points]) / size, np.ones(len(fixed) + len(points))])
+    chosen = list(range(len(fixed))) or [int(rng.integers(len(points)))]
+    while len(chosen) < m:
+        span = np.linalg.qr(lifted[chosen].T)[0]
+        height = ((lifted - lifted @ span @ span.T) ** 2).sum(axis=1)
+        chosen.append(int(np.argmax(height * rng.uniform(0.5, 1, len(height)))))
+    for _ in range(20 * m):
+        # Swapping a corner for a point multiplies the volume by that barycentric coordinate.
+        ratio = np.abs(lifted[len(fixed) :] @ np.linalg.pinv(lifted[chosen])[:, len(fixed) :])
+        if ratio.size == 0 or ratio.max() < 1 + 1e-9:
+            break
+        row, corner = np.unravel_index(ratio.argmax(), ratio.shape)
+        chosen[len(fixed) + corner] = len(fixed) + int(row)
+    return np.array(chosen[len(fixed) :], dtype=int) - len(fixed)
+
+
+def barycentric(vertices: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """(n, m) least-squares proportions, which sum to 1 but may be negative."""
+    centre = vertices.mean(axis=1)
+    inverse = np.linalg.pinv(vertices - centre[:, None], rcond=1e-10)
+    return 1 / vertices.shape[1] + (scores - centre) @ inverse.T
+
+
+def _denoise(points: np.ndarray, precision: np.ndarray, neighbours: int) -> np.ndarray:
+    """Average each point with its neighbours, as many as its noise calls for."""
+    wanted = np.clip(
+        neighbours / np.minimum(precision, 1), 1, min(_MOST_NEIGHBOURS, len(points) / 4)
+    )
+    _, near = cKDTree(points).query(points, np.arange(int(wanted.max())) + 1)
+    share = precision[near] * (np.arange(near.shape[1]) < np.maximum(wanted, 1)[:, None].round())
+    return np.einsum("ij,ijk->ik", share / share.sum(axis=1, keepdims=True), points[near])
+
+
+def geometric_vertices(
+    problem: Problem, m: int, rng: np.random.Generator, attempt: int
+) -> np.ndarray:
+    """(k, m) the corners of the largest simplex among the denoised leading scores.
+
+    Odd attempts look one component further for one corner too many, and drop the least useful.
+    That finds a material whose direction is weaker than a nuisance. Later attempts average more
+    neighbours among fewer observations, and so are less drawn to the most extreme ones.
+    """
+    scores, scale, _ = problem.observations
+    rows = np.arange(len(scores))
+    if attempt > 1:
+        size = min(max(len(rows) // attempt, 20 * m), max(3 * len(rows) // 4, m + 2))
+        rows = rng.choice(rows, min(size, len(rows)), replace=False)
+    d = m - 1 + (attempt % 2 == 1 and scores.shape[1] >= m and len(rows) > m + 1)
+    points, known = scores[rows, :d], problem.known.T[:, :d]
+    if len(rows) >= 20 * m:
+        points = _denoise(points, scale[rows] ** -2, 1 + 2 * (attempt // 2))
+    corners = points[nfindr(points, d + 1, rng, known)]
+    if d == m:
+        share = problem.weights / scale**2
+        choices = [np.delete(corners, j, axis=0) for j in range(len(corners))]
+        corners = min(choices, key=lambda c: share @ _misses(np.vstack([known, c]), scores[:, :d]))
+    return np.hstack([problem.known, np.pad(corners.T, ((0, scores.shape[1] - d), (0, 0)))])
+
+
+def has_dark_observations(problem: Problem, m: int) -> bool:
+    scale = problem.observations.scale
+    return len(scale) >= 20 * m and bool(np.sort(scale)[-_FEW_NEIGHBOURS] > 2 * scale.min())
+
+
+def unscaled_vertices(problem: Problem, m: int, rng: np.random.Generator) -> np.ndarray:
+    """(k, m) the corners of the largest simplex once each observation has its brightness back.
+
+    Noise that is added before normalisation makes the scale an inverse brightness. Dark materials
+    whose shapes are too noisy to show in the leading scores still differ in that.
+    """
+    scores, scale, _ = problem.observations
+    size = np.sqrt(np.average((scores**2).sum(axis=1), weights=problem.weights / scale**2))
+    points = np.column_stack([scores[:, : m - 2], np.full(len(scores), size)]) / scale[:, None]
+    corners = points[nfindr(points, m, rng)]
+    _, near = cKDTree(points).query(corners, _FEW_NEIGHBOURS)
+    return scores[near].mean(axis=1).T
+
+
+def _misses(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(n,) squared distances to the simplex, with a heavy extra band for the sum of 1."""
+    lift = 10 * np.abs(points).max()
+    corners, points = (np.column_stack([x, np.full(len(x), lift)]) for x in (corners, points))
+    return ((points - nonnegative_least_squares(corners, points) @ corners) ** 2).sum(axis=1)
+
+
+def complete(problem: Problem, vertices: np.ndarray) -> Params:
+    """The other parameters, from least-squares proportions for these vertices."""
+    scores, scale, _ = problem.observations
+    k, m = vertices.shape
+    free = barycentric(vertices, scores)
+    squares = ((scores - free @ vertices.T) ** 2).sum(axis=1) / scale**2
+    variance = np.average(squares, weights=problem.weights) / max(k - m + 1, 1)
+    if k < m:  # nothing is left over to measure the noise by
+        variance = 0.01 * scores.var(axis=0).min()
+    z = ilr(np.maximum(free, 0.01))
+    mean = np.average(z, axis=0, weights=problem.weights)
+    cov = np.atleast_2d(np.cov(z.T, aweights=problem.weights))
+    cov += max(problem.spread, 0.05) * np.eye(m - 1)
+    return Params(vertices, max(variance, problem.noise_floor) * np.eye(k), mean, cov)
+
+
+def pick_rows(
+    problem: Problem, size: int, m: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """About `size` rows and their weights. Far rows are favoured, so rare materials stay."""
+    scores = problem.observations.scores
+    if len(scores) <= size:
+        return np.arange(len(scores)), problem.weights
+    leading = scores[:, :m] - np.average(scores[:, :m], axis=0, weights=problem.weights)
+    variances = np.average(leading**2, axis=0, weights=problem.weights) + problem.noise_floor
+    distance = (leading**2 / variances).sum(axis=1)
+    need = problem.weights * (np.average(distance, weights=problem.weights) + distance)
+    chance = np.minimum(need * size / need.sum(), 1)
+    for _ in range(20):
+        chance = np.minimum(chance * size / chance.sum(), 1)
+    # Systematic sampling along a space-filling order covers the cloud evenly.
+    order = cKDTree(leading[:, : m - 1], leafsize=len(scores) // size).indices
+    marks = np.floor(np.cumsum(chance[order]) + rng.uniform())
+    rows = np.sort(order[np.diff(marks, prepend=0) > 0])[:size]
+    return rows, problem.weights[rows] / chance[rows]

@@ -1,0 +1,1 @@
+"""Each observation's proportions, given the parameters: the chart, draws and summaries."""

@@ -1,0 +1,201 @@
+"""Draws and summaries of each observation's proportions, given the parameters."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from bhmix.inference.posterior import chart as charts
+from bhmix.inference.posterior.chart import Chart, Site
+from bhmix.inference.posterior.chunks import load_chunk, map_chunks, seed_words, split_rows
+from bhmix.inference.posterior.diagnostics import rhat_and_ess
+from bhmix.inference.samplers.base import BLOCK, Sampler, start_chains
+from bhmix.models.reduced import Reduced
+
+RHAT_LIMIT = 1.05
+_LEAST_EFFICIENCY = 0.1  # effective draws for each draw
+_THINNING = (1, 4, 16)  # of each attempt at the observations that mix badly
+_WARM_UP_BLOCKS = 2
+_PROPOSALS = 5  # for each draw that is resampled from importance weights
+
+
+class Plan(NamedTuple):
+    sampler: Sampler
+    chains: int
+    draws: int
+    seed: int
+
+
+class Summary(NamedTuple):
+    proportion: np.ndarray  # (n, m)
+    mode: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    ess: np.ndarray  # (n,) the least over the vertices
+    rhat: np.ndarray  # (n,) the greatest
+
+
+@jax.jit
+def to_proportions(chart: Chart, u: Array) -> Array:
+    """(draw, d, n) → (draw, m, n)"""
+    return jax.lax.map(lambda at: charts.proportions(chart, charts.evaluate(chart, at)), u)
+
+
+def _resample(weights: np.ndarray, draws: int, offset: np.ndarray) -> np.ndarray:
+    """(draws, n) systematic picks. Repeats stay side by side, where ESS can see them."""
+    cumulative = np.cumsum(weights, axis=0)
+    marks = np.floor(draws * (cumulative / cumulative[-1]) + offset).astype(int)
+    counts = np.diff(marks, axis=0, prepend=0).T
+    picks = np.repeat(np.tile(np.arange(len(weights)), len(counts)), counts.ravel())
+    return picks.reshape(-1, draws).T
+
+
+def _run_chains(
+    site: Site, identifiers: np.ndarray, plan: Plan, chain: np.ndarray, thin: int, with_stats: bool
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Proportions (draw, m, n) and, if asked for, sample statistics (draw, n).
+
+    Each place in the chunk runs the `chain` (n,) of its observation.
+    """
+    numbers, places = np.unique(chain, return_inverse=True)
+    sampler = plan.sampler
+    seed = np.array([seed_words(plan.seed, number, thin) for number in numbers])[places]
+    state = start_chains(seed, identifiers, len(site.frame.mode))
+    for _ in range(0 if sampler.weighted else _WARM_UP_BLOCKS * thin):
+        state, _ = sampler.advance(site.chart, site.frame, state, BLOCK)
+    length = plan.draws * thin * (_PROPOSALS if sampler.weighted else 1)
+    blocks = []
+    for _ in range(-(-length // BLOCK)):
+        state, block = sampler.advance(site.chart, site.frame, state, 0)
+        extras = block.stats if with_stats else {}
+        blocks.append((to_proportions(site.chart, block.u), block.weight, extras))
+    p = np.concatenate([block[0] for block in blocks])
+    stats = {name: np.concatenate([block[2][name] for block in blocks]) for name in blocks[0][2]}
+    if not sampler.weighted:
+        return p[:length:thin], {name: value[:length:thin] for name, value in stats.items()}
+
+    weights = np.concatenate([block[1] for block in blocks], dtype=float) + 1e-100
+    picks = _resample(weights, plan.draws, 0.01 + 0.98 * seed[:, 0] / 2**32)
+    stats = {name: np.take_along_axis(value, picks, 0) for name, value in stats.items()}
+    effective = weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)
+    stats["importance_ess"] = np.broadcast_to(effective.astype("f4"), picks.shape)
+    return np.take_along_axis(p, picks[:, None], 0), stats
+
+
+def draw(
+    reduced: Reduced, identifiers: np.ndarray, plan: Plan
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Proportions (chain, draw, n, m) and sample statistics (chain, draw, n)."""
+    d, n = reduced.y.shape
+    tables, rows = charts.tabulate(reduced.shared), split_rows(n)
+    proportions = np.empty((plan.chains, plan.draws, rows.size, d + 1), np.float32)
+    stats: dict[str, np.ndarray] = {}
+
+    def work(index: int) -> None:
+        site = charts.locate_afresh(tables, *load_chunk(reduced, rows[index]))
+        place = slice(index * rows.shape[1], (index + 1) * rows.shape[1])
+        for chain in range(plan.chains):
+            chains = np.full(rows.shape[1], chain)
+            p, extras = _run_chains(site, identifiers[rows[index]], plan, chains, 1, True)
+            proportions[chain, :, place] = p.swapaxes(1, 2)
+            for name, value in extras.items():
+                store = stats.setdefault(name, np.empty(proportions.shape[:3], value.dtype))
+                store[chain, :, place] = value
+
+    map_chunks(work, len(rows))
+    return proportions[:, :, :n], {name: value[:, :, :n] for name, value in stats.items()}
+
+
+def _draw_chunk(
+    reduced: Reduced, rows: np.ndarray, size: int, identifiers: np.ndarray, plan: Plan, thin: int
+) -> np.ndarray:
+    """(m, row, chain, draw) from a chunk of `size`. If there is room, chains run side by side."""
+    own = len(rows)
+    abreast = plan.chains if own * plan.chains <= size else 1
+    chain, place = np.divmod(np.arange(size) % (own * abreast), own)
+    rows = rows[place]
+    site = charts.locate_afresh(charts.tabulate(reduced.shared), *load_chunk(reduced, rows))
+    out = np.empty((len(site.mode), own, plan.chains, plan.draws), np.float32)
+    for first in range(0, plan.chains, abreast):
+        p, _ = _run_chains(site, identifiers[rows], plan, first + chain, thin, False)
+        p = p[..., : own * abreast].reshape(plan.draws, -1, abreast, own)
+        out[:, :, first : first + abreast] = p.transpose(1, 3, 2, 0)
+    return out
+
+
+def _describe(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+    """Mean, sd and the central interval (n, m) of `draws` (m, n, ...), which get sorted."""
+    flat = draws.reshape(*draws.shape[:2], -1)
+    flat.sort(axis=-1)
+    bounds = []
+    for probability in ((1 - level) / 2, (1 + level) / 2):
+        # At these positions the interval covers a further draw with the stated probability.
+        position = np.clip(probability * (flat.shape[-1] + 1) - 1, 0, flat.shape[-1] - 1.000001)
+        below, share = int(position), np.float32(position % 1)
+        bounds.append((flat[..., below] + share * (flat[..., below + 1] - flat[..., below])).T)
+    return flat.mean(axis=-1).T, flat.std(axis=-1, ddof=1).T, *bounds
+
+
+def mixes_badly(rhat: np.ndarray, ess: np.ndarray, plan: Plan) -> np.ndarray:
+    return (rhat > RHAT_LIMIT) | (ess < _LEAST_EFFICIENCY * plan.chains * plan.draws)
+
+
+def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: float) -> Summary:
+    """Summaries of every posterior. Those that mix badly are sampled again for longer."""
+    d, n = reduced.y.shape
+    tables = charts.tabulate(reduced.shared)
+    summary = Summary._make(np.empty(shape, "f4") for shape in [(n, d + 1)] * 5 + [n] * 2)
+
+    def attempt(pending: np.ndarray, thin: int) -> None:
+        size = split_rows(len(pending)).shape[1]
+        # Later attempts are few and long, so they leave room for chains to run side by side.
+        each = size if thin == 1 else max(size // plan.chains, 1)
+        used = plan._replace(sampler=plan.sampler.brisk()) if thin == 1 else plan
+
+        def work(index: int) -> None:
+            rows = pending[index * each : (index + 1) * each]
+            draws = _draw_chunk(reduced, rows, size, identifiers, used, thin)
+            # In slices, so that each stays in the cache over all its lags.
+            slices = (draws[:, first : first + 64] for first in range(0, len(rows), 64))
+            rhat, ess = np.concatenate([rhat_and_ess(part) for part in slices], axis=-1)
+            # A part can round to a constant, but a chain in which every part does is stuck.
+            summary.rhat[rows] = np.nan_to_num(np.fmax.reduce(rhat), nan=np.inf, posinf=np.inf)
+            summary.ess[rows] = np.nan_to_num(np.fmin.reduce(ess), nan=0)
+            outputs = summary.proportion, summary.sd, summary.lower, summary.upper
+            for output, value in zip(outputs, _describe(draws, level), strict=True):
+                output[rows] = value
+            if thin == 1:
+                peak = charts.locate_afresh(
+                    tables, *load_chunk(reduced, np.resize(rows, size)), 0.0
+                )
+                summary.mode[rows] = np.asarray(peak.mode).T[: len(rows)]
+
+        map_chunks(work, -(-len(pending) // each))
+
+    pending = np.arange(n)
+    for thin in _THINNING:
+        if len(pending):
+            attempt(pending, thin)
+        pending = pending[mixes_badly(summary.rhat[pending], summary.ess[pending], plan)]
+    return summary
+
+
+def widen(
+    summary: Summary, variants: list[Reduced], identifiers: np.ndarray, plan: Plan, level: float
+) -> Summary:
+    """The sd and the interval again, from draws pooled over `variants` of the parameters."""
+    n = len(summary.rhat)
+    rows = split_rows(n)
+
+    def work(index: int) -> np.ndarray:
+        chunk = rows[index], rows.shape[1], identifiers
+        pooled = [
+            _draw_chunk(variant, *chunk, Plan(plan.sampler, 1, BLOCK, seed), 1)
+            for seed, variant in enumerate(variants, plan.seed + 1)
+        ]
+        return np.stack(_describe(np.concatenate(pooled, axis=2), level))
+
+    _, sd, lower, upper = np.concatenate(map_chunks(work, len(rows)), axis=1)[:, :n]
+    return summary._replace(sd=sd, lower=lower, upper=upper)

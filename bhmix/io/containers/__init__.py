@@ -1,0 +1,1 @@
+"""Files that hold named arrays, of which one is the data."""

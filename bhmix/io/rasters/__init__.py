@@ -1,0 +1,1 @@
+"""Images with a georeference: a file for each format."""

@@ -1,0 +1,1 @@
+"""Text and spreadsheets: from cells, through their layout, to a labelled array."""
