@@ -8,7 +8,6 @@ import pandas as pd
 from bhmix.api.maps import open_for
 from bhmix.api.unmixing import unmix
 from bhmix.io.extras import require
-from bhmix.models.encoders.encoder import usable_rows
 from bhmix.space.operations import normalize
 
 if not TYPE_CHECKING:
@@ -86,11 +85,10 @@ class Unmixer(TransformerMixin, BaseEstimator):
         """
         fitted, model = self.inverse_transform(self.transform(X)), self.fit_._model
         values = open_for(model, self._checked(X)).load()
-        usable, relatives = usable_rows(values, model.encoder.grid, model.encoder.bands)
+        usable, rows = model.encoder.usable_rows(values)
         grid, fitted = model.encoder.components.grid, fitted[usable]
-        observed = np.where(
-            np.isnan(relatives), fitted * grid.weights.sum(), np.maximum(relatives, 0)
-        )
+        observed = model.encoder.transform.comparable(rows)
+        observed = np.where(np.isnan(observed), fitted, np.maximum(observed, 0))
         return float(np.mean(grid.integrate(np.sqrt(normalize(observed, grid) * fitted))) - 1)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:

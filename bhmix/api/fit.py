@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bhmix.api import arviz_adapter, lazy, maps, storage, tally
+from bhmix.api import arviz_adapter, lazy, maps, preview, storage, tally
 from bhmix.api.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
 from bhmix.api.options import check_integer, check_level, check_request
 from bhmix.api.results import Account, Model
@@ -15,9 +15,7 @@ from bhmix.inference.checks import misfit, trust
 from bhmix.inference.posterior.chunks import seed_words, using
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.io.source import Source
-from bhmix.models.encoders.encoder import usable_rows
 from bhmix.models.params import Observations, Params
-from bhmix.space import power_family
 from bhmix.space.least_squares import nonnegative_least_squares
 
 
@@ -54,7 +52,7 @@ class Fit:
     @property
     def params(self) -> Params:
         """The parameters of the model of the scores that `coefficients` gives."""
-        return self._model.params
+        return self._model.params.public()
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -63,7 +61,7 @@ class Fit:
 
     @property
     def alpha(self) -> float:
-        return self._model.encoder.alpha
+        return self._account.settings["alpha"]
 
     @property
     def spread(self) -> float:
@@ -114,28 +112,27 @@ class Fit:
         free = slice(len(self.settings["known_vertices"]), None)
         odd = trust.unreached(np.nanmax(p, axis=0)[free], names[free]) + self._account.doubts
         if names[free]:
-            odd += trust.flat(self.params, p[~np.isnan(p[:, 0])])
+            odd += trust.flat(self._model.params, p[~np.isnan(p[:, 0])])
         return [(m, ConvergenceWarning) for m in slow] + [(m, FitWarning) for m in odd]
 
     def _by_rows(
-        self, data: Any, work: Callable[[np.ndarray, np.ndarray], np.ndarray], width: int
+        self, data: Any, work: Callable[[np.ndarray], np.ndarray], width: int
     ) -> tuple[Source, np.ndarray]:
-        """(n, width) `work(values, relatives)` of the usable rows, and NaN for the others."""
+        """(n, width) `work` of the usable rows, and NaN for the others."""
         encoder, source = self._model.encoder, maps.open_for(self._model, data)
         rows, counts = np.full((source.size, width), np.nan), tally.Tally()
         for block in source.blocks():
-            values = source.load(block)
-            usable, relatives = usable_rows(values, encoder.grid, encoder.bands)
-            counts = counts.plus(tally.count(usable, relatives))
+            usable, values = encoder.usable_rows(source.load(block))
+            counts = counts.plus(tally.count(usable, values, encoder.transform))
             if usable.any():
-                rows[block.start : block.stop][usable] = work(values[usable], relatives)
+                rows[block.start : block.stop][usable] = work(values)
         for note in counts.data_notes():
             warn(note, DataWarning)
         return source, rows
 
     def _observe(self, data: Any) -> tuple[Source, np.ndarray, Observations]:
-        def encode(_: np.ndarray, relatives: np.ndarray) -> np.ndarray:
-            return np.column_stack(self._model.encoder.encode(relatives)[0][:2])
+        def encode(values: np.ndarray) -> np.ndarray:
+            return np.column_stack(self._model.encoder.encode(values)[0][:2])
 
         source, rows = self._by_rows(data, encode, len(self.params.vertices) + 1)
         usable = ~np.isnan(rows[:, 0])
@@ -146,13 +143,13 @@ class Fit:
     def coefficients(self, data: Any) -> xr.DataArray:
         """(..., score) the centred scores c that `params` describes."""
         encode, k = self._model.encoder.encode, len(self.params.vertices)
-        source, rows = self._by_rows(data, lambda _, relatives: encode(relatives)[0].scores, k)
+        source, rows = self._by_rows(data, lambda values: encode(values)[0].scores, k)
         return source.label(rows, "score")
 
     def noise_scale(self, data: Any) -> xr.DataArray:
         """(...) each observation's noise, as a multiple of the sd that `params.noise_cov` gives."""
         encode = self._model.encoder.encode
-        source, rows = self._by_rows(data, lambda _, part: encode(part)[0].scale[:, None], 1)
+        source, rows = self._by_rows(data, lambda part: encode(part)[0].scale[:, None], 1)
         return source.label(rows[:, 0])
 
     def infer(
@@ -211,8 +208,7 @@ class Fit:
     def vertex_bands(self, level: float = 0.9) -> xr.Dataset:
         """Pointwise confidence bands "lower" and "upper" (vertex, band) around `vertices`."""
         level, model = check_level(level), self._model
-        curves, grid = model.ensemble.curves.astype(float), model.encoder.components.grid
-        draws = power_family.to_densities(curves, grid, self.alpha)
+        draws = model.encoder.transform.restore(model.ensemble.curves.astype(float))
         lower, upper = np.quantile(
             draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
         )
@@ -224,7 +220,7 @@ class Fit:
         """The marginal log-likelihood of fitted or held-out observations' scores."""
         words, draws = seed_words(check_integer("seed", seed, 0)), check_integer("draws", draws, 2)
         source, usable, observations = self._observe(data)
-        values, variances = marginal_log_likelihood(self.params, observations, words, draws)
+        values, variances = marginal_log_likelihood(self._model.params, observations, words, draws)
         pointwise = np.full(source.size, np.nan)
         pointwise[usable] = values
         error = float(np.sqrt(variances.sum()))
@@ -235,10 +231,10 @@ class Fit:
 
         They are in the data's own units. With `normalize` they are scaled to sum to 1.
         """
-        peaked, bands = self.vertices.values, self._model.encoder.bands
+        peaked = self.vertices.values
         peaked /= peaked.max(axis=1, keepdims=True)
         source, rows = self._by_rows(
-            data, lambda values, _: nonnegative_least_squares(peaked, values[:, bands]), len(peaked)
+            data, lambda values: nonnegative_least_squares(peaked, values), len(peaked)
         )
         if normalize:
             total = rows.sum(axis=1, keepdims=True)
@@ -267,7 +263,7 @@ class Fit:
         rng = np.random.default_rng(check_integer("seed", seed, 0))
         _, _, observations = self._observe(data)
         some = observations.take(rng.permutation(len(observations.scale))[:4096])
-        observed, replicated = misfit.compare(self.params, some, rng)
+        observed, replicated = misfit.compare(self._model.params, some, rng)
         return xr.Dataset(
             {
                 "observed": (("observation", "vertex"), observed),
@@ -300,9 +296,7 @@ class Fit:
         return "bhmix.Fit: " + "\n  ".join(lines + [f"warning: {w}" for w in self.warnings])
 
     def _repr_html_(self) -> str:
-        from bhmix.plots.report import summary_html
-
-        return summary_html(self)
+        return preview.html(repr(self), self.vertices, self._model.encoder.components.grid)
 
 
 def load(path: str | os.PathLike) -> Fit:

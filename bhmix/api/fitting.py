@@ -15,6 +15,7 @@ from bhmix.api.options import MOST_VERTICES, Options
 from bhmix.api.results import Account, Model, versions
 from bhmix.api.training import Training
 from bhmix.inference.checks import ensemble, geometry, selection, trust
+from bhmix.inference.checks.spread import choose_spread
 from bhmix.inference.em import estimate, paper, start
 from bhmix.inference.em.estimate import Search
 from bhmix.inference.em.mcem import TOLERANCE, Record, Run
@@ -22,11 +23,12 @@ from bhmix.inference.em.problem import Problem, Roughness
 from bhmix.inference.posterior.chunks import seed_words, single_threaded_blas
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.io.source import Source
-from bhmix.models.encoders import basis
+from bhmix.models.encoders import Shapes, basis
 from bhmix.models.encoders.encoder import Encoder
-from bhmix.models.noise import robust
-from bhmix.models.params import Params, reorder
-from bhmix.space import power_family
+from bhmix.models.noise import NOISES, Noise
+from bhmix.models.noise.base import NOISE_FLOOR
+from bhmix.models.params import Parameters, Params, checked_start
+from bhmix.models.priors import IlrNormal
 from bhmix.space.splines import roughness_matrix
 
 # Past this ilr variance the prior is all on the faces, and the mixtures turn into clusters.
@@ -48,6 +50,14 @@ class Job:
     def n(self) -> int:
         return len(self.training.sample.weights)
 
+    @property
+    def noise(self) -> type[Noise]:
+        return NOISES[self.options.noise]
+
+    @property
+    def transform(self) -> Any:
+        return self.training.transform._replace(alpha=self.options.alpha or 0.0)  # type: ignore[attr-defined]
+
     def with_options(self, **changes: Any) -> "Job":
         return replace(self, options=replace(self.options, **changes))
 
@@ -66,10 +76,10 @@ class Job:
 def start_job(
     source: Source, options: Options, known_vertices: Any, tick: Callable[[], object]
 ) -> Job:
-    collected = training.collect(source, options.seed)
+    collected = training.collect(source, Shapes, options.seed)
     known = load_library(known_vertices, source, collected, "known_vertices")
     job = Job(source, collected, known, options, tick)
-    m, n_bands = options.n_vertices or max(len(known.names), 2), len(collected.sample.grid)
+    m, n_bands = options.n_vertices or max(len(known.names), 2), len(collected.transform.grid)
     if len(known.names) > min(m, MOST_VERTICES):
         raise ValueError(
             f"There are {len(known.names)} known vertices, but n_vertices is {m} and its limit "
@@ -102,27 +112,25 @@ def _count_components(job: Job, encoder: Encoder, m: int) -> int:
     if options.method == "paper":
         batch = math.ceil(job.n * (options.batch_fraction or 1))
         return min(max(min(_PAPER_BASIS, batch // 2, components.rank), m), len(components.curves))
-    count = basis.count_components(components, m, job.n)
-    # A full covariance needs many observations for each of its rows.
-    return min(count, max(job.n // 10, m)) if options.noise == "full" else count
+    count = basis.count_components(components, encoder.n_leading, job.n)
+    return int(min(count, job.noise.most_scores(job.n, m)))
 
 
 def _learn_encoder(job: Job, m: int) -> Encoder:
     """With all the components."""
-    options, (sample, bands, floor, complete) = job.options, job.training
-    alpha = options.alpha or 0.0
-    components, scale = basis.learn(sample, alpha, m, options.robust, options.n_splines)
-    encoder = Encoder(job.source.grid, bands, floor, alpha, components, m - 1, scale, np.inf)
-    if complete:
-        return encoder
-    return encoder._replace(
-        components=training.stream_components(job.source, encoder, options.n_splines)
+    collected, n_splines = job.training, job.options.n_splines
+    components, scale, _ = basis.learn(collected.sample, job.transform, m - 1, job.noise, n_splines)
+    encoder = Encoder(
+        job.source.grid, collected.bands, job.transform, components, m - 1, scale, np.inf
     )
+    if collected.complete:
+        return encoder
+    return basis.refine(encoder, training.stream(job.source, collected), n_splines)
 
 
 def _pose(job: Job, encoder: Encoder, k: int) -> tuple[Encoder, Problem]:
     options, sample, d = job.options, job.training.sample, encoder.n_leading
-    known = power_family.transform(job.known.relatives, sample.grid, encoder.alpha)
+    known = encoder.curves(job.known.values)[0]
     components = encoder.components.truncate(k).extend(known)
     scores = components.project(known).T
     if (
@@ -131,19 +139,21 @@ def _pose(job: Job, encoder: Encoder, k: int) -> tuple[Encoder, Problem]:
     ):
         raise ValueError("A known vertex repeats another, or is a mixture of others. Remove it.")
     encoder = encoder._replace(components=components)
-    observations, _ = encoder.encode(sample.relatives)
-    if encoder.noise_scale is not None and encoder.noise_scale.is_graded and components.rank > d:
-        off_plane = (observations.scores[:, d:k] ** 2).sum(axis=1) / observations.scale**2
-        encoder = encoder._replace(dof=robust.fit_dof(off_plane, k - d, sample.weights))
-    roughness = roughness_matrix(np.vstack([components.curves, components.mean]), sample.grid)
+    observations, _ = encoder.encode(sample.values)
+    if components.rank > d:
+        off_plane = observations.scores[:, d:k] / observations.scale[:, None]
+        dof = job.noise.learn_dof(encoder.noise_scale, off_plane, sample.weights)
+        encoder = encoder._replace(dof=dof)
+    roughness = roughness_matrix(np.vstack([components.curves, components.mean]), components.grid)
     return encoder, Problem(
         observations=observations._replace(dof=encoder.dof),
         weights=sample.weights,
-        covariance="isotropic" if options.robust else options.noise,
+        noise=job.noise,
+        prior=IlrNormal,
         spread=options.spread or 0.0,
         smoothing=options.smoothing or 0.0,
         roughness=Roughness(roughness[:-1, :-1], roughness[:-1, -1]),
-        noise_floor=robust.NOISE_FLOOR * components.variances.sum(),
+        noise_floor=NOISE_FLOOR * components.variances.sum(),
         known=scores,
         widest=np.inf if options.method == "paper" else max(_WIDEST, 4 * (options.spread or 0)),
     )
@@ -151,13 +161,13 @@ def _pose(job: Job, encoder: Encoder, k: int) -> tuple[Encoder, Problem]:
 
 def _guess_vertices(job: Job) -> int:
     sample = job.training.sample.thinned()
-    components, _ = basis.learn(sample, job.options.alpha or 0.0, 4, job.options.robust, None)
+    components = basis.learn(sample, job.transform, 3, job.noise).components
     return min(max(selection.count_materials(components), len(job.known.names)), _MOST_SEARCHED)
 
 
 def choose_alpha(job: Job) -> tuple[Job, xr.Dataset]:
     m, sample = job.options.n_vertices or _guess_vertices(job), job.training.sample.thinned()
-    table = choices.alpha_table(geometry.compare(sample, m))
+    table = choices.alpha_table(geometry.compare(sample, job.transform, m))
     return job.with_options(alpha=table.attrs["choice"]), table
 
 
@@ -178,43 +188,40 @@ def choose_vertices(job: Job, most: int | None = None) -> tuple[Job, xr.Dataset]
     return job.with_options(n_vertices=table.attrs["choice"]), table
 
 
-def _given_start(job: Job, given: Any, encoder: Encoder, problem: Problem, m: int) -> Params | None:
+def _given_start(
+    job: Job, given: Any, encoder: Encoder, problem: Problem, m: int
+) -> Parameters | None:
     if given is None:
         return None
     k, j = problem.known.shape
     if isinstance(given, Params):
-        params = Params._make(np.array(part, dtype=float) for part in given)
-        shapes = [(k, m), (k, k), (m - 1,), (m - 1, m - 1)]
-        if [part.shape for part in params] != shapes:
-            raise ValueError(f"start must have the shapes {shapes}. Set n_basis to match it.")
-        if not all(np.isfinite(part).all() for part in params) or any(
-            np.linalg.eigvalsh(cov)[0] <= 0 for cov in (params.noise_cov, params.ilr_cov)
-        ):
-            raise ValueError("start must be finite, with positive definite covariances.")
+        params = Parameters.from_public(checked_start(given, k, m), problem.noise)
         params.vertices[:, :j] = problem.known
         return params
-    relatives = load_library(given, job.source, job.training, "start").relatives
-    if len(relatives) != m:
-        raise ValueError(f"start must hold {m} curves, one for each vertex, not {len(relatives)}.")
-    vertices = encoder.components.project(encoder.curves(relatives)[0]).T
+    values = load_library(given, job.source, job.training, "start").values
+    if len(values) != m:
+        raise ValueError(f"start must hold {m} curves, one for each vertex, not {len(values)}.")
+    vertices = encoder.components.project(encoder.curves(values)[0]).T
     return start.complete(problem, np.hstack([problem.known, vertices[:, j:]]))
 
 
-def _run_paper(job: Job, encoder: Encoder, problem: Problem, m: int, given: Params | None) -> Run:
+def _run_paper(
+    job: Job, encoder: Encoder, problem: Problem, m: int, given: Parameters | None
+) -> Run:
     options, components = job.options, encoder.components
     origin = components.project(np.zeros(len(components.grid)))
-    params = given or paper.start(m, origin)
+    params = given or paper.start(m, origin, problem.noise)
     params.vertices[:, : problem.known.shape[1]] = problem.known
     return paper.run(
         problem, params, job.search(m), origin, options.batch_fraction or 1, options.batch_per
     )
 
 
-def _in_order(params: Params, encoder: Encoder, n_known: int) -> Params:
+def _in_order(params: Parameters, encoder: Encoder, n_known: int) -> Parameters:
     """Known vertices first, and the others by their centre of mass along the grid."""
     grid = encoder.components.grid
     centres = grid.integrate(encoder.decode(params.vertices.T) * grid.axis)
-    return reorder(params, np.append(np.arange(n_known), n_known + np.argsort(centres[n_known:])))
+    return params.reordered(np.append(np.arange(n_known), n_known + np.argsort(centres[n_known:])))
 
 
 def _names(known: list[str], m: int) -> list[str]:
@@ -245,7 +252,7 @@ def fit_model(job: Job, given: Any = None) -> tuple[Model, Account]:
 
     with single_threaded_blas():
         if requested.spread is None:
-            spread, probe = estimate.choose_spread(problem, search, given)
+            spread, probe = choose_spread(problem, search, given)
             problem = problem._replace(spread=spread)
         if requested.smoothing is None:
             errors = selection.choose_smoothing(problem, search, probe or search.start(problem))
@@ -260,7 +267,7 @@ def fit_model(job: Job, given: Any = None) -> tuple[Model, Account]:
         rows, weights = start.pick_rows(
             problem, 2 * estimate.SEARCH_ROWS, m, np.random.default_rng(search.seed)
         )
-        curves, _ = encoder.curves(job.training.sample.relatives[rows])
+        curves, _ = encoder.curves(job.training.sample.values[rows])
         draws = ensemble.draw(
             problem.take(rows, weights),
             params,

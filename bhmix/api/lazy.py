@@ -10,7 +10,7 @@ from bhmix.api import maps
 from bhmix.api.alerts import ConvergenceWarning, DataWarning, warn
 from bhmix.api.options import Request
 from bhmix.api.results import Model
-from bhmix.api.tally import Tally, check_signs
+from bhmix.api.tally import Tally
 from bhmix.io.source import Source
 from bhmix.space.grid import Grid
 
@@ -32,7 +32,7 @@ def _infer_chunk(
         rows = source.load(block)
         if np.count_nonzero((rows > 0).any(axis=1)) >= _ROWS_TO_JUDGE_SIGNS:
             try:
-                check_signs(rows[:, model.encoder.bands])
+                model.encoder.transform.check(rows[:, model.encoder.bands])
             except ValueError as error:  # one chunk may be all water, so the rest goes on
                 warn(f"In one chunk: {error}", DataWarning)
         table, counts = maps.infer_block(model, request, rows, flat[block.start : block.stop])

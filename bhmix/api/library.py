@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bhmix.api.tally import check_signs
 from bhmix.api.training import Training
 from bhmix.io.source import Source, open_source
-from bhmix.space.zeros import relative
 
 _NANOMETRES = {"nm": 1, "nanometers": 1, "nanometres": 1}
 _NANOMETRES |= dict.fromkeys(["µm", "μm", "um", "micrometers", "micrometres", "microns"], 1000)
@@ -17,7 +15,7 @@ _NANOMETRES |= dict.fromkeys(["µm", "μm", "um", "micrometers", "micrometres", 
 
 class Library(NamedTuple):
     names: list[str]
-    relatives: np.ndarray  # (j, band) on the bands in use
+    values: np.ndarray  # (j, band) on the bands in use
 
 
 def _unit(source: Source) -> int | None:
@@ -27,9 +25,10 @@ def _unit(source: Source) -> int | None:
     )
 
 
-def _resample(given: Source, source: Source, bands: np.ndarray, option: str) -> np.ndarray:
+def _resample(given: Source, source: Source, training: Training, option: str) -> np.ndarray:
     values, points, wanted = given.load(), given.grid.points, source.grid.points
-    check_signs(values)
+    bands = training.bands
+    training.transform.check(values)
     same = len(points) == len(wanted) and np.allclose(points, wanted)
     if same or not given.has_grid or not source.has_grid:
         if len(points) not in (len(wanted), bands.sum()):
@@ -60,21 +59,21 @@ def _resample(given: Source, source: Source, bands: np.ndarray, option: str) -> 
 def load_library(curves: Any, source: Source, training: Training, option: str) -> Library:
     """`curves` is anything that `unmix` takes as data, or a mapping from names to such curves."""
     if curves is None:
-        return Library([], training.sample.relatives[:0])
+        return Library([], training.sample.values[:0])
     if isinstance(curves, Mapping):
         parts = [load_library(curve, source, training, option) for curve in curves.values()]
         if not parts or any(len(part.names) != 1 for part in parts):
             raise ValueError(f"{option} must map each name to one curve.")
-        return Library(list(map(str, curves)), np.vstack([part.relatives for part in parts]))
+        return Library(list(map(str, curves)), np.vstack([part.values for part in parts]))
     given = open_source(curves)
-    relatives = relative(_resample(given, source, training.bands, option), training.sample.grid)
-    if np.isnan(relatives).any():
+    values = _resample(given, source, training, option)
+    if not training.transform.has_signal(values).all():
         raise ValueError(f"A curve in {option} has no positive value. Remove it.")
     labels = given.array.coords.get(given.dims[0]) if len(given.dims) == 1 else None
     if labels is None or labels.dtype.kind not in "UO":
-        names = [f"v{number + 1}" for number in range(len(relatives))]
+        names = [f"v{number + 1}" for number in range(len(values))]
     else:
         text = pd.Series(labels.values.astype(str))
         repeats = text.groupby(text).cumcount()
         names = [f"{name} ({i + 1})" if i else name for name, i in zip(text, repeats, strict=True)]
-    return Library(names, np.where(relatives <= 0, training.floor, relatives))
+    return Library(names, values)

@@ -14,7 +14,6 @@ from bhmix.api.tally import Tally
 from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.chunks import single_threaded_blas, using
 from bhmix.io.source import Source, open_source
-from bhmix.models.encoders.encoder import usable_rows
 from bhmix.models.reduced import reduce
 
 BY_VERTEX = ("proportion", "mode", "sd", "lower", "upper")
@@ -53,7 +52,7 @@ def open_for(model: Model, data: Any, mask: Any = None) -> Source:
         blocks = source.blocks(_ROWS_TO_JUDGE_SIGNS)
         values = np.concatenate([source.load(block) for block in blocks[:: -(-len(blocks) // 5)]])
         if len(blocks) == 1 or (values > 0).any():
-            tally.check_signs(values[:, model.encoder.bands])
+            model.encoder.transform.check(values[:, model.encoder.bands])
     return source
 
 
@@ -62,12 +61,12 @@ def infer_block(
 ) -> Block:
     """Each observation's random numbers come from its identifier, not from its block."""
     encoder, params = model.encoder, model.params
-    usable, relatives = usable_rows(values, encoder.grid, encoder.bands)
-    counts = tally.count(usable, relatives)
+    usable, rows = encoder.usable_rows(values)
+    counts = tally.count(usable, rows, encoder.transform)
     table = np.full((len(values), len(BY_VERTEX) * len(model.names) + 3), np.nan, "f4")
     if not usable.any():
         return table, counts
-    observations, leftover = encoder.encode(relatives)
+    observations, leftover = encoder.encode(rows)
     arguments = identifiers[usable].astype(np.uint32), request.plan, request.level
     with using(request.device):
         summary = summaries.summarise(reduce(params, observations), *arguments)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from bhmix.inference.posterior import summaries
 from bhmix.inference.samplers import SAMPLERS
+from bhmix.models.noise import NOISES
 
 MOST_VERTICES = 30
 MOST_BANDS = 20_000
 MOST_DRAWS = 100_000
-NOISES = ("robust", "isotropic", "diagonal", "full")
 METHODS = ("default", "paper")
 
 
@@ -63,10 +63,6 @@ class Options:
     batch_per: str
     restarts: int
     max_iterations: int
-
-    @property
-    def robust(self) -> bool:
-        return self.noise == "robust"
 
 
 def check_options(

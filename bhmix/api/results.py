@@ -9,7 +9,7 @@ import xarray as xr
 
 from bhmix.inference.checks.ensemble import Ensemble
 from bhmix.models.encoders.encoder import Encoder
-from bhmix.models.params import Params
+from bhmix.models.params import Parameters
 
 VERSION = "0.1.0"
 
@@ -18,7 +18,7 @@ class Model(NamedTuple):
     """All that is needed to unmix new observations."""
 
     encoder: Encoder
-    params: Params
+    params: Parameters
     ensemble: Ensemble
     names: list[str]  # of the vertices
     units: str  # of the grid

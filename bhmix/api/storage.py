@@ -2,31 +2,46 @@
 
 import json
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bhmix.api.migrations import migrate
 from bhmix.api.results import Account, Model
 from bhmix.inference.checks.ensemble import Ensemble
 from bhmix.inference.em.scoring import Step
 from bhmix.io.atomic import replacing
 from bhmix.io.storable import from_storable, to_storable
+from bhmix.models.encoders import TRANSFORMS
 from bhmix.models.encoders.encoder import Encoder
-from bhmix.models.noise.robust import NoiseScale
-from bhmix.models.params import Params
+from bhmix.models.noise import NOISES
+from bhmix.models.noise.base import NoiseScale
+from bhmix.models.params import Parameters
+from bhmix.models.priors import PRIORS
 from bhmix.space.components import Components
 from bhmix.space.grid import Grid
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-_PARAMS = (("score", "vertex"), ("score", "score_2"), ("ilr",), ("ilr", "ilr_2"))
-_STEPS = (
-    ("variant", "vertex", "vertex_2"),
-    ("variant", "ilr"),
-    ("variant", "ilr", "ilr_2"),
-    ("variant",),
-)
+
+def _pack_arrays(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Arrays of any shapes, each with dimensions of its own."""
+    named = {f"{prefix}_{name}": value for name, value in arrays.items()}
+    return {
+        name: ([f"{name}_{axis}" for axis in range(np.ndim(value))], value)
+        for name, value in named.items()
+    }
+
+
+def _unpack_arrays(prefix: str, root: xr.Dataset) -> dict[str, Any]:
+    names = (str(name) for name in root if str(name).startswith(f"{prefix}_"))
+    return {name.removeprefix(f"{prefix}_"): root[name].values for name in names}
+
+
+def _name_of(choice: Any, choices: Mapping[str, type]) -> str:
+    return next(name for name, kind in choices.items() if type(choice) is kind)
 
 
 def _pack_components(components: Components, name: str) -> dict[str, Any]:
@@ -42,24 +57,27 @@ def _unpack_components(root: xr.Dataset, name: str, grid: Grid) -> Components:
 
 
 def _pack(model: Model, account: Account) -> xr.Dataset:
-    encoder, scale = model.encoder, model.encoder.noise_scale
+    encoder, scale, params = model.encoder, model.encoder.noise_scale, model.params
     arrays = {
         "grid_points": ("input_band", encoder.grid.points),
         "grid_weights": ("input_band", encoder.grid.weights),
         "band_in_use": ("input_band", encoder.bands),
         "dof": ((), encoder.dof),
+        "vertices": (("score", "vertex"), params.vertices),
+        "noise_cov": (("score", "score_2"), params.noise.cov),
         "vertex_draws": (("draw", "vertex", "band"), model.ensemble.curves),
     } | _pack_components(encoder.components, "score")
-    for name, dims, value in zip(Params._fields, _PARAMS, model.params, strict=True):
-        arrays[name] = (dims, value)
-    for name, dims, step in zip(Step._fields, _STEPS, model.ensemble.steps, strict=True):
-        arrays[f"variant_{name}"] = (dims, step)
+    arrays |= _pack_arrays("prior", params.prior._asdict())
+    arrays |= _pack_arrays("variant", model.ensemble.steps._asdict())
     if scale is not None:
         arrays |= _pack_components(scale.components, "noise_basis")
     details = {
         "grid_scale": encoder.grid.scale,
-        "floor": encoder.floor,
-        "alpha": encoder.alpha,
+        "mixing": _name_of(encoder.transform, TRANSFORMS),
+        "transform": {k: v for k, v in encoder.transform._asdict().items() if k != "grid"},
+        "n_leading": encoder.n_leading,
+        "prior": _name_of(params.prior, PRIORS),
+        "noise": _name_of(params.noise, NOISES),
         "noise_scale": None if scale is None else list(map(float, scale[1:])),
         "names": model.names,
         "units": model.units,
@@ -74,22 +92,26 @@ def _pack(model: Model, account: Account) -> xr.Dataset:
     return xr.Dataset(arrays, attrs={"details": json.dumps(details)})
 
 
-def _unpack(groups: dict[str, xr.Dataset]) -> tuple[Model, Account, xr.Dataset]:
+def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, Account, xr.Dataset]:
     groups = {name.lstrip("/"): from_storable(group) for name, group in groups.items()}
-    root = groups["model"]
-    details = json.loads(root.attrs["details"])
+    root, details = migrate(groups["model"], json.loads(groups["model"].attrs["details"]), version)
     grid = Grid(root["grid_points"].values, root["grid_weights"].values, details["grid_scale"])
     bands, scale = root["band_in_use"].values, None
     used, names = grid.select(bands), details["names"]
     if details["noise_scale"]:
         scale = NoiseScale(_unpack_components(root, "noise_basis", used), *details["noise_scale"])
     components = _unpack_components(root, "score", used)
-    floor, alpha, dof = details["floor"], details["alpha"], float(root["dof"])
-    steps = Step._make(root[f"variant_{name}"].values for name in Step._fields)
+    transform = TRANSFORMS[details["mixing"]](used, **details["transform"])
     model = Model(
-        Encoder(grid, bands, floor, alpha, components, len(names) - 1, scale, dof),
-        Params._make(np.array(root[name]) for name in Params._fields),
-        Ensemble(root["vertex_draws"].values, steps),
+        Encoder(
+            grid, bands, transform, components, details["n_leading"], scale, float(root["dof"])
+        ),
+        Parameters(
+            root["vertices"].values,
+            NOISES[details["noise"]](root["noise_cov"].values),
+            PRIORS[details["prior"]](**_unpack_arrays("prior", root)),
+        ),
+        Ensemble(root["vertex_draws"].values, Step(**_unpack_arrays("variant", root))),
         names,
         details["units"],
         details["band_names"],
@@ -124,7 +146,7 @@ def load(path: str | os.PathLike, with_maps: bool = True) -> tuple[Model, Accoun
                 groups = {node.path: node.to_dataset(inherit=False) for node in tree.subtree}
                 if not with_maps:
                     groups["/maps"] = xr.Dataset()
-                return _unpack({name: group.load() for name, group in groups.items()})
+                return _unpack({name: group.load() for name, group in groups.items()}, version)
     except (OSError, KeyError, ValueError) as error:
         raise ValueError(damaged) from error
     raise ValueError(

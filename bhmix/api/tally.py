@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bhmix.inference.posterior.summaries import RHAT_LIMIT
+from bhmix.models.encoders import Transform
 
 
 class Tally(NamedTuple):
@@ -35,25 +36,7 @@ class Tally(NamedTuple):
         return [message] if self.n_poorly_mixed else []
 
 
-def count(usable: np.ndarray, relatives: np.ndarray) -> Tally:
-    gaps, replaced = np.isnan(relatives).any(axis=1), relatives <= 0
-    return Tally(len(usable), int((~usable).sum()), int(gaps.sum()), int(replaced.sum()))
-
-
-def check_signs(values: np.ndarray) -> None:
-    """Refuse rows (n, band) that are no densities. Slightly negative values are ordinary noise."""
-    negative = values < 0
-    if not negative.any():
-        return
-    # A row with one negative value and none positive is a fill, unless all rows are like it.
-    varied = (negative & (values != np.fmin.reduce(values, axis=1)[:, None])).any(axis=1)
-    real = varied | (values > 0).any(axis=1)
-    if real.any():
-        values, negative = values[real], negative[real]
-    share = negative.sum() / np.count_nonzero(~np.isnan(values))
-    if share > 0.5 or -values[negative].sum() > 0.5 * values[values > 0].sum():
-        raise ValueError(
-            f"The data are mostly negative ({share:.0%} of the values, down to "
-            f"{np.nanmin(values):g}), so they are not densities or spectra. Undo any centring, "
-            "logarithm or baseline correction, and mark fill values as NaN."
-        )
+def count(usable: np.ndarray, values: np.ndarray, transform: Transform) -> Tally:
+    """`values` are the usable rows."""
+    gaps = int(np.isnan(values).any(axis=1).sum())
+    return Tally(len(usable), int((~usable).sum()), gaps, transform.count_replaced(values))

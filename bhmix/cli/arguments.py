@@ -6,9 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from bhmix.api.options import METHODS, NOISES
+from bhmix.api.options import METHODS
 from bhmix.api.results import VERSION
 from bhmix.inference.samplers import SAMPLERS
+from bhmix.models.noise import NOISES
 
 READING = (
     "variable",
@@ -135,7 +136,7 @@ def _add_model(parser: argparse.ArgumentParser) -> Callable[..., Any]:
         default=0.0,
         help="0 (Bayes Hilbert, the default) to 1 (linear), or auto",
     )
-    add("--noise", choices=NOISES, help="the noise model (robust)")
+    add("--noise", choices=tuple(NOISES), help="the noise model (robust)")
     return add
 
 

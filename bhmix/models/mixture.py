@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from bhmix.models.params import Params
+from bhmix.models.params import Parameters, Params
 from bhmix.space.simplex import helmert
 
 
@@ -24,9 +24,6 @@ def mixture_model(
     Student's t with `dof` degrees of freedom and the scale matrix scale_i² Σ_e; the defaults
     make it Gaussian.
     """
-    import numpyro
-    import numpyro.distributions as dist
-
     if scores is not None:
         scores = jnp.asarray(scores)
         if scores.shape[1:] != params.vertices.shape[:1]:
@@ -36,18 +33,21 @@ def mixture_model(
         n_observations = len(scores)
     if n_observations is None:
         raise ValueError("Give scores to condition on, or n_observations to simulate.")
-    vertices, noise_cov, ilr_mean, ilr_cov = map(jnp.asarray, params)
+    joint_model(Parameters.from_public(params), scores, n_observations, scale, dof)
 
-    with numpyro.plate("observation", n_observations):
-        z = numpyro.sample("z", dist.MultivariateNormal(ilr_mean, ilr_cov))
+
+def joint_model(
+    params: Parameters, scores: ArrayLike | None, n: int, scale: ArrayLike, dof: float
+) -> None:
+    """`mixture_model` for any choice of prior and noise."""
+    import numpyro
+
+    vertices = jnp.asarray(params.vertices)
+    with numpyro.plate("observation", n):
+        z = numpyro.sample("z", params.prior.distribution())
         proportions = jax.nn.softmax(
             jnp.matmul(z, helmert(vertices.shape[1]).T, precision="highest")
         )
         numpyro.deterministic("proportions", proportions)
         mean = jnp.matmul(proportions, vertices.T, precision="highest")
-        root = jnp.asarray(scale)[..., None, None] * jnp.linalg.cholesky(noise_cov)
-        if math.isinf(dof):
-            noise = dist.MultivariateNormal(mean, scale_tril=root)
-        else:
-            noise = dist.MultivariateStudentT(dof, mean, root)
-        numpyro.sample("scores", noise, obs=scores)
+        numpyro.sample("scores", params.noise.distribution(mean, scale, dof), obs=scores)

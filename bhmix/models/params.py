@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from bhmix.space.simplex import helmert
+from bhmix.models.noise import Full, Noise
+from bhmix.models.priors import IlrNormal, Prior
 
 
 class Params(NamedTuple):
@@ -14,6 +16,43 @@ class Params(NamedTuple):
     noise_cov: np.ndarray  # Σ_e (k, k)
     ilr_mean: np.ndarray  # μ (m − 1,)
     ilr_cov: np.ndarray  # Σ_p (m − 1, m − 1)
+
+
+class Parameters(NamedTuple):
+    """What is estimated, with any choice of noise and prior."""
+
+    vertices: np.ndarray  # H (k, m)
+    noise: Noise
+    prior: Prior
+
+    @classmethod
+    def from_public(cls, params: Params, noise: type[Noise] = Full) -> "Parameters":
+        prior = IlrNormal(params.ilr_mean, params.ilr_cov)
+        return cls(params.vertices, noise(params.noise_cov), prior)
+
+    def public(self) -> Params:
+        return Params(self.vertices, self.noise.cov, *self.prior.moments())
+
+    def reordered(self, order: np.ndarray) -> "Parameters":
+        """The same model, with vertex `order[j]` in place j."""
+        return self._replace(vertices=self.vertices[:, order], prior=self.prior.reordered(order))
+
+
+def average(iterates: list[Parameters]) -> Parameters:
+    return jax.tree.map(lambda *values: np.mean(values, axis=0), *iterates)
+
+
+def checked_start(given: Params, k: int, m: int) -> Params:
+    """A user's starting values, as a copy."""
+    params = Params._make(np.array(part, dtype=float) for part in given)
+    shapes = [(k, m), (k, k), (m - 1,), (m - 1, m - 1)]
+    if [part.shape for part in params] != shapes:
+        raise ValueError(f"start must have the shapes {shapes}. Set n_basis to match it.")
+    if not all(np.isfinite(part).all() for part in params) or any(
+        np.linalg.eigvalsh(cov)[0] <= 0 for cov in (params.noise_cov, params.ilr_cov)
+    ):
+        raise ValueError("start must be finite, with positive definite covariances.")
+    return params
 
 
 class Observations(NamedTuple):
@@ -33,15 +72,3 @@ class Observations(NamedTuple):
 
     def take(self, rows: np.ndarray | slice) -> "Observations":
         return Observations(self.scores[rows], self.scale[rows], self.dof)
-
-
-def reorder(params: Params, order: np.ndarray) -> Params:
-    """The same model, with vertex `order[j]` in place j."""
-    basis = helmert(len(order))
-    rotation = basis.T @ basis[order]
-    return Params(
-        params.vertices[:, order],
-        params.noise_cov,
-        rotation @ params.ilr_mean,
-        rotation @ params.ilr_cov @ rotation.T,
-    )

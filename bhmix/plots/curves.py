@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 from bhmix.api.fit import Fit
 from bhmix.api.maps import open_for
-from bhmix.models.encoders.encoder import usable_rows
 from bhmix.plots.style import colour, legend, literal, panels
 
 _MOST_CURVES = 150
@@ -17,9 +16,9 @@ def _some_densities(fit: Fit, data: Any) -> np.ndarray:
     encoder, source = fit._model.encoder, open_for(fit._model, data)
     blocks = source.blocks(_MOST_CURVES)
     values = np.concatenate([source.load(block) for block in blocks[:: -(-len(blocks) // 12)]])
-    _, relatives = usable_rows(values, encoder.grid, encoder.bands)
-    picked = np.random.default_rng(0).permutation(len(relatives))[:_MOST_CURVES]
-    return relatives[picked] / encoder.components.grid.weights.sum()
+    _, rows = encoder.usable_rows(values)
+    picked = np.random.default_rng(0).permutation(len(rows))[:_MOST_CURVES]
+    return encoder.transform.comparable(rows[picked])
 
 
 def vertices(fit: Fit, data: Any = None, level: float = 0.9) -> Figure:

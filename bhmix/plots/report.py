@@ -135,11 +135,6 @@ def _list(items: list[str], kind: str = "") -> str:
     return f'<ul class="{kind}">{"".join(f"<li>{escape(item)}</li>" for item in items)}</ul>'
 
 
-def summary_html(fit: Fit) -> str:
-    image = _image(render(lambda: curves.vertices(fit)), "Vertices")
-    return f'<div><pre style="white-space: pre-wrap">{escape(repr(fit))}</pre>{image}</div>'
-
-
 def page(fit: Fit, shown: list[Picture], title: str, origin: Mapping[str, Any]) -> str:
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',

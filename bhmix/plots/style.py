@@ -6,12 +6,11 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
+from bhmix.api.preview import COLOURS
 
 
 def colour(index: int) -> Any:
-    return _COLOURS[index] if index < len(_COLOURS) else plt.get_cmap("tab20b")((7 * index) % 20)
+    return COLOURS[index] if index < len(COLOURS) else plt.get_cmap("tab20b")((7 * index) % 20)
 
 
 def literal(name: object, width: int = 32) -> str:

@@ -28,6 +28,16 @@ class Components(NamedTuple):
         """How many components hold more than rounding error."""
         return int(np.count_nonzero(self.variances > 1e-11 * self.variances[0]))
 
+    def count_white(self, first: int, n: int) -> int:
+        """How many components after the `first` are as alike as those of n white noises."""
+        rest = self.variances[first : self.rank]
+        count = np.arange(1, len(rest) + 1)
+        # The largest eigenvalue of white noise, over the mean one (Marchenko and Pastur).
+        edge = 1.15 * (1 + np.sqrt(count / n)) ** 2
+        # A few components can be alike by chance, so white noise must hold a good part of them.
+        plenty = count >= min(len(rest) / 2, 10)
+        return int(count[plenty & (rest[:1] <= edge * np.cumsum(rest) / count)].max(initial=0))
+
     def truncate(self, k: int) -> "Components":
         return self._replace(curves=self.curves[:k])
 

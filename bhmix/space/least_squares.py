@@ -1,4 +1,4 @@
-"""Non-negative least squares for many observations at once."""
+"""Least-squares proportions for many observations at once."""
 
 import numpy as np
 from scipy.optimize import nnls
@@ -30,3 +30,10 @@ def nonnegative_least_squares(vertices: np.ndarray, values: np.ndarray) -> np.nd
         seen = ~missing[row]
         result[row] = nnls(vertices[:, seen].T, values[row, seen], maxiter=100 * m)[0]
     return result
+
+
+def barycentric(vertices: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """(n, m) least-squares proportions, which sum to 1 but may be negative."""
+    centre = vertices.mean(axis=1)
+    inverse = np.linalg.pinv(vertices - centre[:, None], rcond=1e-10)
+    return 1 / vertices.shape[1] + (scores - centre) @ inverse.T

@@ -264,7 +264,7 @@ def test_warnings_about_the_vertices(truth, fit):
         bhmix.unmix(central.data, 3, start=central.vertices, spread=0)
     with pytest.warns(bhmix.FitWarning, match="nearly flat"):
         bhmix.unmix(truth.data, 4)
-    doubled = fit.params._replace(vertices=fit.params.vertices[:, [0, 1, 1]])
+    doubled = fit._model.params._replace(vertices=fit.params.vertices[:, [0, 1, 1]])
     assert "b and c nearly coincide" in trust.coinciding(doubled, list("abc"))[0]
     assert trust.disagreeing([Rival(0.5, 1, 3)]) and not trust.disagreeing([Rival(0.5, 100, 3)])
 

@@ -64,7 +64,8 @@ def test_unmix_a_table_with_hostile_names(truth, tmp_path, capsys):
     parser.handle_starttag = lambda tag, attrs: tags.append((tag, dict(attrs)))
     parser.feed((out / "report.html").read_text("utf-8") + fit._repr_html_())
     assert not {"script", "i", "link"} & {tag for tag, _ in tags}
-    assert [attrs["src"][:14] for tag, attrs in tags if tag == "img"] == ["data:image/png"] * 10
+    assert [attrs["src"][:14] for tag, attrs in tags if tag == "img"] == ["data:image/png"] * 9
+    assert [tag for tag, _ in tags].count("path") == 3
 
     before = (out / "fit.nc").read_bytes()
     assert run(*words) == 1 and "--overwrite" in capsys.readouterr().err

@@ -13,9 +13,13 @@ from oracles import example_params
 import bhmix
 from bhmix.inference.em import estep, mstep
 from bhmix.inference.em.problem import Roughness
-from bhmix.inference.posterior import chart, chunks, summaries
-from bhmix.inference.samplers import SAMPLERS, base, importance
+from bhmix.inference.posterior import chart, chunks, likelihood, summaries
+from bhmix.inference.samplers import SAMPLERS, base
+from bhmix.models.noise import NOISES
+from bhmix.models.noise.base import Moments
 from bhmix.models.params import Observations
+from bhmix.models.priors import normal
+from bhmix.models.priors.base import Restraint
 from bhmix.models.reduced import reduce
 
 SHARDED = """
@@ -65,7 +69,7 @@ def test_every_sampling_step_lowers_for_cuda():
         (base.start_chains, seed, identifiers, 2),
         (estep.accumulate, tables, gain, site, draws, 2),
         (summaries.to_proportions, site.chart, draws.u),
-        (importance.log_unit, site.chart, site.frame),
+        (likelihood.log_unit, site.chart, site.frame),
         *(
             (jax.jit(sampler.advance), site.chart, site.frame, state, 0)
             for sampler in SAMPLERS.values()
@@ -77,19 +81,27 @@ def test_every_sampling_step_lowers_for_cuda():
 
 def test_every_m_step_lowers_for_cuda():
     params = example_params(0.1)
-    moments = mstep.Moments(np.eye(3), np.ones((4, 3)), np.eye(4), np.zeros(2), np.eye(2))
+    moments = Moments(np.eye(3), np.ones((4, 3)), np.eye(4))
     with jax.enable_x64(True):
         for step in [
-            (mstep.update_vertices, moments, np.zeros((4, 0)), params.noise_cov, None),
+            (mstep.update_vertices, moments, np.zeros((4, 0)), params.noise.cov, None),
             (
                 mstep.update_vertices,
                 moments,
                 np.zeros((4, 1)),
-                params.noise_cov,
+                params.noise.cov,
                 Roughness(np.eye(4), np.ones(4)),
             ),
-            (mstep.update_noise_cov, moments, params.vertices, 1e-9, "full"),
-            (mstep.update_ilr_cov, moments, params.ilr_mean, 0.1, 25.0),
+            *(
+                (
+                    kind.best_cov,
+                    moments._replace(cc=kind.squares(np.eye(4), np.eye(4))),
+                    params.vertices,
+                    1e-9,
+                )
+                for kind in NOISES.values()
+            ),
+            (normal.update_cov, np.zeros(2), np.eye(2), np.zeros(2), Restraint(0.1, 25.0)),
         ]:
             assert "f64" in lowered(*step)
 

@@ -4,15 +4,13 @@ import numpy as np
 import pytest
 from jax.scipy.stats import multivariate_normal
 from numpy.testing import assert_allclose
-from oracles import example_params
-from scipy.optimize import nnls
+from oracles import example_params, example_problem, expectations_of
 
 from bhmix import Params, space
 from bhmix.inference.em import mstep
-from bhmix.inference.em.estep import Expectations
-from bhmix.inference.em.problem import Problem, Roughness
+from bhmix.inference.em.problem import Roughness
+from bhmix.models.noise import NOISES
 from bhmix.models.params import Observations
-from bhmix.space.least_squares import nonnegative_least_squares
 
 RNG = np.random.default_rng(0)
 N, DRAWS, K = 30, 7, 4
@@ -29,11 +27,9 @@ ROUGHNESS = Roughness(ROOT @ ROOT.T, RNG.normal(size=K))
 
 def expectations():
     mean = (TAU[..., None] * P).sum(axis=0) / TAU.sum(axis=0)[:, None]
-    logs = np.log(P) - np.log(P).mean(axis=0)
     scatter = np.einsum("sn,sna,snb->abn", TAU, P - mean, P - mean) / DRAWS
-    log_cov = np.einsum("sna,snb->abn", logs, logs) / DRAWS
-    return Expectations(
-        TAU.mean(axis=0), mean.T, scatter, np.log(P).mean(axis=0).T, log_cov, None, None
+    return expectations_of(PARAMS.prior, P)._replace(
+        tau=TAU.mean(axis=0), p=mean.T, p_scatter=scatter
     )
 
 
@@ -66,26 +62,26 @@ def objective(params, problem):
 )
 def test_each_update_zeroes_the_gradient(name, covariance, smoothing, known):
     fixed = PARAMS.vertices[:, :known]
-    problem = Problem(
+    start = PARAMS._replace(noise=NOISES[covariance](PARAMS.noise.cov))
+    problem = example_problem(
+        start,
         Observations.gaussian(SCORES),
-        WEIGHTS,
-        covariance,
-        0.7,
-        smoothing,
-        ROUGHNESS,
-        1e-9,
-        fixed,
-        np.inf,
+        weights=WEIGHTS,
+        spread=0.7,
+        smoothing=smoothing,
+        roughness=ROUGHNESS,
+        known=fixed,
     )
-    updated = mstep.maximise(
-        problem, PARAMS, mstep.gather(problem, np.arange(N), expectations()), [name]
-    )
+    block = name.removeprefix("ilr_").replace("noise_cov", "noise")
+    updated = mstep.maximise(problem, start, np.arange(N), expectations(), [block])
     free = {"full": lambda g: g, "diagonal": np.diag, "isotropic": np.trace}[covariance]
     with jax.enable_x64(True):
         before, after = (
             free(
                 np.array(
-                    getattr(jax.grad(objective)(Params(*map(jnp.asarray, at)), problem), name)
+                    getattr(
+                        jax.grad(objective)(Params(*map(jnp.asarray, at.public())), problem), name
+                    )
                 )[..., known:]
             )
             for at in (PARAMS, updated)
@@ -97,19 +93,9 @@ def test_each_update_zeroes_the_gradient(name, covariance, smoothing, known):
 
 def test_sylvester_solve_equals_the_kronecker_formula():
     right, target = np.eye(3) + 0.2, RNG.normal(size=(K, 3))
-    system = np.kron(np.eye(3), PARAMS.noise_cov @ ROUGHNESS.quadratic) + np.kron(right, np.eye(K))
+    system = np.kron(np.eye(3), PARAMS.noise.cov @ ROUGHNESS.quadratic) + np.kron(right, np.eye(K))
     with jax.enable_x64(True):
         solved = np.array(
-            mstep.solve_sylvester(PARAMS.noise_cov, ROUGHNESS.quadratic, right, target)
+            mstep.solve_sylvester(PARAMS.noise.cov, ROUGHNESS.quadratic, right, target)
         )
     assert_allclose(solved.ravel("F"), np.linalg.solve(system, target.ravel("F")))
-
-
-@pytest.mark.parametrize("m", [2, 5, 12])
-def test_batched_least_squares_equals_scipys(m):
-    rng = np.random.default_rng(m)
-    vertices = rng.uniform(0.5, 1, (m, 30))
-    values = rng.normal(0.3, 1, (200, m)) @ vertices + rng.normal(0, 0.1, (200, 30))
-    values[0, :5] = np.nan
-    exact = [nnls(vertices.T[~np.isnan(row)], row[~np.isnan(row)])[0] for row in values]
-    assert_allclose(nonnegative_least_squares(vertices, values), exact, atol=1e-6)

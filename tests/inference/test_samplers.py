@@ -2,13 +2,12 @@ import arviz as az
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import example_params, quadrature
+from oracles import example_params, example_problem, quadrature
 from scipy import stats
 
 from bhmix import space
 from bhmix.inference.em import estep, scoring
-from bhmix.inference.em.problem import Problem
-from bhmix.inference.posterior import chart, rough, summaries
+from bhmix.inference.posterior import chart, summaries
 from bhmix.inference.posterior.chunks import load_chunk, seed_words
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
@@ -68,9 +67,7 @@ def test_marginal_likelihood_and_its_error_match_quadrature(sd, dof):
 def test_scores_are_derivatives_of_the_marginal_likelihood(name, sd, dof):
     params = example_params(sd)
     observations = copies(params, dof)
-    problem = Problem(
-        observations, np.ones(len(PLACES) * COPIES), "full", 0, 0, None, 0, np.zeros((4, 0)), np.inf
-    )
+    problem = example_problem(params, observations)
     reduced = reduce(params, observations)
     chains, steps = estep.start(reduced, SAMPLERS[name], seed_words(0)), []
     for _ in range(5):
@@ -99,7 +96,7 @@ def test_rough_gradient_is_close_to_the_exact_one(sd, dof):
     u = frame.place((rng.normal(size=(2, 512)) * rng.choice([1, 5, 40], 512)).astype("f4"))
     exact, close = (
         np.einsum("ijn,in->jn", frame.factor, force)
-        for force in (chart.gradient(chart.evaluate(where, u)), rough.gradient(where, u))
+        for force in (chart.gradient(chart.evaluate(where, u)), where.rough_gradient(u))
     )
     assert (np.abs(close - exact) < 0.01 * (1 + np.linalg.norm(exact, axis=0))).all()
 

@@ -8,10 +8,10 @@ from oracles import example_params, quadrature
 from scipy import stats
 
 import bhmix
-from bhmix import metrics, simulate, space
+from bhmix import space
 from bhmix.inference.posterior import chart
 from bhmix.inference.posterior.chunks import load_chunk
-from bhmix.models.params import Observations, reorder
+from bhmix.models.params import Observations
 from bhmix.models.reduced import log_likelihood, reduce
 
 PARAMS = example_params(0.3)
@@ -22,13 +22,15 @@ SCORES, SCALE, Z = RNG.normal(size=(6, 4)), RNG.uniform(0.5, 2, 6), RNG.normal(s
 def model_density(z, dof, params=PARAMS):
     with jax.enable_x64(True):
         options = {"scale": SCALE, "dof": dof}
-        return float(log_density(bhmix.mixture_model, (params, SCORES), options, {"z": z})[0])
+        return float(
+            log_density(bhmix.mixture_model, (params.public(), SCORES), options, {"z": z})[0]
+        )
 
 
 @pytest.mark.parametrize("dof", [np.inf, 4.0])
 def test_reduced_density_equals_the_models(dof):
     reduced = reduce(PARAMS, Observations(SCORES, SCALE, dof))
-    prior = stats.multivariate_normal(PARAMS.ilr_mean, PARAMS.ilr_cov).logpdf(Z)
+    prior = stats.multivariate_normal(*PARAMS.prior).logpdf(Z)
     assert_allclose(
         (log_likelihood(reduced, space.ilr_inverse(Z)) + prior).sum(), model_density(Z, dof)
     )
@@ -51,53 +53,16 @@ def test_chart_has_the_models_density_and_its_gradient(dof):
 def test_reordering_the_vertices_keeps_the_model():
     order = np.array([2, 0, 1])
     moved = space.ilr(space.ilr_inverse(Z)[:, order])
-    assert_allclose(model_density(moved, np.inf, reorder(PARAMS, order)), model_density(Z, np.inf))
+    assert_allclose(model_density(moved, np.inf, PARAMS.reordered(order)), model_density(Z, np.inf))
 
 
 def test_model_runs_under_numpyros_own_tools():
     simulated = Predictive(bhmix.mixture_model, num_samples=3)(
-        jax.random.key(0), PARAMS, n_observations=5
+        jax.random.key(0), PARAMS.public(), n_observations=5
     )
     assert simulated["scores"].shape == (3, 5, 4)
     score = PARAMS.vertices @ [0.2, 0.5, 0.3]
     mcmc = MCMC(NUTS(bhmix.mixture_model), num_warmup=200, num_samples=1500, progress_bar=False)
-    mcmc.run(jax.random.key(0), PARAMS, score[None])
+    mcmc.run(jax.random.key(0), PARAMS.public(), score[None])
     p, weights, _ = quadrature(PARAMS, score)
     assert_allclose(mcmc.get_samples()["proportions"].mean(axis=(0, 1)), weights @ p, atol=0.03)
-
-
-def test_simulated_noise_has_the_stated_level():
-    truth = simulate.mixtures(3, 4000, noise=0.05, ilr_mean=(0, 2), seed=3)
-    grid = space.make_grid(truth.data["band"].values)
-    clean = space.clr(space.mix(truth.proportions, truth.vertices, grid), grid)
-    noise = space.clr(truth.data, grid) - clean
-    assert_allclose(
-        grid.integrate(noise.var(axis=0)) / 23 / grid.integrate(clean.var(axis=0)), 0.05, rtol=0.03
-    )
-    assert_allclose(space.ilr(truth.proportions).mean(axis=0), [0, 2], atol=0.1)
-
-
-def test_linear_mixtures_are_linear():
-    truth = simulate.mixtures(3, 5, noise=0, alpha=1)
-    assert_allclose(truth.data, truth.proportions.values @ truth.vertices.values)
-
-
-def test_metrics(truth):
-    true = truth.vertices.values
-    assert metrics.match_vertices(true, 5 * true[[2, 0, 1]]).tolist() == [1, 2, 0]
-    centre = space.mix(np.full((3, 3), 1 / 3), true)
-    assert_allclose(metrics.vertex_error(true, centre), 1)
-    assert_allclose(metrics.l2_error([[1, 1]], [[np.e**2, 1]]), np.sqrt(2))
-    assert_allclose(metrics.spectral_angle([[1, 0], [0, 1]], [[0, 3], [1, 1]]), np.pi / 8)
-    assert_allclose(metrics.proportion_rmse([[1, 0]], [[0.7, 0.3]]), 0.3)
-
-
-@pytest.mark.parametrize("method", ["vca", "nfindr"])
-@pytest.mark.parametrize(("alpha", "where"), [(1, "linear"), (0, "clr")])
-def test_baselines_find_pure_observations(method, alpha, where):
-    truth = simulate.mixtures(3, 100, noise=0, alpha=alpha)
-    data = np.vstack([truth.data, truth.vertices])
-    found = getattr(bhmix.baselines, method)(data, 3, truth.data["band"].values, space=where)
-    assert metrics.vertex_error(truth.vertices, found.vertices) < 1e-6
-    order = metrics.match_vertices(truth.vertices, found.vertices)
-    assert_allclose(found.abundances[:100, order], truth.proportions, atol=1e-6)

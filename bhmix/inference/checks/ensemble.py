@@ -12,7 +12,7 @@ from bhmix.inference.em import estep, scoring
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.em.scoring import Step
 from bhmix.inference.samplers.base import Sampler
-from bhmix.models.params import Params
+from bhmix.models.params import Parameters
 from bhmix.models.reduced import reduce
 from bhmix.space.components import Components
 
@@ -22,16 +22,16 @@ _E_STEPS = 6  # Monte Carlo noise in the scores would pass for information
 
 
 class Ensemble(NamedTuple):
-    curves: np.ndarray  # (draw, m, band) T_α of the vertices
+    curves: np.ndarray  # (draw, m, band) the vertices, before the transform is undone
     steps: Step  # each field stacked over some of the draws
 
-    def variants(self, params: Params) -> list[Params]:
+    def variants(self, params: Parameters) -> list[Parameters]:
         steps = zip(*map(np.asarray, self.steps), strict=True)
         return [scoring.apply_step(params, Step(*step)) for step in steps]
 
 
 def _draw_steps(
-    problem: Problem, params: Params, scores: np.ndarray, rng: np.random.Generator
+    problem: Problem, params: Parameters, scores: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Newton steps for gradients that are resampled with random signs, in opposite pairs."""
     n, share = len(problem.weights), problem.weights / problem.weights.sum()
@@ -44,7 +44,7 @@ def _draw_steps(
 
 def draw(
     problem: Problem,
-    params: Params,
+    params: Parameters,
     components: Components,
     curves: np.ndarray,
     sampler: Sampler,

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.models.encoders import basis
+from bhmix.models.encoders import Shapes, basis
 from bhmix.models.encoders.basis import Sample
+from bhmix.models.noise import Robust
 from bhmix.space import power_family
 from bhmix.space.components import Components
 from bhmix.space.grid import Grid
@@ -39,11 +40,11 @@ class _View(NamedTuple):
     log_likelihood: float
 
 
-def _view(sample: Sample, alpha: float, m: int) -> _View:
-    components, scale = basis.learn(sample, alpha, m, True, None)
-    curves, leading = basis.complete_curves(sample, alpha, m), components.truncate(m - 1)
+def _view(sample: Sample, shapes: Shapes, m: int) -> _View:
+    components, scale, curves = basis.learn(sample, shapes, m - 1, Robust)
+    alpha, leading = shapes.alpha, components.truncate(m - 1)
     squares = leading.split(curves)[1] + _TINY * components.variances.sum()
-    each = power_family.log_jacobian(curves, sample.grid, alpha) - 0.5 * np.log(squares)
+    each = power_family.log_jacobian(curves, shapes.grid, alpha) - 0.5 * np.log(squares)
     root = np.sqrt(sample.weights) / (scale(curves) if scale else 1)
     fit = float(np.average(each, weights=sample.weights))
     return _View(alpha, curves, leading, root[:, None] / np.linalg.norm(root), fit)
@@ -87,11 +88,13 @@ def _leading_axes(rows: np.ndarray, count: int) -> np.ndarray:
     return np.linalg.eigh(rows.T @ rows)[1][:, -count:]
 
 
-def compare(sample: Sample, m: int) -> Comparison:
-    views = [_view(sample, alpha, m) for alpha in ALPHAS]
-    best, grid = max(views, key=lambda view: view.log_likelihood), sample.grid
+def compare(sample: Sample, shapes: Shapes, m: int) -> Comparison:
+    views = [_view(sample, shapes._replace(alpha=alpha), m) for alpha in ALPHAS]
+    best, grid = max(views, key=lambda view: view.log_likelihood), shapes.grid
     densities = power_family.to_densities(_surface(best), grid, best.alpha) * grid.weights.sum()
     # A polynomial can dip lower than any observation does.
-    densities = np.maximum(densities, np.nanquantile(sample.relatives, 0.002, axis=0))
+    densities = np.maximum(
+        densities, np.nanquantile(shapes.relatives(sample.values), 0.002, axis=0)
+    )
     bends = [_bend(densities, grid, alpha, best) for alpha in ALPHAS]
     return Comparison(bends, [view.log_likelihood for view in views])

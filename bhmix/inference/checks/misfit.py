@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import rel_entr
 
-from bhmix.inference.em.start import barycentric
-from bhmix.models.params import Observations, Params
+from bhmix.models.params import Observations, Parameters
+from bhmix.space.least_squares import barycentric
 from bhmix.space.simplex import ilr_inverse
 
 # Bins are narrow near a face of the simplex, since the data there place the vertices.
@@ -13,22 +13,16 @@ _REPLICATES = 8
 
 
 def add_noise(
-    params: Params, p: np.ndarray, like: Observations, rng: np.random.Generator
+    params: Parameters, p: np.ndarray, like: Observations, rng: np.random.Generator
 ) -> np.ndarray:
     """Scores (..., n, k) drawn around the mixtures `p` (..., n, m), with the scales of `like`."""
     scale = np.broadcast_to(like.scale, p.shape[:-1])
-    if np.isfinite(like.dof):
-        scale = scale * np.sqrt(like.dof / rng.chisquare(like.dof, scale.shape))
-    white = rng.standard_normal((*scale.shape, len(params.vertices)))
-    return p @ params.vertices.T + scale[..., None] * (
-        white @ np.linalg.cholesky(params.noise_cov).T
-    )
+    return p @ params.vertices.T + params.noise.draw(rng, scale, like.dof)
 
 
-def replicate(params: Params, like: Observations, rng: np.random.Generator) -> np.ndarray:
+def replicate(params: Parameters, like: Observations, rng: np.random.Generator) -> np.ndarray:
     """Scores (n, k) of new observations, with new proportions."""
-    z = rng.multivariate_normal(params.ilr_mean, params.ilr_cov, len(like.scale), method="cholesky")
-    return add_noise(params, ilr_inverse(z), like, rng)
+    return add_noise(params, ilr_inverse(params.prior.draw(rng, len(like.scale))), like, rng)
 
 
 def divergence(observed: np.ndarray, replicated: np.ndarray) -> float:
@@ -47,7 +41,7 @@ def divergence(observed: np.ndarray, replicated: np.ndarray) -> float:
 
 
 def compare(
-    params: Params, observations: Observations, rng: np.random.Generator
+    params: Parameters, observations: Observations, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Least-squares proportions of the observations, and of several times as many simulated."""
     simulated = np.vstack([replicate(params, observations, rng) for _ in range(_REPLICATES)])

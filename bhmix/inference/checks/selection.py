@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhmix.inference.checks.spread import least_spread
 from bhmix.inference.em import estep
-from bhmix.inference.em.estimate import Search, least_spread
+from bhmix.inference.em.estimate import Search
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.posterior.chunks import seed_words
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
-from bhmix.models.params import Params
+from bhmix.models.params import Parameters
 from bhmix.models.reduced import reduce
 from bhmix.space.components import Components
 
@@ -37,7 +38,7 @@ def _hold_out(problem: Problem, search: Search) -> tuple[Problem, Problem]:
     return small.take(kept), small.take(held)
 
 
-def _reconstruction_error(problem: Problem, params: Params, search: Search) -> float:
+def _reconstruction_error(problem: Problem, params: Parameters, search: Search) -> float:
     """The mean of ‖c − H E[p]‖², with noisy observations weighing less."""
     reduced = reduce(params, problem.observations)
     chains = estep.start(reduced, search.sampler, seed_words(search.seed))
@@ -48,14 +49,14 @@ def _reconstruction_error(problem: Problem, params: Params, search: Search) -> f
     return float(np.average(squares, weights=problem.weights / scale**2))
 
 
-def choose_smoothing(problem: Problem, search: Search, params: Params) -> dict[float, float]:
+def choose_smoothing(problem: Problem, search: Search, params: Parameters) -> dict[float, float]:
     """The held-out error of each smoothing, rising from 0 until the error has clearly turned."""
     kept, held = _hold_out(problem, search)
     stiffest = np.linalg.eigvalsh(problem.roughness.quadratic)[-1]
     if stiffest <= 0:
         return {0.0: _reconstruction_error(held, params, search)}
     # At this smoothing, the penalty halves the roughest direction of a vertex.
-    unit = problem.weights.sum() / search.m**2 / (2 * np.diag(params.noise_cov).mean() * stiffest)
+    unit = problem.weights.sum() / search.m**2 / (2 * params.noise.variance * stiffest)
     errors: dict[float, float] = {}
     for value in [0.0, *(float(f"{unit * 10 ** (power / 2):.2g}") for power in range(-2, 18))]:
         params = search.explore(kept._replace(smoothing=value), params, 0).params
@@ -91,8 +92,7 @@ def _score(kept: Problem, held: Problem, search: Search, explained: float) -> Ca
     values, _ = marginal_log_likelihood(params, held.observations, seed)
     share, n = held.weights / held.weights.sum(), len(kept.weights)
     k, m = params.vertices.shape
-    noise = {"isotropic": 1, "diagonal": k, "full": k * (k + 1) // 2}[kept.covariance]
-    size = k * (m - kept.known.shape[1]) + (m - 1) * (m + 2) // 2 + noise
+    size = k * (m - kept.known.shape[1]) + params.prior.size + params.noise.size
     return Candidate(
         n_vertices=m,
         explained_variance=explained,

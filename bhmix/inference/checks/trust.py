@@ -4,8 +4,7 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from bhmix.inference.em.estimate import Rival
-from bhmix.models.params import Params
-from bhmix.models.reduced import whiten
+from bhmix.models.params import Parameters
 
 _NEAR = 0.75  # the proportion from which an observation counts as near a vertex
 _ALIKE = 0.1  # of the mean distance between vertices
@@ -23,8 +22,8 @@ def unreached(largest: np.ndarray, names: list[str]) -> list[str]:
     ]
 
 
-def coinciding(params: Params, names: list[str]) -> list[str]:
-    white, _ = whiten(params.vertices.T, params.noise_cov)
+def coinciding(params: Parameters, names: list[str]) -> list[str]:
+    white, _ = params.noise.whiten(params.vertices.T)
     distances = pdist(params.vertices.T)
     alike = squareform((distances < _ALIKE * distances.mean()) | (pdist(white) < 2))
     return [
@@ -34,9 +33,9 @@ def coinciding(params: Params, names: list[str]) -> list[str]:
     ]
 
 
-def flat(params: Params, proportions: np.ndarray) -> list[str]:
+def flat(params: Parameters, proportions: np.ndarray) -> list[str]:
     """Whether the fitted mixtures, with `proportions` (n, m), fill the simplex's dimensions."""
-    white, _ = whiten(params.vertices.T, params.noise_cov)
+    white, _ = params.noise.whiten(params.vertices.T)
     mixtures = (proportions - proportions.mean(axis=0)) @ np.linalg.qr(white.T)[1].T
     thinnest = np.linalg.svd(mixtures, compute_uv=False)[len(white) - 2] / len(mixtures) ** 0.5
     if thinnest > _THIN:

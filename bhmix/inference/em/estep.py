@@ -1,6 +1,6 @@
 """The E-step: persistent chains, and the posterior expectations that the updates need."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +25,7 @@ class Expectations(NamedTuple):
     tau: np.ndarray  # (n,) E[τ]
     p: np.ndarray  # (m, n) E[τ p] / E[τ]
     p_scatter: np.ndarray  # (m, m, n) E[τ (p − p̄)(p − p̄)ᵀ]
-    log_p: np.ndarray  # (m, n)
-    log_p_cov: np.ndarray  # (m, m, n)
+    prior: Any  # the prior's own statistics
     misfit: np.ndarray  # (n,) E[τ |y − A p|²]
     shift_score: np.ndarray  # (m, m, n) d log p(c) as vertex l moves toward vertex j, at [j, l]
 
@@ -62,34 +61,32 @@ def accumulate(tables: Tables, gain: Array, site: Site, draws: Draws, skip: int)
     def terms(index: Array) -> tuple:
         weight, point = draws.weight[index], charts.evaluate(chart, draws.u[index])
         p = charts.proportions(chart, point)
-        offset, log_offset = p - site.mode, charts.log_proportions(chart, point) - log_mode
+        offset = p - site.mode
+        statistics = chart.prior.statistics(charts.log_proportions(chart, point), log_mode)
         tau = weight * gain * point.trust
         return (
             weight,
             tau,
             tau * offset,
             (tau * offset)[:, None] * offset,
-            weight * log_offset,
-            (weight * log_offset)[:, None] * log_offset,
+            jax.tree.map(lambda term: weight * term, statistics),
             weight * point.trust * total(point.residual**2),
             weight * _shift_score(site, point, p, width),
         )
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(terms, 0))
-    sums = jax.lax.fori_loop(
+    return jax.lax.fori_loop(
         skip, BLOCK, lambda index, sums: jax.tree.map(jnp.add, sums, terms(index)), zeros
     )
-    return log_mode, sums
 
 
-def _expectations(mode: np.ndarray, log_mode: np.ndarray, sums: list[np.ndarray]) -> Expectations:
-    tau, offset, scatter, log_offset, log_square, misfit, score = (s / sums[0] for s in sums[1:])
+def _expectations(mode: np.ndarray, sums: tuple) -> Expectations:
+    tau, offset, scatter, prior, misfit, score = jax.tree.map(lambda s: s / sums[0], sums[1:])
     return Expectations(
         tau=tau,
         p=mode + offset / tau,
         p_scatter=scatter - offset[:, None] * (offset / tau),
-        log_p=log_mode + log_offset,
-        log_p_cov=log_square - log_offset[:, None] * log_offset,
+        prior=prior,
         misfit=misfit,
         shift_score=score,
     )
@@ -126,11 +123,10 @@ def step(reduced: Reduced, sampler: Sampler, chains: Chains) -> tuple[Chains, Ex
         for block in range(sampler.blocks_per_step):
             burn = _BURN if block == 0 else 0
             state, draws = sampler.brisk().advance(site.chart, site.frame, state, burn)
-            log_mode, sums = accumulate(tables, gain, site, draws, burn)
-            blocks.append(sums)
-        return site, state, (site.mode, log_mode, blocks)
+            blocks.append(accumulate(tables, gain, site, draws, burn))
+        return site, state, (site.mode, blocks)
 
     sites, states, parts = zip(*map_chunks(work, len(chains.rows)), strict=True)
-    mode, log_mode, blocks = jax.tree.map(lambda *x: np.concatenate(x, -1, dtype=float), *parts)
-    totals = [sum(part[1:], part[0]) for part in zip(*blocks, strict=True)]
-    return Chains(chains.rows, list(sites), list(states)), _expectations(mode, log_mode, totals)
+    mode, blocks = jax.tree.map(lambda *x: np.concatenate(x, -1, dtype=float), *parts)
+    totals = jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *blocks)
+    return Chains(chains.rows, list(sites), list(states)), _expectations(mode, totals)

@@ -1,4 +1,4 @@
-"""The default estimator: the spread, the restarts, and a last run on many observations."""
+"""The default estimator: the restarts, and a last run on many observations."""
 
 import itertools
 from collections.abc import Callable
@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.inference.checks import misfit
 from bhmix.inference.em import mcem, start
 from bhmix.inference.em.mcem import Run
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.posterior.chunks import seed_words
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.inference.samplers.base import Sampler
-from bhmix.models.params import Params
+from bhmix.models.params import Parameters
 from bhmix.space.matching import relative_distance
 
 SEARCH_ROWS = 2048
@@ -21,8 +20,6 @@ FINAL_ROWS = 8192
 _SEARCH_ITERATIONS = 50
 _SEARCH_TOLERANCE = 0.4
 _SAME = 0.08  # vertex error under which a restart has joined an earlier one
-_WIDEST_SPREAD = 1.0
-_MISFIT_UNIT = 0.09  # the divergence that calls for a spread of 1
 
 
 class Search(NamedTuple):
@@ -39,13 +36,13 @@ class Search(NamedTuple):
     def run(
         self,
         problem: Problem,
-        params: Params,
+        params: Parameters,
         stream: int,
         iterations: int | None = None,
         tolerance: float = mcem.TOLERANCE,
-        visited: tuple[Params, ...] = (),
+        visited: tuple[Parameters, ...] = (),
     ) -> Run:
-        def watch(current: Params) -> bool:
+        def watch(current: Parameters) -> bool:
             self.tick()
             return any(distance(other, current) < _SAME for other in visited)
 
@@ -53,7 +50,9 @@ class Search(NamedTuple):
         seed = seed_words(self.seed, stream)
         return mcem.run(problem, params, self.sampler, seed, limit, watch, tolerance)
 
-    def explore(self, problem: Problem, params: Params, stream: int, *visited: Params) -> Run:
+    def explore(
+        self, problem: Problem, params: Parameters, stream: int, *visited: Parameters
+    ) -> Run:
         """A short run to a loose tolerance, which ends if it reaches an optimum `visited`."""
         return self.run(problem, params, stream, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE, visited)
 
@@ -61,7 +60,7 @@ class Search(NamedTuple):
         rng = np.random.default_rng([self.seed, size])
         return problem.take(*start.pick_rows(problem, min(size, self.rows), self.m, rng))
 
-    def start(self, problem: Problem, attempt: int = 0) -> Params:
+    def start(self, problem: Problem, attempt: int = 0) -> Parameters:
         rng = np.random.default_rng([self.seed, attempt])
         return start.complete(problem, start.geometric_vertices(problem, self.m, rng, attempt))
 
@@ -77,37 +76,11 @@ class Rival(NamedTuple):
         return self.deficit < 2 + standard_errors * self.standard_error
 
 
-def distance(first: Params, second: Params) -> float:
+def distance(first: Parameters, second: Parameters) -> float:
     return relative_distance(first.vertices.T, second.vertices.T)
 
 
-def least_spread(problem: Problem) -> float:
-    """As much as a few observations near each vertex would add, so it fades as n grows."""
-    return min(10 / problem.weights.sum(), 1.0)
-
-
-def choose_spread(problem: Problem, search: Search, given: Params | None) -> tuple[float, Params]:
-    """A spread that grows with the model's misfit, and the probing fit that measured it.
-
-    The likelihood places vertices beyond the data by the shape of the ilr-normal. That is right
-    when the shape is right. The worse it fits, the closer the vertices should stay to the data.
-    """
-    least = least_spread(problem)
-    small = search.subsample(problem._replace(spread=max(least, 0.02)))
-    probe = search.explore(small, given or search.start(small), 0).params
-    rng, n = np.random.default_rng(search.seed), len(problem.weights)
-    # Resampled by weight, so that rare materials are as rare as they are in the scene.
-    rows = rng.choice(n, 2 * SEARCH_ROWS, p=problem.weights / problem.weights.sum())
-    if np.ptp(problem.weights) == 0:
-        rows = rng.permutation(n)[: 2 * SEARCH_ROWS]
-    divergence = misfit.divergence(*misfit.compare(probe, problem.observations.take(rows), rng))
-    # Where the data reach the faces, they hold the simplex open, and more spread costs nothing.
-    harmless = min(0.004 * np.diag(probe.ilr_cov).mean() ** 2, 0.15)
-    spread = min(max(least, harmless) + (divergence / _MISFIT_UNIT) ** 2, _WIDEST_SPREAD)
-    return float(f"{spread:.2g}"), probe
-
-
-def _objectives(problem: Problem, params: Params, seed: int) -> np.ndarray:
+def _objectives(problem: Problem, params: Parameters, seed: int) -> np.ndarray:
     """(n,) each observation's part of the objective."""
     values, _ = marginal_log_likelihood(params, problem.observations, seed_words(seed), 100)
     return values - problem.penalty(params) / problem.weights.sum()
@@ -130,7 +103,7 @@ def _is_new(run: Run, earlier: list[Run]) -> bool:
     return all(distance(other.params, run.params) >= _SAME for other in earlier)
 
 
-def _restart(problem: Problem, search: Search, probe: Params | None) -> list[Run]:
+def _restart(problem: Problem, search: Search, probe: Parameters | None) -> list[Run]:
     """Short runs from several starts, less those that joined an earlier one."""
     runs = [search.explore(problem, probe or search.start(problem), 1)]
     # The probe came from attempt 0 under another spread, so that attempt is worth repeating.
@@ -147,7 +120,10 @@ def _restart(problem: Problem, search: Search, probe: Params | None) -> list[Run
 
 
 def estimate(
-    problem: Problem, search: Search, given: Params | None = None, probe: Params | None = None
+    problem: Problem,
+    search: Search,
+    given: Parameters | None = None,
+    probe: Parameters | None = None,
 ) -> tuple[Run, list[Rival]]:
     """The best run, and how a close rival ended. If `given`, that is the only start."""
     small, large = search.subsample(problem), search.subsample(problem, search.rows)

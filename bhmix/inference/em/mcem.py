@@ -9,7 +9,7 @@ import numpy as np
 from bhmix.inference.em import estep, mstep, scoring
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.samplers.base import Sampler
-from bhmix.models.params import Params
+from bhmix.models.params import Parameters, average
 from bhmix.models.reduced import reduce
 
 _PLAIN_STEPS = 2
@@ -28,7 +28,7 @@ class Record(NamedTuple):
 
 
 class Run(NamedTuple):
-    params: Params
+    params: Parameters
     converged: bool
     history: list[Record]
 
@@ -36,13 +36,13 @@ class Run(NamedTuple):
         return self._replace(history=earlier.history + self.history)
 
 
-def record(old: Params, new: Params, criterion: float | None = None) -> Record:
+def record(old: Parameters, new: Parameters, criterion: float | None = None) -> Record:
     change = np.linalg.norm(new.vertices - old.vertices) / (np.linalg.norm(old.vertices) + 1e-8)
     return Record(
         float(change),
         float(change if criterion is None else criterion),
-        float(np.diag(new.noise_cov).mean()),
-        float(np.diag(new.ilr_cov).mean()),
+        new.noise.variance,
+        new.prior.variance,
     )
 
 
@@ -63,22 +63,22 @@ def _adapt(rate: float, slope: np.ndarray, curvature: np.ndarray, previous: np.n
     return float(np.clip(rate * np.exp(0.5 * (cosine + 0.2)), 0.05, 2.0))
 
 
-def _accelerate(problem: Problem, params: Params, maximised: Params, step: np.ndarray) -> Params:
+def _accelerate(
+    problem: Problem, params: Parameters, maximised: Parameters, step: np.ndarray
+) -> Parameters:
     unpacked = scoring.unpack(step, params.vertices.shape[1], problem.known.shape[1])
-    moved = scoring.apply_step(scoring.keep_fast_part(params, maximised), unpacked)
-    lift = max(problem.noise_floor / np.diag(moved.noise_cov).min(), 1)
-    values, vectors = np.linalg.eigh(moved.ilr_cov)
-    ilr_cov = (vectors * np.minimum(values, problem.widest)) @ vectors.T
-    return moved._replace(noise_cov=lift * moved.noise_cov, ilr_cov=ilr_cov)
+    moved = scoring.apply_step(scoring.keep_fast_part(params, maximised), unpacked, problem.widest)
+    lift = max(problem.noise_floor / np.diag(moved.noise.cov).min(), 1)
+    return moved._replace(noise=moved.noise.scaled(lift))
 
 
 def run(
     problem: Problem,
-    params: Params,
+    params: Parameters,
     sampler: Sampler,
     seed: np.ndarray,
     max_iterations: int,
-    watch: Callable[[Params], bool] = lambda _: False,
+    watch: Callable[[Parameters], bool] = lambda _: False,
     tolerance: float = TOLERANCE,
 ) -> Run:
     """Iterate until the gradient, averaged over a window to cancel Monte Carlo error, vanishes.
@@ -89,7 +89,7 @@ def run(
     m, n_known, n = params.vertices.shape[1], problem.known.shape[1], len(problem.weights)
     chains = estep.start(reduce(params, problem.observations), sampler, seed)
     rows = chains.rows.ravel()
-    iterates: deque[Params] = deque(maxlen=_WINDOWS[-1])
+    iterates: deque[Parameters] = deque(maxlen=_WINDOWS[-1])
     gradients: list[np.ndarray] = []
     history: list[Record] = []
     rate, step, curvature, distance = 0.7, None, None, np.nan
@@ -97,7 +97,7 @@ def run(
     for iteration in range(max_iterations):
         reduced = reduce(params, problem.observations)
         chains, expected = estep.step(reduced, sampler, chains)
-        updated = mstep.maximise(problem, params, mstep.gather(problem, rows, expected))
+        updated = mstep.maximise(problem, params, rows, expected)
         if iteration >= _PLAIN_STEPS:
             scores = scoring.observation_scores(problem, params, reduced, rows, expected)
             slope = scoring.measure(problem, params, scores)
@@ -115,6 +115,5 @@ def run(
         if watch(params):
             break
         if distance < tolerance:
-            parts = zip(*list(iterates)[-window:], strict=True)
-            return Run(Params._make(np.mean(part, axis=0) for part in parts), True, history)
+            return Run(average(list(iterates)[-window:]), True, history)
     return Run(params, False, history)

@@ -1,8 +1,7 @@
 """Closed-form M-steps, jitted and run in float64."""
 
-import functools
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -12,37 +11,25 @@ from jax.scipy.linalg import solve_triangular
 
 from bhmix.inference.em.estep import Expectations
 from bhmix.inference.em.problem import Problem, Roughness
-from bhmix.models.params import Params
-from bhmix.space.simplex import helmert
+from bhmix.models.noise.base import Moments
+from bhmix.models.params import Parameters
 
 Matrix = Array | np.ndarray
 
-UPDATES = ("noise_cov", "vertices", "ilr_mean", "ilr_cov")
 
-
-class Moments(NamedTuple):
-    """Posterior means averaged over the observations, with τ their noise precision."""
-
-    pp: np.ndarray  # (m, m) τ p pᵀ
-    cp: np.ndarray  # (k, m) τ c pᵀ
-    cc: np.ndarray  # (k, k) τ c cᵀ, or only its diagonal (k,) when Σ_e is not full
-    z: np.ndarray  # (d,)
-    zz: np.ndarray  # (d, d)
+def shares(problem: Problem, rows: np.ndarray) -> np.ndarray:
+    """Each chain's part in an average, where chain i samples the observation `rows[i]`."""
+    return (problem.weights / np.bincount(rows) / problem.weights.sum())[rows]
 
 
 def gather(problem: Problem, rows: np.ndarray, expected: Expectations) -> Moments:
-    """Average over chains, where chain i samples the observation `rows[i]`."""
-    share = (problem.weights / np.bincount(rows) / problem.weights.sum())[rows]
+    share = shares(problem, rows)
     scores, p = problem.observations.scores[rows], expected.p / expected.p.sum(axis=0)
     weighted = scores.T * (share * expected.tau)
-    basis = helmert(len(p))
-    z = basis.T @ expected.log_p
     return Moments(
         pp=(p * (share * expected.tau)) @ p.T + expected.p_scatter @ share,
         cp=weighted @ p.T,
-        cc=weighted @ scores if problem.covariance == "full" else (weighted * scores.T).sum(axis=1),
-        z=z @ share,
-        zz=(z * share) @ z.T + basis.T @ (expected.log_p_cov @ share) @ basis,
+        cc=problem.noise.squares(weighted, scores),
     )
 
 
@@ -76,44 +63,30 @@ def update_vertices(
     return jnp.hstack([known, solve_sylvester(noise_cov, penalty.quadratic, right, target)])
 
 
-@functools.partial(jax.jit, static_argnames="covariance")
-def update_noise_cov(moments: Moments, vertices: Array, floor: float, covariance: str) -> Array:
-    """Σ_e = E[τ (c − H p)(c − H p)ᵀ] in the form asked for, with no variance under the floor."""
-    half = moments.cp - 0.5 * vertices @ moments.pp
-    if covariance == "full":
-        values, vectors = jnp.linalg.eigh(moments.cc - half @ vertices.T - vertices @ half.T)
-        return (vectors * jnp.maximum(values, floor)) @ vectors.T
-    variances = moments.cc - 2 * (half * vertices).sum(axis=1)
-    if covariance == "isotropic":
-        variances = jnp.full_like(variances, variances.mean())
-    return jnp.diag(jnp.maximum(variances, floor))
-
-
-@jax.jit
-def update_ilr_cov(moments: Moments, ilr_mean: Array, spread: float, widest: float) -> Array:
-    """Σ_p = E[(z − μ)(z − μ)ᵀ] + spread · I, with no variance over `widest`."""
-    cross = jnp.outer(moments.z - 0.5 * ilr_mean, ilr_mean)
-    values, vectors = jnp.linalg.eigh(moments.zz - cross - cross.T)
-    return (vectors * jnp.clip(values + spread, 1e-10, widest)) @ vectors.T
+def blocks(params: Parameters) -> list[str]:
+    """What is updated, in the paper's order."""
+    return ["noise", "vertices", *params.prior.blocks]
 
 
 def maximise(
-    problem: Problem, params: Params, moments: Moments, updates: Iterable[str] = UPDATES
-) -> Params:
-    """Update the named parameters in turn, each given the latest values of the others."""
+    problem: Problem,
+    params: Parameters,
+    rows: np.ndarray,
+    expected: Expectations,
+    updates: Iterable[str] | None = None,
+) -> Parameters:
+    """Update the named blocks, or all, in turn, each given the latest values of the others."""
+    moments, share = gather(problem, rows, expected), shares(problem, rows)
     factor = 2 * problem.smoothing / problem.weights.sum()
     penalty = Roughness(*(factor * part for part in problem.roughness)) if factor else None
-    rules = {
-        "noise_cov": lambda now: update_noise_cov(
-            moments, now.vertices, problem.noise_floor, problem.covariance
-        ),
-        "vertices": lambda now: update_vertices(moments, problem.known, now.noise_cov, penalty),
-        "ilr_mean": lambda now: moments.z,
-        "ilr_cov": lambda now: update_ilr_cov(
-            moments, now.ilr_mean, problem.spread, problem.widest
-        ),
-    }
+    vertices, noise, prior = params
     with jax.enable_x64(True):
-        for name in updates:
-            params = params._replace(**{name: np.array(rules[name](params))})
-    return params
+        for block in updates or blocks(params):
+            if block == "noise":
+                cov = noise.best_cov(moments, vertices, problem.noise_floor)
+                noise = replace(noise, cov=np.array(cov))
+            elif block == "vertices":
+                vertices = np.array(update_vertices(moments, problem.known, noise.cov, penalty))
+            else:
+                prior = prior.updated(block, expected.prior, share, problem.restraint)
+    return Parameters(vertices, noise, prior)

@@ -8,32 +8,35 @@ from bhmix.inference.em import estep, mstep
 from bhmix.inference.em.estimate import Search
 from bhmix.inference.em.mcem import Run, record
 from bhmix.inference.em.problem import Problem
-from bhmix.models.params import Params
+from bhmix.models.noise import Noise
+from bhmix.models.params import Parameters
+from bhmix.models.priors import IlrNormal
 from bhmix.models.reduced import reduce
 
 TOLERANCE = 0.05
 
 
-def start(m: int, origin: np.ndarray) -> Params:
+def start(m: int, origin: np.ndarray, noise: type[Noise]) -> Parameters:
     """As in the paper's studies: unit principal components, and identity covariances.
 
     `origin` (k,) holds the centred scores of the uniform density.
     """
     k = len(origin)
-    return Params(np.eye(k, m) + origin[:, None], np.eye(k), np.zeros(m - 1), np.eye(m - 1))
+    return Parameters(np.eye(k, m) + origin[:, None], noise(np.eye(k)), IlrNormal.standard(m))
 
 
 def run(
     problem: Problem,
-    params: Params,
+    params: Parameters,
     search: Search,
     origin: np.ndarray,
     batch_fraction: float,
     batch_per: str,
 ) -> Run:
-    """Update Σ_e, H, μ and Σ_p in turn until H changes by less than 5%."""
+    """Update the noise, H and each block of the prior in turn, until H changes by less than 5%."""
     rng, n, sampler = np.random.default_rng(search.seed), len(problem.weights), search.sampler
-    groups = [[name] for name in mstep.UPDATES] if batch_per == "update" else [list(mstep.UPDATES)]
+    blocks = mstep.blocks(params)
+    groups = [[name] for name in blocks] if batch_per == "update" else [blocks]
     history = []
     for _ in range(search.max_iterations):
         before = params
@@ -43,8 +46,7 @@ def run(
             seed = rng.integers(2**32, size=2, dtype=np.uint32)
             chains = estep.start(reduced, sampler, seed, fewest=1)
             chains, expected = estep.step(reduced, sampler, chains)
-            moments = mstep.gather(batch, chains.rows.ravel(), expected)
-            params = mstep.maximise(batch, params, moments, updates)
+            params = mstep.maximise(batch, params, chains.rows.ravel(), expected, updates)
         old, new = (p._replace(vertices=p.vertices - origin[:, None]) for p in (before, params))
         history.append(record(old, new))
         search.tick()

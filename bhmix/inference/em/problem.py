@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.models.params import Observations, Params
+from bhmix.models.noise import Noise
+from bhmix.models.params import Observations, Parameters
+from bhmix.models.priors import Prior
+from bhmix.models.priors.base import Restraint
 
 
 class Roughness(NamedTuple):
@@ -18,17 +21,22 @@ class Roughness(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Maximise Σ weight_i log p(c_i) − smoothing Σ roughness(h_j) − (n spread / 2) tr Σ_p⁻¹."""
+    """Maximise Σ weight_i log p(c_i) − smoothing Σ roughness(h_j) − n · the prior's penalty."""
 
     observations: Observations
     weights: np.ndarray  # (n,) how many observations each stands for; n is their sum
-    covariance: str  # the form of Σ_e: "full", "diagonal" or "isotropic"
+    noise: type[Noise]
+    prior: type[Prior]
     spread: float
     smoothing: float
     roughness: Roughness
     noise_floor: float  # the least variance, which keeps noise-free data finite
     known: np.ndarray  # (k, j) the first j vertices, which stay fixed
-    widest: float  # the largest variance of Σ_p in any direction
+    widest: float  # the prior's largest variance in any direction
+
+    @property
+    def restraint(self) -> Restraint:
+        return Restraint(self.spread, self.widest)
 
     def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> "Problem":
         """Some rows, weighted to stand for all of them."""
@@ -38,8 +46,8 @@ class Problem(NamedTuple):
             weights=weights * (self.weights.sum() / weights.sum()),
         )
 
-    def penalty(self, params: Params) -> float:
+    def penalty(self, params: Parameters) -> float:
         h = params.vertices
         rough = np.sum(h * (self.roughness.quadratic @ h + 2 * self.roughness.linear[:, None]))
-        narrow = np.trace(np.linalg.inv(params.ilr_cov))
-        return float(self.smoothing * rough + 0.5 * self.weights.sum() * self.spread * narrow)
+        narrow = self.weights.sum() * params.prior.penalty(self.restraint)
+        return float(self.smoothing * rough + narrow)

@@ -1,10 +1,10 @@
 """Scoring steps along the directions in which plain EM crawls.
 
-A step has four parts, all free of units:
+A step has three parts, all free of units:
 
-    H → H (I + E)      μ → μ + L a      Σ_p → L exp(S) Lᵀ      Σ_e → exp(t) Σ_e
+    H → H (I + E)      the prior's own step      Σ_e → exp(t) Σ_e
 
-with L Lᵀ = Σ_p and the columns of E summing to 0. The observations' own scores give both the
+with the columns of E summing to 0. The observations' own scores give both the
 gradient and, by their covariance, the curvature (Berndt, Hall, Hall and Hausman).
 """
 
@@ -16,12 +16,11 @@ from scipy import sparse
 
 from bhmix.inference.em.estep import Expectations
 from bhmix.inference.em.problem import Problem
-from bhmix.models.params import Params
-from bhmix.models.reduced import Reduced, whiten
-from bhmix.space.simplex import helmert
+from bhmix.models.params import Parameters
+from bhmix.models.reduced import Reduced
 
 _LONGEST_SHIFT = 0.08  # of a vertex in one step, as a share of an edge
-_LONGEST_CHANGE = 0.4  # of a, S and t
+_LONGEST_CHANGE = 0.4  # of the other coordinates
 
 
 class Slope(NamedTuple):
@@ -33,8 +32,7 @@ class Slope(NamedTuple):
 
 class Step(NamedTuple):
     shift: np.ndarray  # E (m, m)
-    mean: np.ndarray  # a (d,)
-    cov: np.ndarray  # S (d, d)
+    prior: np.ndarray
     noise: float  # t
 
 
@@ -43,69 +41,40 @@ def _free_shifts(m: int, n_known: int) -> tuple[np.ndarray, ...]:
     return np.nonzero(~np.eye(m, dtype=bool) & (np.arange(m) >= n_known))
 
 
-def _symmetric_basis(d: int) -> np.ndarray:
-    rows, columns = np.triu_indices(d)
-    basis = np.zeros((len(rows), d, d))
-    index = np.arange(len(rows))
-    basis[index, rows, columns] = basis[index, columns, rows] = np.where(
-        rows == columns, 1, 0.5**0.5
-    )
-    return basis
-
-
 def unpack(vector: np.ndarray, m: int, n_known: int) -> Step:
     toward, moved = _free_shifts(m, n_known)
-    shifts, mean, cov = np.split(vector[:-1], [len(moved), len(moved) + m - 1])
     shift = np.zeros((m, m))
-    shift[toward, moved] = shifts
+    shift[toward, moved] = vector[: len(moved)]
     shift -= np.diag(shift.sum(axis=0))
-    return Step(shift, mean, np.tensordot(cov, _symmetric_basis(m - 1), 1), vector[-1])
+    return Step(shift, vector[len(moved) : -1], vector[-1])
 
 
 def _chain_scores(
-    params: Params, n_known: int, off_plane: np.ndarray, expected: Expectations
+    params: Parameters, n_known: int, off_plane: np.ndarray, expected: Expectations
 ) -> np.ndarray:
     k, m = params.vertices.shape
-    inverse_root = np.linalg.inv(np.linalg.cholesky(params.ilr_cov))
-    standardise = inverse_root @ helmert(m).T
-    w = standardise @ expected.log_p - (inverse_root @ params.ilr_mean)[:, None]
-    basis = _symmetric_basis(m - 1)
-    cov = (
-        (standardise.T @ basis @ standardise).reshape(-1, m * m)
-        @ expected.log_p_cov.reshape(m * m, -1)
-        + basis.reshape(len(basis), -1) @ (w[:, None] * w).reshape((m - 1) ** 2, -1)
-        - np.einsum("bii->b", basis)[:, None]
-    )
+    shifts = expected.shift_score[_free_shifts(m, n_known)]
     noise = expected.tau * off_plane + expected.misfit - k
-    return np.vstack([expected.shift_score[_free_shifts(m, n_known)], w, cov / 2, noise / 2])
+    return np.vstack([shifts, params.prior.scores(expected.prior), noise / 2])
 
 
-def _penalty_slope(problem: Problem, params: Params) -> tuple[np.ndarray, np.ndarray]:
+def _penalty_slope(problem: Problem, params: Parameters) -> tuple[np.ndarray, np.ndarray]:
     h, m = params.vertices, params.vertices.shape[1]
     toward, moved = _free_shifts(m, problem.known.shape[1])
-    basis = _symmetric_basis(m - 1)
-    size = len(moved) + m + len(basis)
-    gradient, curvature = np.zeros(size), np.zeros((size, size))
-
+    gradient, curvature = (
+        np.pad(part, (len(moved), 1)) for part in params.prior.penalty_slope(problem.restraint)
+    )
     if problem.smoothing:
         factor, part = 2 * problem.smoothing / problem.weights.sum(), slice(len(moved))
         quadratic, linear = problem.roughness
         edges = h[:, toward] - h[:, moved]
         gradient[part] = -factor * np.sum(edges * (quadratic @ h + linear[:, None])[:, moved], 0)
         curvature[part, part] = factor * (edges.T @ quadratic @ edges) * (moved[:, None] == moved)
-
-    inverse_root, part = (
-        np.linalg.inv(np.linalg.cholesky(params.ilr_cov)),
-        slice(-1 - len(basis), -1),
-    )
-    pressed = 0.5 * problem.spread * basis @ (inverse_root @ inverse_root.T)
-    gradient[part] = np.einsum("bii->b", pressed)
-    curvature[part, part] = pressed.reshape(len(basis), -1) @ basis.reshape(len(basis), -1).T
     return gradient, curvature
 
 
 def observation_scores(
-    problem: Problem, params: Params, reduced: Reduced, rows: np.ndarray, expected: Expectations
+    problem: Problem, params: Parameters, reduced: Reduced, rows: np.ndarray, expected: Expectations
 ) -> np.ndarray:
     """(parameter + 1, n), where chain i samples the observation `rows[i]`.
 
@@ -121,7 +90,7 @@ def observation_scores(
     return (average @ scores.T).T
 
 
-def measure(problem: Problem, params: Params, scores: np.ndarray) -> Slope:
+def measure(problem: Problem, params: Parameters, scores: np.ndarray) -> Slope:
     share = problem.weights / problem.weights.sum()
     scores, outside = scores[:-1], scores[-1]
     # Far outside the simplex a squared score overstates the curvature by the squared distance.
@@ -137,24 +106,14 @@ def measure(problem: Problem, params: Params, scores: np.ndarray) -> Slope:
 
 
 def _blocked_directions(
-    problem: Problem, params: Params, gradient: np.ndarray
+    problem: Problem, params: Parameters, gradient: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Unit directions in which the gradient presses on a bound: the rest must not count on them."""
-    if gradient[-1] < 0 and np.diag(params.noise_cov).min() <= 1.001 * problem.noise_floor:
+    if gradient[-1] < 0 and np.diag(params.noise.cov).min() <= 1.001 * problem.noise_floor:
         yield np.eye(len(gradient))[-1]
-    values, vectors = np.linalg.eigh(params.ilr_cov)
-    bound = vectors[:, values > 0.97 * problem.widest]
-    basis, part = (
-        _symmetric_basis(len(values)),
-        slice(-1 - len(values) * (len(values) + 1) // 2, -1),
-    )
-    white = np.linalg.qr(np.linalg.solve(np.linalg.cholesky(params.ilr_cov), bound))[0]
-    pressures, axes = np.linalg.eigh(white.T @ np.tensordot(gradient[part], basis, 1) @ white)
-    pressed = white @ axes[:, pressures > 0]
-    for small in _symmetric_basis(pressed.shape[1]):
-        direction = np.zeros(len(gradient))
-        direction[part] = np.tensordot(basis, pressed @ small @ pressed.T, 2)
-        yield direction
+    first = len(gradient) - 1 - params.prior.size
+    for direction in params.prior.blocked(gradient[first:-1], problem.restraint):
+        yield np.pad(direction, (first, 1))
 
 
 def regularise(curvature: np.ndarray, n: int) -> np.ndarray:
@@ -176,26 +135,22 @@ def newton_step(gradient: np.ndarray, curvature: np.ndarray, m: int, n_known: in
     return scaled * limits
 
 
-def apply_step(params: Params, step: Step) -> Params:
-    root = np.linalg.cholesky(params.ilr_cov)
-    values, vectors = np.linalg.eigh(step.cov)
-    new_root = root @ vectors * np.exp(values / 2)
-    return Params(
+def apply_step(params: Parameters, step: Step, widest: float = np.inf) -> Parameters:
+    return Parameters(
         params.vertices + params.vertices @ step.shift,
-        params.noise_cov * np.exp(step.noise),
-        params.ilr_mean + root @ step.mean,
-        new_root @ new_root.T,
+        params.noise.scaled(np.exp(step.noise)),
+        params.prior.stepped(step.prior, widest),
     )
 
 
-def keep_fast_part(params: Params, maximised: Params) -> Params:
+def keep_fast_part(params: Parameters, maximised: Parameters) -> Parameters:
     """What EM does well: the tilt of the vertices' plane, and the shape of Σ_e."""
     h, k = params.vertices, len(params.vertices)
     edges, change = h[:, 1:] - h[:, :1], maximised.vertices - h
-    white, log_det = whiten(np.hstack([edges, change]).T, params.noise_cov)
+    white, log_det = params.noise.whiten(np.hstack([edges, change]).T)
     d = edges.shape[1]
     within = np.linalg.lstsq(white[:d].T, white[d:].T, rcond=None)[0]
-    growth = np.exp((whiten(white[:1], maximised.noise_cov)[1] - log_det) / k)
+    growth = np.exp((maximised.noise.whiten(white[:1])[1] - log_det) / k)
     return params._replace(
-        vertices=maximised.vertices - edges @ within, noise_cov=maximised.noise_cov / growth
+        vertices=maximised.vertices - edges @ within, noise=maximised.noise.scaled(1 / growth)
     )

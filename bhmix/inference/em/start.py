@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from bhmix.inference.em.problem import Problem
-from bhmix.models.params import Params
-from bhmix.space.least_squares import nonnegative_least_squares
+from bhmix.models.params import Parameters
+from bhmix.space.least_squares import barycentric, nonnegative_least_squares
 from bhmix.space.simplex import ilr
 
 _MOST_NEIGHBOURS = 30
@@ -35,13 +35,6 @@ def nfindr(
         row, corner = np.unravel_index(ratio.argmax(), ratio.shape)
         chosen[len(fixed) + corner] = len(fixed) + int(row)
     return np.array(chosen[len(fixed) :], dtype=int) - len(fixed)
-
-
-def barycentric(vertices: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """(n, m) least-squares proportions, which sum to 1 but may be negative."""
-    centre = vertices.mean(axis=1)
-    inverse = np.linalg.pinv(vertices - centre[:, None], rcond=1e-10)
-    return 1 / vertices.shape[1] + (scores - centre) @ inverse.T
 
 
 def _denoise(points: np.ndarray, precision: np.ndarray, neighbours: int) -> np.ndarray:
@@ -106,7 +99,7 @@ def _misses(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     return ((points - nonnegative_least_squares(corners, points) @ corners) ** 2).sum(axis=1)
 
 
-def complete(problem: Problem, vertices: np.ndarray) -> Params:
+def complete(problem: Problem, vertices: np.ndarray) -> Parameters:
     """The other parameters, from least-squares proportions for these vertices."""
     scores, scale, _ = problem.observations
     k, m = vertices.shape
@@ -115,11 +108,10 @@ def complete(problem: Problem, vertices: np.ndarray) -> Params:
     variance = np.average(squares, weights=problem.weights) / max(k - m + 1, 1)
     if k < m:  # nothing is left over to measure the noise by
         variance = 0.01 * scores.var(axis=0).min()
-    z = ilr(np.maximum(free, 0.01))
-    mean = np.average(z, axis=0, weights=problem.weights)
-    cov = np.atleast_2d(np.cov(z.T, aweights=problem.weights))
-    cov += max(problem.spread, 0.05) * np.eye(m - 1)
-    return Params(vertices, max(variance, problem.noise_floor) * np.eye(k), mean, cov)
+    prior = problem.prior.guessed(ilr(np.maximum(free, 0.01)), problem.weights, problem.spread)
+    return Parameters(
+        vertices, problem.noise(max(variance, problem.noise_floor) * np.eye(k)), prior
+    )
 
 
 def pick_rows(

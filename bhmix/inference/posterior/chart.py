@@ -18,6 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bhmix.inference.posterior import rough
+from bhmix.inference.samplers.base import Frame
+from bhmix.models.priors.base import LocalPrior
 from bhmix.models.reduced import Shared
 from bhmix.space.simplex import helmert
 from bhmix.space.small import gram, identity, inverse_factor, matvec, rmatvec, total
@@ -31,8 +34,7 @@ class Tables(NamedTuple):
 
     corner: Array  # (d, m) the reference's column of A
     design: Array  # (d, d, m) the other columns, relative to it
-    prior_mean: Array  # (d, m) of log q
-    prior_precision: Array  # (d, d, m)
+    prior: LocalPrior
     unmixer: Array  # (m, d) least-squares proportions are 1/m + unmixer · y
     variance: Array  # (m,) of those proportions, at a gain of 1
     tail: Array  # ()
@@ -44,9 +46,25 @@ class Chart(NamedTuple):
     bend: Array  # (n,) b
     y: Array  # (d, n) relative to the reference, times √gain
     design: Array  # (d, d, n) likewise
-    prior_mean: Array  # (d, n)
-    prior_precision: Array  # (d, d, n)
+    prior: LocalPrior
     tail: Array  # (n,)
+
+    # The samplers' `Target`.
+
+    def energy_and_gradient(self, u: Array) -> tuple[Array, Array]:
+        point = evaluate(self, u)
+        return energy(point), gradient(point)
+
+    def rough_gradient(self, u: Array) -> Array:
+        return gradient(evaluate_ratios(self, *rough.ratios(self.knee, self.bend, u)))
+
+    def energy_and_log_prior(self, u: Array) -> tuple[Array, Array]:
+        point = evaluate(self, u)
+        log_prior = total(jnp.log(point.slope)) - point.prior_energy - self.prior.log_normaliser()
+        return energy(point), log_prior
+
+    def from_prior(self, normal: Array) -> Array:
+        return from_log_ratios(self, self.prior.place(normal))
 
 
 class Point(NamedTuple):
@@ -63,37 +81,26 @@ class Point(NamedTuple):
     trust: Array  # (n,) how much heavy tails discount the residual; 1 if Gaussian
     likelihood_force: Array  # (d, n) gradient of the energy in log q, by source
     prior_force: Array  # (d, n)
+    prior_energy: Array  # (n,)
     energy_z: Array  # (n,) −log density in z, up to a constant
-
-
-class Frame(NamedTuple):
-    """The Gaussian approximation u = mode + factor · x, with x standard normal."""
-
-    mode: Array  # (d, n)
-    factor: Array  # (d, d, n)
-
-    def place(self, x: Array) -> Array:
-        return self.mode + matvec(self.factor, x)
 
 
 def tabulate(shared: Shared) -> Tables:
     d, m = shared.design.shape
     basis = helmert(m)
     others = np.array([np.delete(np.arange(m), r) for r in range(m)]).T
-    clr_mean, clr_precision = basis @ shared.ilr_mean, basis @ shared.ilr_precision @ basis.T
     in_plane = shared.design @ basis
     # The ridge stands for 0 ≤ p ≤ 1, which bounds the variance however flat the simplex is.
     covariance = basis @ np.linalg.inv(in_plane.T @ in_plane + np.eye(d)) @ basis.T
     tables = (
         shared.design,
         shared.design[:, others] - shared.design[:, None],
-        clr_mean[others] - clr_mean,
-        clr_precision[others[:, None], others[None]],
+        shared.prior.localised(),
         covariance @ shared.design.T,
         np.diag(covariance),
         shared.tail,
     )
-    return Tables._make(np.asarray(table, np.float32) for table in tables)
+    return jax.tree.map(lambda table: np.asarray(table, np.float32), Tables._make(tables))
 
 
 def likelihood_sd(tables: Tables, gain: Array) -> Array:
@@ -124,8 +131,7 @@ def make_chart(tables: Tables, y: Array, gain: Array, guess: Array, reference: A
         bend=bend,
         y=root * (y - pick(tables.corner)),
         design=root * pick(tables.design),
-        prior_mean=pick(tables.prior_mean),
-        prior_precision=pick(tables.prior_precision),
+        prior=jax.tree.map(pick, tables.prior),
         tail=jnp.broadcast_to(tables.tail, gain.shape),
     )
 
@@ -184,8 +190,7 @@ def evaluate_ratios(chart: Chart, q: Array, log_q: Array, sigmoid: Array, grown:
     misfit = total(residual * residual) / chart.tail
     trust = 1 / (1 + misfit)
     pull = rmatvec(chart.design, residual)
-    deviation = log_q - chart.prior_mean
-    prior_force = matvec(chart.prior_precision, deviation)
+    prior_energy, prior_force = chart.prior.energy_and_force(log_q)
     return Point(
         log_q=log_q,
         parts=parts,
@@ -198,7 +203,8 @@ def evaluate_ratios(chart: Chart, q: Array, log_q: Array, sigmoid: Array, grown:
         trust=trust,
         likelihood_force=trust * parts * (total(pull * parts) - pull),
         prior_force=prior_force,
-        energy_z=0.5 * (chart.tail * jnp.log1p(misfit) + total(deviation * prior_force)),
+        prior_energy=prior_energy,
+        energy_z=0.5 * chart.tail * jnp.log1p(misfit) + prior_energy,
     )
 
 
@@ -235,7 +241,7 @@ def _curvature(chart: Chart, point: Point, jacobian: Array | float) -> Array:
     )
     return (
         point.trust * gram(stretch)
-        + chart.prior_precision * slope[:, None] * slope
+        + chart.prior.curvature(point.log_q) * slope[:, None] * slope
         + identity(len(slope)) * jnp.maximum(diagonal, 0)
     )
 

@@ -1,17 +1,25 @@
 """The marginal log-likelihood of each observation, by importance sampling."""
 
+import jax
 import numpy as np
+from jax import Array
 
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior.chunks import load_chunk, map_chunks, split_rows
 from bhmix.inference.samplers import importance
-from bhmix.inference.samplers.base import BLOCK, start_chains
-from bhmix.models.params import Observations, Params
+from bhmix.inference.samplers.base import BLOCK, Frame, start_chains
+from bhmix.models.params import Observations, Parameters
 from bhmix.models.reduced import reduce
 
 
+@jax.jit
+def log_unit(chart: charts.Chart, frame: Frame) -> Array:
+    """(n,) the unit of the importance weights, with the prior normalised."""
+    return importance.log_unit(chart, frame) - chart.prior.log_normaliser()
+
+
 def marginal_log_likelihood(
-    params: Params, observations: Observations, seed: np.ndarray, draws: int = 200
+    params: Parameters, observations: Observations, seed: np.ndarray, draws: int = 200
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n,) log p(c_i) with the proportions integrated out, and its Monte Carlo variance."""
     reduced = reduce(params, observations)
@@ -29,9 +37,7 @@ def marginal_log_likelihood(
         variance = (weights / mean).var(axis=0, ddof=1) / len(weights)
         # The log of an unbiased estimate is low by half its relative variance.
         log_mean = np.log(mean) + variance / 2
-        return np.stack([log_mean + np.asarray(importance.log_unit(chart, frame)), variance])
+        return np.stack([log_mean + np.asarray(log_unit(chart, frame)), variance])
 
     value, variance = np.concatenate(map_chunks(work, len(rows)), axis=1)[:, :n]
-    # The prior's constant, and the Jacobian 1 / √m from z to the chart's log-ratios.
-    constant = np.linalg.slogdet(2 * np.pi * params.ilr_cov)[1] + np.log(d + 1)
-    return value + reduced.offset - 0.5 * constant, variance
+    return value + reduced.offset, variance

@@ -1,4 +1,4 @@
-"""A cheap gradient, good to about three digits, for the inner steps of a trajectory.
+"""The chart's map in cheap arithmetic, good to three digits, for a trajectory's inner steps.
 
 Leapfrog steps are reversible and keep volume under any force that depends on the position alone.
 The exact energy decides on acceptance, so the error costs a little efficiency and adds no bias.
@@ -7,8 +7,6 @@ The exact energy decides on acceptance, so the error costs a little efficiency a
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior.chart import Chart
 from bhmix.space.small import computed_once
 
 _LOG_2 = 0.6931472
@@ -52,12 +50,12 @@ def _expm1(scale: Array, x: Array) -> Array:
     return jnp.where(x < 0.5, x * (1 + x * (0.5 + x * (1 / 6 + x * 0.046))), _exp(x) - 1)
 
 
-def gradient(chart: Chart, u: Array) -> Array:
-    """Close to the exact `gradient(evaluate(chart, u))`."""
+def ratios(knee: Array, bend: Array, u: Array) -> tuple[Array, Array, Array, Array]:
+    """Close to what `chart.evaluate` hands to `evaluate_ratios`."""
     small = _decay(u)
     softplus = _at_least(u, 0.0) + _log1p(small)
     sigmoid = jnp.where(u > 0, 1.0, small) / (1 + small)
-    grown = _expm1(chart.bend, softplus)
-    q = chart.knee * grown
-    log_q = _log(q) - _at_least(-30 - u, 0.0) + _at_least(chart.bend * softplus - 40, 0.0)
-    return charts.gradient(charts.evaluate_ratios(chart, q, log_q, sigmoid, grown))
+    grown = _expm1(bend, softplus)
+    q = knee * grown
+    log_q = _log(q) - _at_least(-30 - u, 0.0) + _at_least(bend * softplus - 40, 0.0)
+    return q, log_q, sigmoid, grown

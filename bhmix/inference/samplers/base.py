@@ -2,20 +2,46 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bhmix.inference.posterior.chart import Chart, Frame
 from bhmix.inference.samplers.random import Streams, draw_uniform, open_streams, to_normal
+from bhmix.space.small import matvec
 
 # Samplers always make this many draws a call, so one compiled program serves every chain length.
 BLOCK = 20
 
 _TARGET_ACCEPTANCE = 0.85
 _LONGEST_STEP = 0.6
+
+
+class Target(Protocol):
+    """The posteriors of a chunk of observations, in coordinates u (d, n). It is a pytree."""
+
+    def energy_and_gradient(self, u: Array) -> tuple[Array, Array]:
+        """(n,) −log density up to a constant, and its gradient."""
+
+    def rough_gradient(self, u: Array) -> Array:
+        """Cheaper, and a function of u alone."""
+
+    def energy_and_log_prior(self, u: Array) -> tuple[Array, Array]:
+        """The second is the normalised log density of u under the prior."""
+
+    def from_prior(self, normal: Array) -> Array:
+        """Standard normal numbers (d, n) as a draw of u from the prior."""
+
+
+class Frame(NamedTuple):
+    """The Gaussian approximation u = mode + factor · x, with x standard normal."""
+
+    mode: Array  # (d, n)
+    factor: Array  # (d, d, n)
+
+    def place(self, x: Array) -> Array:
+        return self.mode + matvec(self.factor, x)
 
 
 class State(NamedTuple):
@@ -31,16 +57,16 @@ class State(NamedTuple):
 
 
 class Draws(NamedTuple):
-    u: Array  # (BLOCK, d, n) in the chart
+    u: Array  # (BLOCK, d, n) in the target's coordinates
     weight: Array  # (BLOCK, n) not normalised
     stats: dict[str, Array]  # (BLOCK, n) each
 
 
-Kernel = Callable[[Chart, Frame, State, int], tuple[State, Draws]]
+Kernel = Callable[[Target, Frame, State, int], tuple[State, Draws]]
 
 
 class Sampler(NamedTuple):
-    """`advance(chart, frame, state, warmup)` makes a block of draws; the first `warmup` tune it."""
+    """`advance(target, frame, state, warmup)` makes a block of draws. `warmup` tune it."""
 
     advance: Kernel
     weighted: bool

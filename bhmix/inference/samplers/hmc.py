@@ -5,9 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bhmix.inference.posterior import rough
-from bhmix.inference.posterior.chart import Chart, Frame, energy, evaluate, gradient
-from bhmix.inference.samplers.base import BLOCK, Draws, State, tune
+from bhmix.inference.samplers.base import BLOCK, Draws, Frame, State, Target, tune
 from bhmix.inference.samplers.random import draw_uniform, to_normal
 from bhmix.space.small import rmatvec, total
 
@@ -19,14 +17,14 @@ _DIVERGENCE = 1000.0
 
 @jax.jit
 def advance(
-    chart: Chart, frame: Frame, state: State, warmup: int, lengths: np.ndarray
+    target: Target, frame: Frame, state: State, warmup: int, lengths: np.ndarray
 ) -> tuple[State, Draws]:
     d = len(state.position)
     streams, uniforms = draw_uniform(state.streams, (BLOCK, d + 2))
 
     def potential_and_slope(x: Array) -> tuple[Array, Array]:
-        point = evaluate(chart, frame.place(x))
-        return energy(point), rmatvec(frame.factor, gradient(point))
+        energy, gradient = target.energy_and_gradient(frame.place(x))
+        return energy, rmatvec(frame.factor, gradient)
 
     def transition(carry: tuple, inputs: tuple) -> tuple[tuple, tuple[Array, dict[str, Array]]]:
         x, potential, slope, step_size = carry
@@ -36,7 +34,7 @@ def advance(
 
         def leapfrog(_: Array, phase: tuple[Array, Array]) -> tuple[Array, Array]:
             position, velocity = phase
-            velocity -= step * rmatvec(frame.factor, rough.gradient(chart, frame.place(position)))
+            velocity -= step * rmatvec(frame.factor, target.rough_gradient(frame.place(position)))
             return position + step * velocity, velocity
 
         velocity = momentum - 0.5 * step * slope

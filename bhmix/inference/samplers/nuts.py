@@ -4,17 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bhmix.inference.posterior.chart import Chart, Frame, energy, evaluate
-from bhmix.inference.samplers.base import BLOCK, Draws, State, tune
+from bhmix.inference.samplers.base import BLOCK, Draws, Frame, State, Target, tune
 
 # The whole chunk waits for its deepest tree, and whitened posteriors rarely need a depth of 4.
 _MAX_TREE_DEPTH = 6
 
 
-def _advance_one(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
+def _advance_one(target: Target, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
     from numpyro.infer.hmc import hmc
 
-    initialise, kernel = hmc(lambda x: energy(evaluate(chart, frame.place(x))), algo="NUTS")
+    initialise, kernel = hmc(lambda x: target.energy_and_gradient(frame.place(x))[0], algo="NUTS")
     key = jax.random.wrap_key_data(state.streams.key, impl="threefry2x32")
     # Built anew on each call: the energy and gradient that it caches go stale at every M-step.
     chain = initialise(
@@ -49,7 +48,7 @@ def _advance_one(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple
 
 
 @jax.jit
-def advance(chart: Chart, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
-    # NumPyro draws momenta in the default precision, which must match the chart's.
+def advance(target: Target, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
+    # NumPyro draws momenta in the default precision, which must match the target's.
     with jax.enable_x64(False):
-        return jax.vmap(_advance_one, (-1, -1, -1, None), -1)(chart, frame, state, warmup)
+        return jax.vmap(_advance_one, (-1, -1, -1, None), -1)(target, frame, state, warmup)

@@ -1,19 +1,17 @@
-"""How noisy each observation is, read from the observation itself.
+"""Isotropic noise with heavy tails, and a scale that is read from each observation itself.
 
 The measure is what a generous number of principal components leave unexplained. A rare material
 has a component of its own and so looks quiet, while water, shadow and outliers look noisy.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import gammaln, polygamma
 
+from bhmix.models.noise.base import NOISE_FLOOR, NoiseScale
+from bhmix.models.noise.isotropic import Isotropic
 from bhmix.space.components import Components, decompose
 from bhmix.space.grid import Grid
 
-# The least noise variance, as a share of the data's variance. It keeps exact mixtures finite.
-NOISE_FLOOR = 1e-6
 _ROUNDS = 3
 _LONE = 0.6  # the leverage past which an observation has a component to itself
 _CLEAR_VARIATION = 1.0  # the variance of log leftover from which it stands for noise in any case
@@ -23,36 +21,64 @@ _MOST_COMPARED = 1024
 _DOFS = (np.inf, 50.0, 20.0, 10.0, 6.0, 4.0)
 
 
-class NoiseScale(NamedTuple):
-    """scale² = max(offset + slope · leftover, least)"""
+class Robust(Isotropic):
+    @staticmethod
+    def learn_scale(curves: np.ndarray, grid: Grid, weights: np.ndarray, d: int) -> NoiseScale:
+        variance = _bounded_pull(curves, grid)
+        lone = _strays(curves, grid, weights / variance, d)
+        # Components need the scales as weights, and scales need the components, so they alternate.
+        for _ in range(_ROUNDS):
+            share = np.where(lone, 0, weights / variance)
+            components = _generous(decompose(curves, grid, share), d)
+            scores, leftover = components.split(curves)
+            lone |= _own_a_component(components, scores, share)
+            scale = _moderate(components, leftover, weights)
+            variance = scale.variance(leftover)
+        logs = np.log(leftover + NOISE_FLOOR * components.variances.sum())
+        if components.count_white(d, len(curves)) > 1 or _varies_clearly(logs, weights):
+            return scale
+        return _outliers_only(components, logs, weights)
 
-    components: Components
-    offset: float
-    slope: float
-    least: float
-
-    @property
-    def is_graded(self) -> bool:
-        """False if only gross outliers get a scale of their own, and heavy tails are not wanted."""
-        return self.offset >= 0
-
-    def __call__(self, curves: np.ndarray) -> np.ndarray:
-        leftover = self.components.split(curves)[1]
-        return np.sqrt(np.maximum(self.offset + self.slope * leftover, self.least))
+    @staticmethod
+    def learn_dof(scale: NoiseScale | None, off_plane: np.ndarray, weights: np.ndarray) -> float:
+        if scale is None or scale.offset < 0:  # the mark of `_outliers_only`
+            return np.inf
+        return _fit_dof((off_plane**2).sum(axis=1), off_plane.shape[1], weights)
 
 
-def count_white(components: Components, m: int, n: int) -> int:
-    """How many components after the mixtures' m − 1 are as alike as those of white noise."""
-    rest = components.variances[m - 1 : components.rank]
-    count = np.arange(1, len(rest) + 1)
-    # The largest eigenvalue of white noise, over the mean one (Marchenko and Pastur).
-    edge = 1.15 * (1 + np.sqrt(count / n)) ** 2
-    # A few components can be alike by chance, so white noise must hold a good part of them.
-    plenty = count >= min(len(rest) / 2, 10)
-    return int(count[plenty & (rest[:1] <= edge * np.cumsum(rest) / count)].max(initial=0))
+def _bounded_pull(curves: np.ndarray, grid: Grid) -> np.ndarray:
+    """(n,) first variances, under which no observation turns the components, however gross."""
+    middle = np.median(curves[:: max(len(curves) // 1000, 1)], axis=0)
+    distance = grid.integrate((curves - middle) ** 2)
+    return np.maximum(distance, np.quantile(distance, 0.9) + 1e-3 * distance.mean())
+
+
+def _generous(components: Components, d: int) -> Components:
+    """Room for materials beyond the mixtures' directions, with half of the rest left to measure."""
+    return components.truncate(max(min(2 * d + 6, (components.rank + d) // 2, components.rank), 1))
+
+
+def _own_a_component(components: Components, scores: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """(n,) observations that a component follows alone, so that they would look quiet."""
+    n, count = scores.shape
+    if n <= 10 * count:  # in a short table everyone has leverage
+        return np.zeros(n, dtype=bool)
+    spread = components.variances[:count] + NOISE_FLOOR * components.variances.sum()
+    return share / share.sum() * (scores**2 / spread).sum(axis=1) > _LONE
+
+
+def _varies_clearly(logs: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether the leftover differs too much between observations to be their signature."""
+    limits = np.quantile(logs, [0.02, 0.98], weights=weights, method="inverted_cdf")
+    return bool(np.cov(np.clip(logs, *limits), aweights=weights) > _CLEAR_VARIATION)
 
 
 def _outliers_only(components: Components, logs: np.ndarray, weights: np.ndarray) -> NoiseScale:
+    """A scale of 1 for all but gross outliers, and no heavy tails.
+
+    A leftover that is not white is partly each material's own signature. Modest differences in
+    it would only take the weight from the unusual materials.
+    """
     usual = np.exp(np.quantile(logs, 0.5, weights=weights, method="inverted_cdf"))
     return NoiseScale(components, 1 - _GROSS, 1 / usual, 1.0)
 
@@ -83,60 +109,30 @@ def _has_mixtures(offsets: np.ndarray, grid: Grid, usual: float) -> np.ndarray:
     return (aligned & (share > 0) & (np.abs(np.log(theirs / own)) > 1)).sum(axis=1) >= 2
 
 
-def _strays(curves: np.ndarray, grid: Grid, share: np.ndarray, m: int) -> np.ndarray:
+def _strays(curves: np.ndarray, grid: Grid, share: np.ndarray, d: int) -> np.ndarray:
     """(n,) outliers that resemble one another, and so would pass for a rare material.
 
-    They can be told from one where the rest fill all m − 1 directions, with only white noise
+    They can be told from one where the rest fill all d directions, with only white noise
     beyond, and where nothing is a mixture of them and the rest.
     """
-    _, leftover = decompose(curves, grid, share).truncate(m - 1).split(curves)
+    _, leftover = decompose(curves, grid, share).truncate(d).split(curves)
     near = leftover <= np.quantile(leftover, 0.95)
-    plane = decompose(curves, grid, share * near).truncate(m - 1)
+    plane = decompose(curves, grid, share * near).truncate(d)
     scores, leftover = plane.split(curves)
     usual = float(np.median(leftover)) + NOISE_FLOOR * plane.variances.sum()
     far = leftover > _FAR * usual
     if not 0 < far.mean() < 0.1:
         return np.zeros_like(far)
     rest = decompose(curves, grid, share * ~far)
-    is_exact = rest.rank == m - 1
-    is_white = count_white(rest, m, len(curves)) > 1
-    if not (is_exact or (is_white and rest.variances[m - 2] > 1.3 * rest.variances[m - 1])):
+    is_exact = rest.rank == d
+    is_white = rest.count_white(d, len(curves)) > 1
+    if not (is_exact or (is_white and rest.variances[d - 1] > 1.3 * rest.variances[d])):
         return np.zeros_like(far)
     far[far] = ~_has_mixtures(curves[far] - plane.expand(scores[far]), grid, usual)
     return far
 
 
-def fit_scale(curves: np.ndarray, grid: Grid, weights: np.ndarray, m: int) -> NoiseScale:
-    """Alternate between weighted components and the scales that they give."""
-    # The first weights bound every observation's pull, however gross it is.
-    middle = np.median(curves[:: max(len(curves) // 1000, 1)], axis=0)
-    distance = grid.integrate((curves - middle) ** 2)
-    variance = np.maximum(distance, np.quantile(distance, 0.9) + 1e-3 * distance.mean())
-    lone = _strays(curves, grid, weights / variance, m)
-    for _ in range(_ROUNDS):
-        share = np.where(lone, 0, weights / variance)
-        components = decompose(curves, grid, share)
-        is_white = count_white(components, m, len(curves)) > 1
-        count = max(min(2 * m + 4, (components.rank + m - 1) // 2, components.rank), 1)
-        components = components.truncate(count)
-        scores, leftover = components.split(curves)
-        if len(curves) > 10 * count:
-            spread = components.variances[:count] + NOISE_FLOOR * components.variances.sum()
-            lone |= share / share.sum() * (scores**2 / spread).sum(axis=1) > _LONE
-        scale = _moderate(components, leftover, weights)
-        variance = np.maximum(scale.offset + scale.slope * leftover, scale.least)
-    logs = np.log(leftover + NOISE_FLOOR * components.variances.sum())
-    clipped = np.clip(
-        logs, *np.quantile(logs, [0.02, 0.98], weights=weights, method="inverted_cdf")
-    )
-    if is_white or np.cov(clipped, aweights=weights) > _CLEAR_VARIATION:
-        return scale
-    # What is left is not white, so part of it is each material's own signature. Modest
-    # differences in it would only take the weight from the unusual materials.
-    return _outliers_only(components, logs, weights)
-
-
-def fit_dof(off_plane: np.ndarray, dimensions: int, weights: np.ndarray) -> float:
+def _fit_dof(off_plane: np.ndarray, dimensions: int, weights: np.ndarray) -> float:
     """The degrees of freedom of Student's t that best explain squared distances `off_plane`."""
     if dimensions < 1 or not off_plane.any():
         return np.inf

@@ -1,0 +1,31 @@
+"""Bringing the model of an older saved fit up to the present format, a version at a time."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bhmix.models.priors.normal import symmetric_basis
+
+Saved = tuple[xr.Dataset, dict[str, Any]]  # the group "model", and its details
+
+
+def _from_1(root: xr.Dataset, details: dict[str, Any]) -> Saved:
+    """Version 1 knew only shapes and the ilr-normal, so it named neither."""
+    basis = symmetric_basis(root.sizes["ilr"])
+    steps = np.hstack([root["variant_mean"], np.einsum("vij,bij->vb", root["variant_cov"], basis)])
+    root = root.rename(ilr_mean="prior_mean", ilr_cov="prior_cov")
+    root = root.drop_vars(["variant_mean", "variant_cov"])
+    return root.assign(variant_prior=(("variant", "step"), steps)), details | {
+        "mixing": "shape",
+        "transform": {"floor": details["floor"], "alpha": details["alpha"]},
+        "n_leading": len(details["names"]) - 1,
+        "prior": "normal",
+        "noise": details["settings"]["noise"],
+    }
+
+
+def migrate(root: xr.Dataset, details: dict[str, Any], version: int) -> Saved:
+    for step in [_from_1][version - 1 :]:
+        root, details = step(root, details)
+    return root, details

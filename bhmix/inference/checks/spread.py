@@ -1,0 +1,39 @@
+"""Choosing the spread from the model's misfit."""
+
+import numpy as np
+
+from bhmix.inference.checks import misfit
+from bhmix.inference.em.estimate import SEARCH_ROWS, Search
+from bhmix.inference.em.problem import Problem
+from bhmix.models.params import Parameters
+
+_WIDEST_SPREAD = 1.0
+_MISFIT_UNIT = 0.09  # the divergence that calls for a spread of 1
+
+
+def least_spread(problem: Problem) -> float:
+    """As much as a few observations near each vertex would add, so it fades as n grows."""
+    return min(10 / problem.weights.sum(), 1.0)
+
+
+def choose_spread(
+    problem: Problem, search: Search, given: Parameters | None
+) -> tuple[float, Parameters]:
+    """A spread that grows with the model's misfit, and the probing fit that measured it.
+
+    The likelihood places vertices beyond the data by the shape of the ilr-normal. That is right
+    when the shape is right. The worse it fits, the closer the vertices should stay to the data.
+    """
+    least = least_spread(problem)
+    small = search.subsample(problem._replace(spread=max(least, 0.02)))
+    probe = search.explore(small, given or search.start(small), 0).params
+    rng, n = np.random.default_rng(search.seed), len(problem.weights)
+    # Resampled by weight, so that rare materials are as rare as they are in the scene.
+    rows = rng.choice(n, 2 * SEARCH_ROWS, p=problem.weights / problem.weights.sum())
+    if np.ptp(problem.weights) == 0:
+        rows = rng.permutation(n)[: 2 * SEARCH_ROWS]
+    divergence = misfit.divergence(*misfit.compare(probe, problem.observations.take(rows), rng))
+    # Where the data reach the faces, they hold the simplex open, and more spread costs nothing.
+    harmless = min(0.004 * probe.prior.variance**2, 0.15)
+    spread = min(max(least, harmless) + (divergence / _MISFIT_UNIT) ** 2, _WIDEST_SPREAD)
+    return float(f"{spread:.2g}"), probe

@@ -1,0 +1,84 @@
+"""Shapes: each observation is normalised, and mixtures are affine in the geometry α."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bhmix.models.encoders.base import fit_seen
+from bhmix.space import power_family
+from bhmix.space.components import Components
+from bhmix.space.grid import Grid
+from bhmix.space.zeros import choose_floor, relative
+
+
+class Shapes(NamedTuple):
+    grid: Grid
+    floor: float  # stands in for zeros, relative to an observation's mean
+    alpha: float = 0.0
+
+    @classmethod
+    def learned(cls, values: np.ndarray, grid: Grid) -> "Shapes":
+        return cls(grid, choose_floor(relative(values, grid)))
+
+    @staticmethod
+    def check(values: np.ndarray) -> None:
+        """Refuse rows that are no densities. Slightly negative values are ordinary noise."""
+        negative = values < 0
+        if not negative.any():
+            return
+        # A row with one negative value and none positive is a fill, unless all rows are like it.
+        varied = (negative & (values != np.fmin.reduce(values, axis=1)[:, None])).any(axis=1)
+        real = varied | (values > 0).any(axis=1)
+        if real.any():
+            values, negative = values[real], negative[real]
+        share = negative.sum() / np.count_nonzero(~np.isnan(values))
+        if share > 0.5 or -values[negative].sum() > 0.5 * values[values > 0].sum():
+            raise ValueError(
+                f"The data are mostly negative ({share:.0%} of the values, down to "
+                f"{np.nanmin(values):g}), so they are not densities or spectra. Undo any centring, "
+                "logarithm or baseline correction, and mark fill values as NaN."
+            )
+
+    @staticmethod
+    def has_signal(values: np.ndarray) -> np.ndarray:
+        return (values > 0).any(axis=1)
+
+    def additive(self) -> "Shapes":
+        return self._replace(alpha=1.0)
+
+    def count_replaced(self, values: np.ndarray) -> int:
+        return int(np.count_nonzero(values <= 0))
+
+    def comparable(self, values: np.ndarray) -> np.ndarray:
+        return relative(values, self.grid) / self.grid.weights.sum()
+
+    def relatives(self, values: np.ndarray) -> np.ndarray:
+        """Positive rows with a mean of about 1."""
+        relatives = relative(values, self.grid)
+        np.copyto(relatives, self.floor, where=relatives <= 0)
+        return relatives
+
+    def curves(
+        self, values: np.ndarray, leading: Components | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        relatives, loss = self.relatives(values), np.ones(len(values))
+        rows = np.flatnonzero(np.isnan(relatives).any(axis=1))
+        if len(rows):
+            gappy = relatives[rows]
+            if leading is None:
+                guess = np.nanmedian(relatives, axis=0)
+            else:
+                guess, loss[rows] = self._guess(gappy, leading)
+            relatives[rows] = np.where(np.isnan(gappy), guess, gappy)
+        return power_family.transform(relatives, self.grid, self.alpha), loss
+
+    def _guess(self, gappy: np.ndarray, leading: Components) -> tuple[np.ndarray, np.ndarray]:
+        # An observation's own constant is unknown too: it adds to log g, and multiplies g^α.
+        alpha, spanning = self.alpha, np.vstack([1 + self.alpha * leading.mean, leading.curves])
+        targets = gappy**alpha if alpha else np.log(gappy) - leading.mean
+        fitted, loss = fit_seen(targets, spanning, self.grid)
+        guess = np.maximum(fitted, 1e-6) ** (1 / alpha) if alpha else np.exp(fitted + leading.mean)
+        return np.clip(guess, 1e-100, 1e100), loss
+
+    def restore(self, curves: np.ndarray) -> np.ndarray:
+        return power_family.to_densities(curves, self.grid, self.alpha)

@@ -1,0 +1,6 @@
+"""The law of the proportions: a file for each choice, behind the protocol in `base`."""
+
+from bhmix.models.priors.base import Prior
+from bhmix.models.priors.normal import IlrNormal
+
+PRIORS: dict[str, type[Prior]] = {"normal": IlrNormal}

@@ -1,0 +1,93 @@
+"""What the samplers, EM and the storage may ask of a prior."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+from jax import Array
+
+
+class Restraint(NamedTuple):
+    """What keeps a fitted prior from collapsing, and from exploding."""
+
+    spread: float  # added to the variances of the ilr coordinates
+    widest: float  # the largest of them, in any direction
+
+
+class LocalPrior(Protocol):
+    """A prior in the log-ratios to a reference part, for compiled code.
+
+    It is a pytree whose leaves have the observations, or the references, on their last axis.
+    """
+
+    def energy_and_force(self, log_q: Array) -> tuple[Array, Array]:
+        """(n,) −log density less `log_normaliser`, and its gradient (d, n)."""
+
+    def curvature(self, log_q: Array) -> Array:
+        """(d, d, n) a positive definite stand-in for the Hessian of the energy."""
+
+    def log_normaliser(self) -> Array: ...
+
+    def place(self, normal: Array) -> Array:
+        """Standard normal numbers (d, n) as a draw of the log-ratios."""
+
+    def statistics(self, log_p: Array, centre: Array) -> Any:
+        """A pytree that the E-step averages. `centre` is near `log_p`, for float32's sake."""
+
+
+class Prior(Protocol):
+    """The law of z = ilr(p). Its fields are arrays, and they are what is saved."""
+
+    def __init__(self, *fields: np.ndarray, **named: np.ndarray) -> None: ...
+
+    def _asdict(self) -> dict[str, np.ndarray]: ...
+
+    @classmethod
+    def guessed(cls, z: np.ndarray, weights: np.ndarray, spread: float) -> Self:
+        """A start, from rough coordinates (n, d)."""
+
+    @property
+    def blocks(self) -> tuple[str, ...]:
+        """The fields that are updated, in their order."""
+
+    @property
+    def size(self) -> int:
+        """The number of free parameters, and the length of a step."""
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of z, for the public `Params`."""
+
+    @property
+    def variance(self) -> float:
+        """Of a coordinate of z, on average."""
+
+    def distribution(self) -> Any:
+        """Of z, in NumPyro: the definition."""
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """(n, d)"""
+
+    def localised(self) -> LocalPrior:
+        """For each choice of the reference part."""
+
+    def reordered(self, order: np.ndarray) -> Self:
+        """The same law, with part `order[j]` in place j."""
+
+    def penalty(self, restraint: Restraint) -> float:
+        """For each observation."""
+
+    def updated(self, block: str, statistics: Any, share: np.ndarray, restraint: Restraint) -> Self:
+        """The M-step of one block, where each chain's `statistics` count by its `share`."""
+
+    # Scoring steps, in coordinates without units that are centred on the present values.
+
+    def stepped(self, step: np.ndarray, widest: float = np.inf) -> Self: ...
+
+    def scores(self, statistics: Any) -> np.ndarray:
+        """(size, n) the gradient of each chain's marginal log-likelihood."""
+
+    def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient of minus the penalty, and the penalty's curvature."""
+
+    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> Iterator[np.ndarray]:
+        """Orthonormal steps in which `gradient` presses on a bound."""

@@ -1,0 +1,170 @@
+"""The paper's prior: z = ilr(p) ~ N(μ, Σ_p), with the penalty (spread / 2) tr Σ_p⁻¹.
+
+A scoring step (a, S) takes μ to μ + L a and Σ_p to L exp(S) Lᵀ, where L Lᵀ = Σ_p.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bhmix.models.priors.base import Restraint
+from bhmix.space.simplex import helmert
+from bhmix.space.small import matvec, total
+
+
+class Statistics(NamedTuple):
+    centre: Any  # (m, n)
+    offset: Any  # (m, n) log p − centre
+    square: Any  # (m, m, n) of the offset
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and covariance of log p."""
+        return self.centre + self.offset, self.square - self.offset[:, None] * self.offset
+
+
+class LocalNormal(NamedTuple):
+    mean: Array  # (d, n)
+    precision: Array  # (d, d, n)
+    root: Array  # (d, d, n) triangular, of the covariance
+
+    def energy_and_force(self, log_q: Array) -> tuple[Array, Array]:
+        deviation = log_q - self.mean
+        force = matvec(self.precision, deviation)
+        return 0.5 * total(deviation * force), force
+
+    def curvature(self, log_q: Array) -> Array:
+        return self.precision
+
+    def log_normaliser(self) -> Array:
+        log_det = jnp.log(jnp.diagonal(self.root)).sum(axis=-1)
+        return log_det + 0.5 * len(self.mean) * math.log(2 * math.pi)
+
+    def place(self, normal: Array) -> Array:
+        return self.mean + matvec(self.root, normal)
+
+    def statistics(self, log_p: Array, centre: Array) -> Statistics:
+        offset = log_p - centre
+        return Statistics(centre, offset, offset[:, None] * offset)
+
+
+def symmetric_basis(d: int) -> np.ndarray:
+    """(d (d + 1) / 2, d, d) orthonormal symmetric matrices."""
+    rows, columns = np.triu_indices(d)
+    basis, index = np.zeros((len(rows), d, d)), np.arange(len(rows))
+    basis[index, rows, columns] = basis[index, columns, rows] = np.where(
+        rows == columns, 1, 0.5**0.5
+    )
+    return basis
+
+
+@jax.jit
+def update_cov(z: Array, zz: Array, mean: Array, restraint: Restraint) -> Array:
+    """Σ_p = E[(z − μ)(z − μ)ᵀ] + spread · I, with no variance over the widest."""
+    cross = jnp.outer(z - 0.5 * mean, mean)
+    values, vectors = jnp.linalg.eigh(zz - cross - cross.T)
+    return (vectors * jnp.clip(values + restraint.spread, 1e-10, restraint.widest)) @ vectors.T
+
+
+class IlrNormal(NamedTuple):
+    mean: np.ndarray  # μ (d,)
+    cov: np.ndarray  # Σ_p (d, d)
+
+    @classmethod
+    def standard(cls, m: int) -> "IlrNormal":
+        return cls(np.zeros(m - 1), np.eye(m - 1))
+
+    @classmethod
+    def guessed(cls, z: np.ndarray, weights: np.ndarray, spread: float) -> "IlrNormal":
+        cov = np.atleast_2d(np.cov(z.T, aweights=weights)) + max(spread, 0.05) * np.eye(z.shape[1])
+        return cls(np.average(z, axis=0, weights=weights), cov)
+
+    @property
+    def blocks(self) -> tuple[str, ...]:
+        return self._fields
+
+    @property
+    def size(self) -> int:
+        return len(self.mean) * (len(self.mean) + 3) // 2
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean, self.cov
+
+    @property
+    def variance(self) -> float:
+        return float(np.diag(self.cov).mean())
+
+    def distribution(self) -> Any:
+        from numpyro.distributions import MultivariateNormal
+
+        return MultivariateNormal(jnp.asarray(self.mean), jnp.asarray(self.cov))
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return rng.multivariate_normal(self.mean, self.cov, n, method="cholesky")
+
+    def localised(self) -> LocalNormal:
+        basis = helmert(len(self.mean) + 1)
+        ratios = np.array([np.delete(basis - row, r, axis=0) for r, row in enumerate(basis)])
+        cov = ratios @ self.cov @ ratios.swapaxes(1, 2)
+        tables = ratios @ self.mean, np.linalg.inv(cov), np.linalg.cholesky(cov)
+        return LocalNormal._make(np.moveaxis(table, 0, -1) for table in tables)
+
+    def reordered(self, order: np.ndarray) -> "IlrNormal":
+        basis = helmert(len(order))
+        rotation = basis.T @ basis[order]
+        return IlrNormal(rotation @ self.mean, rotation @ self.cov @ rotation.T)
+
+    def penalty(self, restraint: Restraint) -> float:
+        return 0.5 * restraint.spread * float(np.trace(np.linalg.inv(self.cov)))
+
+    def updated(
+        self, block: str, statistics: Statistics, share: np.ndarray, restraint: Restraint
+    ) -> "IlrNormal":
+        (log_p, log_p_cov), basis = statistics.moments(), helmert(len(self.mean) + 1)
+        z = basis.T @ log_p
+        if block == "mean":
+            return self._replace(mean=z @ share)
+        zz = (z * share) @ z.T + basis.T @ (log_p_cov @ share) @ basis
+        with jax.enable_x64(True):
+            return self._replace(cov=np.array(update_cov(z @ share, zz, self.mean, restraint)))
+
+    def stepped(self, step: np.ndarray, widest: float = np.inf) -> "IlrNormal":
+        d, root = len(self.mean), np.linalg.cholesky(self.cov)
+        values, vectors = np.linalg.eigh(np.tensordot(step[d:], symmetric_basis(d), 1))
+        moved = root @ vectors * np.exp(values / 2)
+        values, vectors = np.linalg.eigh(moved @ moved.T)
+        cov = (vectors * np.minimum(values, widest)) @ vectors.T
+        return IlrNormal(self.mean + root @ step[:d], cov)
+
+    def scores(self, statistics: Statistics) -> np.ndarray:
+        (log_p, log_p_cov), d = statistics.moments(), len(self.mean)
+        inverse_root, basis = np.linalg.inv(np.linalg.cholesky(self.cov)), symmetric_basis(d)
+        standardise = inverse_root @ helmert(d + 1).T
+        w = standardise @ log_p - (inverse_root @ self.mean)[:, None]
+        cov = (
+            (standardise.T @ basis @ standardise).reshape(len(basis), -1)
+            @ log_p_cov.reshape((d + 1) ** 2, -1)
+            + basis.reshape(len(basis), -1) @ (w[:, None] * w).reshape(d**2, -1)
+            - np.einsum("bii->b", basis)[:, None]
+        )
+        return np.vstack([w, cov / 2])
+
+    def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
+        d, inverse_root = len(self.mean), np.linalg.inv(np.linalg.cholesky(self.cov))
+        basis = symmetric_basis(d)
+        pressed = 0.5 * restraint.spread * basis @ (inverse_root @ inverse_root.T)
+        curvature = pressed.reshape(len(basis), -1) @ basis.reshape(len(basis), -1).T
+        return np.pad(np.einsum("bii->b", pressed), (d, 0)), np.pad(curvature, (d, 0))
+
+    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> Iterator[np.ndarray]:
+        d, (values, vectors) = len(self.mean), np.linalg.eigh(self.cov)
+        bound, basis = vectors[:, values > 0.97 * restraint.widest], symmetric_basis(d)
+        white = np.linalg.qr(np.linalg.solve(np.linalg.cholesky(self.cov), bound))[0]
+        pressures, axes = np.linalg.eigh(white.T @ np.tensordot(gradient[d:], basis, 1) @ white)
+        pressed = white @ axes[:, pressures > 0]
+        for small in symmetric_basis(pressed.shape[1]):
+            yield np.pad(np.tensordot(basis, pressed @ small @ pressed.T, 2), (d, 0))

@@ -1,0 +1,103 @@
+"""The checks that every transform, prior and noise model must pass, in every combination."""
+
+import functools
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from numpyro.infer.util import log_density
+from oracles import example_problem, expectations_of
+
+import bhmix
+from bhmix import space
+from bhmix.inference.em import mstep
+from bhmix.inference.posterior import chart
+from bhmix.inference.posterior.chunks import load_chunk
+from bhmix.models.encoders import TRANSFORMS
+from bhmix.models.mixture import joint_model
+from bhmix.models.noise import NOISES
+from bhmix.models.priors import PRIORS
+from bhmix.models.reduced import log_likelihood, reduce
+
+# What makes `unmix` use each choice. One that is missing here fails the suite.
+OPTIONS = {"shape": {}, "normal": {}} | {
+    name: {"noise": name} for name in ("robust", "isotropic", "diagonal", "full")
+}
+DATA = bhmix.simulate.mixtures(3, 60, noise=0.003).data.values
+RNG = np.random.default_rng(0)
+Z = RNG.normal(size=(5, len(DATA), 2))
+
+pytestmark = pytest.mark.parametrize(
+    "choices", list(itertools.product(TRANSFORMS, PRIORS, NOISES)), ids="-".join
+)
+
+
+@functools.cache
+def fitted(choices):
+    options = {name: value for choice in choices for name, value in OPTIONS[choice].items()}
+    fit = bhmix.unmix(DATA, 3, restarts=1, max_iterations=4, spread=0.1, **options)
+    model, (transform, prior, noise) = fit._model, choices
+    kinds = map(type, (model.encoder.transform, model.params.prior, model.params.noise))
+    assert list(kinds) == [TRANSFORMS[transform], PRIORS[prior], NOISES[noise]]
+    return fit, model.params, model.encoder.encode(DATA)[0]
+
+
+def model_density(params, observations, z):
+    arguments = params, observations.scores, len(z), observations.scale, observations.dof
+    with jax.enable_x64(True):
+        return float(log_density(joint_model, arguments, {}, {"z": z})[0])
+
+
+def test_the_fast_density_equals_the_numpyro_models(choices):
+    _, params, observations = fitted(choices)
+    reduced = reduce(params, observations)
+    where, frame, _ = chart.locate_afresh(
+        chart.tabulate(reduced.shared), *load_chunk(reduced, np.arange(512) % len(DATA))
+    )
+    for x in RNG.normal(size=(2, 2, 512)).astype("f4"):
+        point = chart.evaluate(where, frame.place(x))
+        p = np.array(chart.proportions(where, point), float).T[: len(DATA)]
+        p /= p.sum(axis=1, keepdims=True)
+        exact = model_density(params, observations, space.ilr(p))
+        # From the chart's log-ratios to z, volumes change by √m.
+        prior = np.log(3) / 2 - (point.prior_energy + where.prior.log_normaliser())[: len(DATA)]
+        assert_allclose((log_likelihood(reduced, p) + prior).sum(), exact, atol=0.02)
+        energy = (point.energy_z + where.prior.log_normaliser())[: len(DATA)]
+        assert_allclose((reduced.offset + np.log(3) / 2 - energy).sum(), exact, atol=0.02)
+
+
+def test_no_update_lowers_the_objective(choices):
+    _, params, observations = fitted(choices)
+    gaussian = observations._replace(dof=np.inf, scale=np.ones(len(DATA)))
+    problem = example_problem(params, gaussian, spread=0.3)
+    expected = expectations_of(params.prior, space.ilr_inverse(Z))
+
+    def objective(at):
+        return np.mean([model_density(at, gaussian, z) for z in Z]) - problem.penalty(at)
+
+    values = [objective(params)]
+    for block in mstep.blocks(params):
+        params = mstep.maximise(problem, params, np.arange(len(DATA)), expected, [block])
+        values.append(objective(params))
+    assert (np.diff(values) > 0).all()
+
+
+def test_draws_of_the_prior_have_its_moments(choices):
+    prior = fitted(choices)[1].prior
+    (mean, cov), z = prior.moments(), prior.draw(np.random.default_rng(0), 20_000)
+    white = np.linalg.solve(np.linalg.cholesky(cov), (z - mean).T)
+    assert_allclose(white.mean(axis=1), 0, atol=4 / len(z) ** 0.5)
+    assert_allclose(np.cov(white), np.eye(2), atol=4 * (2 / len(z)) ** 0.5)
+
+
+def test_it_survives_saving(choices, tmp_path):
+    fit, params, _ = fitted(choices)
+    fit.save(tmp_path / "fit.nc")
+    again = bhmix.load(tmp_path / "fit.nc")
+    jax.tree.map(np.testing.assert_array_equal, again._model.params, params)
+    gappy = np.where(np.arange(100) == 7, np.nan, DATA[:3])
+    xr.testing.assert_identical(again.infer(gappy), fit.infer(gappy))
+    xr.testing.assert_identical(again.vertex_bands(), fit.vertex_bands())
