@@ -53,7 +53,7 @@ def gradient_share(fit: bhmix.Fit, scores: np.ndarray) -> float:
     """The time of the gradients that a block of draws needs, over the time of that block."""
     reduced = reduce(fit.params, Observations.gaussian(scores))
     site = chart.locate_afresh(
-        chart.tabulate(reduced.shared), *load_chunk(reduced, np.arange(CPU_CHUNK))
+        chart.tabulate(reduced.shared), load_chunk(reduced, np.arange(CPU_CHUNK))
     )
     state = base.start_chains(np.zeros(2, "u4"), np.arange(CPU_CHUNK, dtype="u4"), len(reduced.y))
     count = int(hmc.LEAPFROGS.sum())

@@ -31,6 +31,8 @@ class Unmixer(TransformerMixin, BaseEstimator):
         n_vertices: Any = 3,
         *,
         grid: Any = None,
+        mixing: str = "shape",
+        baseline: int | None = None,
         alpha: Any = 0.0,
         noise: str | None = None,
         spread: Any = "auto",
@@ -41,6 +43,8 @@ class Unmixer(TransformerMixin, BaseEstimator):
     ) -> None:
         self.n_vertices = n_vertices
         self.grid = grid
+        self.mixing = mixing
+        self.baseline = baseline
         self.alpha = alpha
         self.noise = noise
         self.spread = spread
@@ -60,10 +64,10 @@ class Unmixer(TransformerMixin, BaseEstimator):
         values = validate_data(self, X, reset=reset, ensure_all_finite="allow-nan")
         return X if isinstance(X, pd.DataFrame) else values
 
-    def fit(self, X: Any, y: Any = None) -> "Unmixer":
-        self.fit_ = unmix(
-            self._checked(X, reset=True), **self.get_params(deep=False), progress=False
-        )
+    def fit(self, X: Any, y: Any = None, known_proportions: Any = None) -> "Unmixer":
+        """`y` is ignored. `known_proportions` has a row for each of `X`, with NaN if unknown."""
+        data, options = self._checked(X, reset=True), self.get_params(deep=False)
+        self.fit_ = unmix(data, **options, known_proportions=known_proportions, progress=False)
         self.components_ = self.fit_.vertices.values
         return self
 
@@ -73,7 +77,7 @@ class Unmixer(TransformerMixin, BaseEstimator):
         return self.fit_.infer(data, seed=self.seed, progress=False)["proportion"].values
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The densities that proportions mix."""
+        """The curves that proportions mix."""
         check_is_fitted(self)
         return self.fit_.reconstruct(np.asarray(X)).values
 
@@ -81,8 +85,13 @@ class Unmixer(TransformerMixin, BaseEstimator):
         """Minus the mean squared Hellinger distance between the data and their mixtures.
 
         Unlike a likelihood of scores, it is comparable across `alpha` and `n_basis`. It rises
-        with `n_vertices`, so choose that with `bhmix.select`.
+        with `n_vertices`, so choose that with `bhmix.select`. With linear mixing, where values
+        may be negative, it is minus the mean squared residual.
         """
+        check_is_fitted(self)
+        if self.mixing == "linear":
+            maps = self.fit_.infer(self._checked(X), seed=self.seed, progress=False)
+            return -float((maps["residual"].astype(float) ** 2).mean())
         fitted, model = self.inverse_transform(self.transform(X)), self.fit_._model
         values = open_for(model, self._checked(X)).load()
         usable, rows = model.encoder.usable_rows(values)

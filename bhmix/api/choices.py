@@ -4,6 +4,7 @@ import xarray as xr
 
 from bhmix.inference.checks.geometry import ALPHAS, Comparison
 from bhmix.inference.checks.selection import Candidate
+from bhmix.inference.em.calibration import SHRINKAGES, Calibration
 
 
 def alpha_table(comparison: Comparison) -> xr.Dataset:
@@ -24,3 +25,12 @@ def vertices_table(candidates: list[Candidate], order: list[int], reason: str) -
     columns = zip(Candidate._fields, zip(*candidates, strict=True), strict=True)
     table = xr.Dataset({name: ("n_vertices", list(values)) for name, values in columns})
     return table.assign_attrs(choice=order[0], runners_up=order[1:3], reason=reason)
+
+
+def recipes_table(found: Calibration) -> xr.Dataset:
+    attrs = {
+        "choice": float(SHRINKAGES[found.errors.argmin()]),
+        "rmse": found.rmse,
+        "n_recipes": found.n_recipes,
+    }
+    return xr.Dataset({"rmse": ("shrinkage", found.errors)}, {"shrinkage": SHRINKAGES}, attrs)

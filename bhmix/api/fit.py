@@ -35,9 +35,12 @@ class Fit:
 
     @property
     def vertices(self) -> xr.DataArray:
-        """(vertex, band) densities, which integrate to 1 with the coordinate "weight"."""
-        densities = self._model.encoder.decode(self.params.vertices.T)
-        return self._model.label_curves(densities, "vertex").rename("vertices")
+        """(vertex, band) in the data's units if mixing is linear.
+
+        Shapes are densities, which integrate to 1 with the coordinate "weight".
+        """
+        curves = self._model.mix(np.eye(len(self._model.names)))
+        return self._model.label_curves(curves, "vertex").rename("vertices")
 
     @property
     def proportions(self) -> xr.DataArray:
@@ -60,7 +63,8 @@ class Fit:
         return dict(self._account.settings)
 
     @property
-    def alpha(self) -> float:
+    def alpha(self) -> float | None:
+        """The geometry of shapes; None if mixing is linear."""
         return self._account.settings["alpha"]
 
     @property
@@ -79,7 +83,10 @@ class Fit:
 
     @property
     def selection(self) -> dict[str, xr.Dataset]:
-        """The comparison behind each of `n_vertices`, `alpha` and `smoothing` that was "auto"."""
+        """The comparison behind each of `n_vertices`, `alpha` and `smoothing` that was "auto".
+
+        Under "known_proportions" are the errors of leaving out one recipe at a time.
+        """
         return dict(self._account.selection)
 
     @property
@@ -110,6 +117,8 @@ class Fit:
         names = self._model.names
         p = self.proportions.values.reshape(-1, len(names))
         free = slice(len(self.settings["known_vertices"]), None)
+        if "known_proportions" in self.selection:  # the recipes place every vertex
+            free = slice(0)
         odd = trust.unreached(np.nanmax(p, axis=0)[free], names[free]) + self._account.doubts
         if names[free]:
             odd += trust.flat(self._model.params, p[~np.isnan(p[:, 0])])
@@ -162,7 +171,7 @@ class Fit:
         sampler: str = "hmc",
         seed: int = 0,
         mask: Any = None,
-        vertex_uncertainty: bool = False,
+        vertex_uncertainty: bool | None = None,
         device: str | None = None,
         progress: bool = True,
     ) -> xr.Dataset:
@@ -170,7 +179,8 @@ class Fit:
 
         The fields are proportion, mode, sd, lower and upper (..., vertex), and residual, ess and
         rhat (...). With `vertex_uncertainty`, sd and the `level` interval also allow for the
-        error of the fitted parameters. The result is lazy if `data` is backed by Dask.
+        error of the fitted parameters. By default they do wherever that error matters, as it does
+        for small samples. The result is lazy if `data` is backed by Dask.
         """
         request = check_request(level, draws, chains, sampler, seed, vertex_uncertainty, device)
         source = maps.open_for(self._model, data, mask)
@@ -208,10 +218,17 @@ class Fit:
     def vertex_bands(self, level: float = 0.9) -> xr.Dataset:
         """Pointwise confidence bands "lower" and "upper" (vertex, band) around `vertices`."""
         level, model = check_level(level), self._model
-        draws = model.encoder.transform.restore(model.ensemble.curves.astype(float))
-        lower, upper = np.quantile(
-            draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
-        )
+        limits = np.empty((2, *model.baselines.shape))
+        for j, baseline in enumerate(model.baselines):  # one by one, as there may be many bands
+            draws = model.encoder.transform.restore(model.ensemble.curves(j))
+            limits[:, j] = baseline + np.quantile(
+                draws,
+                [(1 - level) / 2, (1 + level) / 2],
+                axis=0,
+                method="weibull",
+                overwrite_input=True,
+            )
+        lower, upper = limits
         centre = self.vertices
         bands = {"lower": np.minimum(centre, lower), "upper": np.maximum(centre, upper)}
         return xr.Dataset(bands, attrs={"level": level})
@@ -232,9 +249,12 @@ class Fit:
         They are in the data's own units. With `normalize` they are scaled to sum to 1.
         """
         peaked = self.vertices.values
-        peaked /= peaked.max(axis=1, keepdims=True)
+        peaked /= np.abs(peaked).max(axis=1, keepdims=True)
+        # A baseline is as many further vertices, of either sign.
+        ignored = self._model.encoder.transform.ignored()
+        spanning, m = np.vstack([peaked, ignored, -ignored]), len(peaked)
         source, rows = self._by_rows(
-            data, lambda values: nonnegative_least_squares(peaked, values), len(peaked)
+            data, lambda values: nonnegative_least_squares(spanning, values)[:, :m], m
         )
         if normalize:
             total = rows.sum(axis=1, keepdims=True)
@@ -242,7 +262,7 @@ class Fit:
         return source.label(rows, "vertex").assign_coords(vertex=self._model.names)
 
     def reconstruct(self, proportions: Any) -> xr.DataArray:
-        """(..., band) the densities that `proportions` (..., vertex) mix."""
+        """(..., band) the curves that `proportions` (..., vertex) mix."""
         if isinstance(proportions, xr.DataArray) and "vertex" in proportions.dims:
             proportions = proportions.transpose(..., "vertex")
         given = xr.DataArray(proportions)
@@ -250,9 +270,9 @@ class Fit:
             raise ValueError(
                 f"The proportions need {len(self._model.names)} vertices on their last axis."
             )
-        densities = self._model.encoder.decode(given.values @ self.params.vertices.T)
+        curves = self._model.mix(given.values)
         kept = {name: c for name, c in given.coords.items() if given.dims[-1] not in c.dims}
-        return self._model.label_curves(densities, *given.dims[:-1]).assign_coords(kept)
+        return self._model.label_curves(curves, *given.dims[:-1]).assign_coords(kept)
 
     def predictive_check(self, data: Any, *, seed: int = 0) -> xr.Dataset:
         """The data beside new data simulated from the fit.
@@ -277,16 +297,27 @@ class Fit:
         """Write the whole fit to one netCDF file, atomically."""
         storage.save(path, self._model, self._account, self._maps)
 
+    def _mixing(self) -> str:
+        settings = self.settings
+        if settings["mixing"] == "shape":
+            return f"alpha {self.alpha:g}"
+        baseline = f" less a baseline of degree {settings['baseline']}"
+        return (
+            f"linear mixing{baseline * (settings['baseline'] is not None)}, "
+            f"brightness sd {settings['brightness_sd']:.2g}"
+        )
+
     def _headlines(self) -> list[str]:
         settings, names = self.settings, self._model.names
         means = self.proportions.mean(self.proportions.dims[:-1]).values
         shares = ", ".join(f"{name} {mean:.2f}" for name, mean in zip(names, means, strict=True))
+        noise = "calibrated" if "known_proportions" in self.selection else settings["noise"]
         return [
             f"{len(names)} vertices, {self._maps['residual'].size:,} observations, "
             f"{len(self._model.encoder.components.grid)} bands",
             f"mean proportions: {shares}",
-            f"alpha {self.alpha:g}, {settings['noise']} noise on {len(self.params.vertices)} "
-            f"scores, spread {self.spread:g}, smoothing {settings['smoothing']:g}",
+            f"{self._mixing()}, {noise} noise on {len(self.params.vertices)} scores, "
+            f"spread {self.spread:g}, smoothing {settings['smoothing']:g}",
             f"{'converged' if self.converged else 'NOT converged'} after "
             f"{self.history.sizes['iteration']} iterations",
         ]

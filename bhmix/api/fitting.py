@@ -1,191 +1,38 @@
 """The stages of a fit, wired together."""
 
-import math
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from bhmix.api import choices, training
+from bhmix.api import automatic, choices, posing
 from bhmix.api.alerts import DataWarning, warn
-from bhmix.api.library import Library, load_library
-from bhmix.api.options import MOST_VERTICES, Options
+from bhmix.api.job import Job
+from bhmix.api.library import load_library
 from bhmix.api.results import Account, Model, versions
-from bhmix.api.training import Training
-from bhmix.inference.checks import ensemble, geometry, selection, trust
+from bhmix.inference.checks import alternatives, ensemble, selection, trust
+from bhmix.inference.checks.ensemble import Ensemble
 from bhmix.inference.checks.spread import choose_spread
 from bhmix.inference.em import estimate, paper, start
-from bhmix.inference.em.estimate import Search
 from bhmix.inference.em.mcem import TOLERANCE, Record, Run
-from bhmix.inference.em.problem import Problem, Roughness
+from bhmix.inference.em.problem import Problem
 from bhmix.inference.posterior.chunks import seed_words, single_threaded_blas
 from bhmix.inference.samplers import SAMPLERS
-from bhmix.io.source import Source
-from bhmix.models.encoders import Shapes, basis
+from bhmix.models.encoders.base import fit_seen
 from bhmix.models.encoders.encoder import Encoder
-from bhmix.models.noise import NOISES, Noise
-from bhmix.models.noise.base import NOISE_FLOOR
 from bhmix.models.params import Parameters, Params, checked_start
-from bhmix.models.priors import IlrNormal
-from bhmix.space.splines import roughness_matrix
+from bhmix.models.priors import Dirichlet, IlrNormal
+from bhmix.models.reduced import free_proportions
 
-# Past this ilr variance the prior is all on the faces, and the mixtures turn into clusters.
-_WIDEST = 25.0
-_PAPER_BASIS = 23
-_MOST_SEARCHED = 8  # vertices, unless the variances call for more
-_SEARCH_BASIS = 40
-
-
-@dataclass(frozen=True)
-class Job:
-    source: Source
-    training: Training
-    known: Library
-    options: Options
-    tick: Callable[[], object]
-
-    @property
-    def n(self) -> int:
-        return len(self.training.sample.weights)
-
-    @property
-    def noise(self) -> type[Noise]:
-        return NOISES[self.options.noise]
-
-    @property
-    def transform(self) -> Any:
-        return self.training.transform._replace(alpha=self.options.alpha or 0.0)  # type: ignore[attr-defined]
-
-    def with_options(self, **changes: Any) -> "Job":
-        return replace(self, options=replace(self.options, **changes))
-
-    def search(self, m: int) -> Search:
-        options, rows = self.options, estimate.FINAL_ROWS
-        if options.batch_fraction is not None and options.method != "paper":
-            rows = max(
-                math.ceil(options.batch_fraction * self.training.sample.weights.sum()), 10 * m
-            )
-        sampler = SAMPLERS[options.sampler]
-        return Search(
-            m, sampler, options.seed, options.max_iterations, options.restarts, rows, self.tick
-        )
-
-
-def start_job(
-    source: Source, options: Options, known_vertices: Any, tick: Callable[[], object]
-) -> Job:
-    collected = training.collect(source, Shapes, options.seed)
-    known = load_library(known_vertices, source, collected, "known_vertices")
-    job = Job(source, collected, known, options, tick)
-    m, n_bands = options.n_vertices or max(len(known.names), 2), len(collected.transform.grid)
-    if len(known.names) > min(m, MOST_VERTICES):
-        raise ValueError(
-            f"There are {len(known.names)} known vertices, but n_vertices is {m} and its limit "
-            f"{MOST_VERTICES}. It counts them too: raise it, or pick fewer from the library."
-        )
-    if job.n <= m:
-        raise ValueError(
-            f"Too few observations: {m} vertices need at least {m + 1}, and {job.n} are usable. "
-            "Give more, ask for fewer vertices, or check that the bands are on the last axis."
-        )
-    if n_bands < m:
-        raise ValueError(f"{m} vertices need at least {m} bands, not {n_bands}. Lower n_vertices.")
-    return job
-
-
-def _count_components(job: Job, encoder: Encoder, m: int) -> int:
-    options, components = job.options, encoder.components
-    if components.rank < m - 1 - len(job.known.names) or len(components.curves) < m - 1:
-        raise ValueError(
-            f"The data vary in only {components.rank} directions, which is enough for at most "
-            f"{components.rank + 1} vertices, not {m}. Lower n_vertices."
-        )
-    if options.n_basis is not None:
-        if not m - 1 <= options.n_basis <= len(components.curves):
-            raise ValueError(
-                f"n_basis must be from {m - 1} to {len(components.curves)} for these data and "
-                f"{m} vertices, not {options.n_basis}."
-            )
-        return options.n_basis
-    if options.method == "paper":
-        batch = math.ceil(job.n * (options.batch_fraction or 1))
-        return min(max(min(_PAPER_BASIS, batch // 2, components.rank), m), len(components.curves))
-    count = basis.count_components(components, encoder.n_leading, job.n)
-    return int(min(count, job.noise.most_scores(job.n, m)))
-
-
-def _learn_encoder(job: Job, m: int) -> Encoder:
-    """With all the components."""
-    collected, n_splines = job.training, job.options.n_splines
-    components, scale, _ = basis.learn(collected.sample, job.transform, m - 1, job.noise, n_splines)
-    encoder = Encoder(
-        job.source.grid, collected.bands, job.transform, components, m - 1, scale, np.inf
-    )
-    if collected.complete:
-        return encoder
-    return basis.refine(encoder, training.stream(job.source, collected), n_splines)
-
-
-def _pose(job: Job, encoder: Encoder, k: int) -> tuple[Encoder, Problem]:
-    options, sample, d = job.options, job.training.sample, encoder.n_leading
-    known = encoder.curves(job.known.values)[0]
-    components = encoder.components.truncate(k).extend(known)
-    scores = components.project(known).T
-    if (
-        len(known) > 1
-        and np.linalg.matrix_rank(scores[:, 1:] - scores[:, :1], rtol=1e-6) < len(known) - 1
-    ):
-        raise ValueError("A known vertex repeats another, or is a mixture of others. Remove it.")
-    encoder = encoder._replace(components=components)
-    observations, _ = encoder.encode(sample.values)
-    if components.rank > d:
-        off_plane = observations.scores[:, d:k] / observations.scale[:, None]
-        dof = job.noise.learn_dof(encoder.noise_scale, off_plane, sample.weights)
-        encoder = encoder._replace(dof=dof)
-    roughness = roughness_matrix(np.vstack([components.curves, components.mean]), components.grid)
-    return encoder, Problem(
-        observations=observations._replace(dof=encoder.dof),
-        weights=sample.weights,
-        noise=job.noise,
-        prior=IlrNormal,
-        spread=options.spread or 0.0,
-        smoothing=options.smoothing or 0.0,
-        roughness=Roughness(roughness[:-1, :-1], roughness[:-1, -1]),
-        noise_floor=NOISE_FLOOR * components.variances.sum(),
-        known=scores,
-        widest=np.inf if options.method == "paper" else max(_WIDEST, 4 * (options.spread or 0)),
-    )
-
-
-def _guess_vertices(job: Job) -> int:
-    sample = job.training.sample.thinned()
-    components = basis.learn(sample, job.transform, 3, job.noise).components
-    return min(max(selection.count_materials(components), len(job.known.names)), _MOST_SEARCHED)
-
-
-def choose_alpha(job: Job) -> tuple[Job, xr.Dataset]:
-    m, sample = job.options.n_vertices or _guess_vertices(job), job.training.sample.thinned()
-    table = choices.alpha_table(geometry.compare(sample, job.transform, m))
-    return job.with_options(alpha=table.attrs["choice"]), table
-
-
-def choose_vertices(job: Job, most: int | None = None) -> tuple[Job, xr.Dataset]:
-    if job.n < 8:
-        raise ValueError(f"{job.n} observations are too few to choose n_vertices. Give a number.")
-    encoder = _learn_encoder(job, _guess_vertices(job))
-    components, least = encoder.components, max(len(job.known.names), 2)
-    most = most or min(
-        max(_MOST_SEARCHED, selection.count_materials(components) + 1), MOST_VERTICES
-    )
-    most = min(most, components.rank + 1, job.n // 2, (job.options.n_basis or most) + 1)
-    k = job.options.n_basis or min(max(components.rank, most), _SEARCH_BASIS, max(job.n // 4, most))
-    _, problem = _pose(job, encoder, min(k, len(components.curves)))
-    counts = range(least, max(most, least) + 1)
-    candidates = selection.compare(problem, job.search(most), components, counts)
-    table = choices.vertices_table(candidates, *selection.rank(candidates, components))
-    return job.with_options(n_vertices=table.attrs["choice"]), table
+_BALANCED = (
+    "One material fills most observations, so it was weighted to count as one of the others."
+)
+_NOT_CALIBRATED = (
+    "The recipes anchor the fit, but no correlated noise was learned from them and none was left "
+    "out as a test. That needs more different recipes than vertices, with the default noise and no "
+    "smoothing."
+)
 
 
 def _given_start(
@@ -197,7 +44,7 @@ def _given_start(
     if isinstance(given, Params):
         params = Parameters.from_public(checked_start(given, k, m), problem.noise)
         params.vertices[:, :j] = problem.known
-        return params
+        return params if problem.prior is IlrNormal else start.complete(problem, params.vertices)
     values = load_library(given, job.source, job.training, "start").values
     if len(values) != m:
         raise ValueError(f"start must hold {m} curves, one for each vertex, not {len(values)}.")
@@ -219,8 +66,8 @@ def _run_paper(
 
 def _in_order(params: Parameters, encoder: Encoder, n_known: int) -> Parameters:
     """Known vertices first, and the others by their centre of mass along the grid."""
-    grid = encoder.components.grid
-    centres = grid.integrate(encoder.decode(params.vertices.T) * grid.axis)
+    grid, masses = encoder.components.grid, np.abs(encoder.decode(params.vertices.T))
+    centres = grid.integrate(masses * grid.axis) / grid.integrate(masses)
     return params.reordered(np.append(np.arange(n_known), n_known + np.argsort(centres[n_known:])))
 
 
@@ -239,65 +86,148 @@ def _describe_input(job: Job) -> list[str]:
     return notes
 
 
+class _Estimate(NamedTuple):
+    encoder: Encoder
+    problem: Problem
+    run: Run
+    ensemble: Ensemble
+    tables: dict[str, xr.Dataset]
+    notes: list[str]
+    doubts: list[str]
+
+
+def _some_rows(job: Job, encoder: Encoder, problem: Problem, m: int) -> tuple[Problem, np.ndarray]:
+    """Rows to measure the estimate's error on, and their curves."""
+    rng = np.random.default_rng(job.options.seed)
+    rows, weights = start.pick_rows(problem, 2 * estimate.SEARCH_ROWS, m, rng)
+    return problem.take(rows, weights), encoder.curves(job.training.sample.values[rows])[0]
+
+
+def _estimate_by_em(job: Job, encoder: Encoder, m: int, given: Any) -> _Estimate:
+    options, search, tables, probe = job.options, job.search(m), {}, None
+    encoder, problem = posing.pose_blind(job, encoder, m)
+    given = _given_start(job, given, encoder, problem, m)
+    if options.spread is None and problem.prior is IlrNormal:
+        spread, probe = choose_spread(problem, search, given)
+        problem = problem._replace(spread=spread)
+    if options.smoothing is None:
+        errors = selection.choose_smoothing(problem, search, probe or search.start(problem))
+        tables["smoothing"] = choices.smoothing_table(errors)
+        problem = problem._replace(smoothing=tables["smoothing"].attrs["choice"])
+    rivals: list[estimate.Rival] = []
+    if options.method == "paper":
+        run = _run_paper(job, encoder, problem, m, given)
+    else:
+        run, rivals = estimate.estimate(problem, search, given, probe)
+    if job.recipes is None:
+        run = run._replace(params=_in_order(run.params, encoder, len(job.known.names)))
+    some, curves = _some_rows(job, encoder, problem, m)
+    seed = seed_words(search.seed)
+    draws = ensemble.draw(some, run.params, encoder.components, curves, SAMPLERS["hmc"], seed)
+    notes = [_NOT_CALIBRATED] * (job.recipes is not None)
+    return _Estimate(encoder, problem, run, draws, tables, notes, trust.disagreeing(rivals))
+
+
+def _estimate_by_recipes(job: Job, encoder: Encoder, m: int) -> _Estimate | None:
+    posed = posing.pose_calibrated(job, encoder, m)
+    if posed is None:
+        return None
+    (encoder, problem, found), search = posed, job.search(m)
+    if job.options.spread is None and problem.prior is IlrNormal:
+        problem = problem._replace(spread=1.0)  # the vertices are placed, so a wide prior is safe
+    first = start.complete(problem, found.vertices)
+    run = search.run(search.subsample(problem), first, 0)
+    some, curves = _some_rows(job, encoder, problem, m)
+    some = some._replace(known=some.known[:, : len(job.known.names)])
+    draws = ensemble.draw_calibrated(
+        some, run.params, encoder.components, curves, seed_words(search.seed)
+    )
+    table = choices.recipes_table(found)
+    note = (
+        f"Leaving out one of the {found.n_recipes} known recipes at a time, the proportions are "
+        f"off by {table.attrs['rmse']:.2g} (RMSE)."
+    )
+    tables = {"known_proportions": table}
+    return _Estimate(encoder, problem, run, draws, tables, [note], trust.unpredictable(found))
+
+
+def _baselines(job: Job, found: _Estimate) -> np.ndarray:
+    """(m, band) what regression gives each vertex of the baselines that the scores leave out."""
+    transform, ignored, params = job.transform, job.transform.ignored(), found.run.params
+    values, (n_known, m) = (
+        job.training.sample.values,
+        (len(job.known.names), params.vertices.shape[1]),
+    )
+    if not len(ignored):
+        return np.zeros((m, len(transform.grid)))
+    rest = transform.restore(found.encoder.curves(values)[0])
+    levels = fit_seen(values - rest, ignored, transform.grid)[0]
+    baselines = np.linalg.lstsq(
+        free_proportions(params, found.problem.observations.scores), levels
+    )[0]
+    baselines[:n_known] = job.known.values - found.encoder.decode(params.vertices.T[:n_known])
+    return baselines
+
+
+def _history(run: Run, tolerance: float) -> xr.Dataset:
+    columns = zip(Record._fields, zip(*run.history, strict=True), strict=True)
+    return xr.Dataset(
+        {name: ("iteration", list(values)) for name, values in columns},
+        {"iteration": np.arange(len(run.history)) + 1},
+        {"tolerance": tolerance},
+    )
+
+
+def _settings(job: Job, found: _Estimate) -> dict[str, Any]:
+    params = found.run.params
+    settings = asdict(job.options) | {
+        "spread": found.problem.spread,
+        "smoothing": found.problem.smoothing,
+        "n_basis": job.options.n_basis or len(params.vertices),
+        "known_vertices": job.known.names,
+        "n_known_proportions": int(found.problem.has_recipe.sum()),
+    }
+    if isinstance(params.prior, Dirichlet):
+        settings["concentration"] = float(params.prior.concentration[0])
+    if params.has_brightness:
+        settings |= {"brightness_sd": params.brightness_sd, "alpha": None}
+    return settings
+
+
 def fit_model(job: Job, given: Any = None) -> tuple[Model, Account]:
     requested, tables = job.options, {}
     if requested.alpha is None:
-        job, tables["alpha"] = choose_alpha(job)
+        job, tables["alpha"] = automatic.choose_alpha(job)
     if requested.n_vertices is None:
-        job, tables["n_vertices"] = choose_vertices(job)
+        job, tables["n_vertices"] = automatic.choose_vertices(job)
     m = job.options.n_vertices or 0
-    encoder = _learn_encoder(job, m)
-    encoder, problem = _pose(job, encoder, _count_components(job, encoder, m))
-    given, search, probe = _given_start(job, given, encoder, problem, m), job.search(m), None
-
+    weighted, encoder = posing.balanced(job, m)
     with single_threaded_blas():
-        if requested.spread is None:
-            spread, probe = choose_spread(problem, search, given)
-            problem = problem._replace(spread=spread)
-        if requested.smoothing is None:
-            errors = selection.choose_smoothing(problem, search, probe or search.start(problem))
-            tables["smoothing"] = choices.smoothing_table(errors)
-            problem = problem._replace(smoothing=tables["smoothing"].attrs["choice"])
-        rivals: list[estimate.Rival] = []
-        if requested.method == "paper":
-            run = _run_paper(job, encoder, problem, m, given)
-        else:
-            run, rivals = estimate.estimate(problem, search, given, probe)
-        params = _in_order(run.params, encoder, len(job.known.names))
-        rows, weights = start.pick_rows(
-            problem, 2 * estimate.SEARCH_ROWS, m, np.random.default_rng(search.seed)
-        )
-        curves, _ = encoder.curves(job.training.sample.values[rows])
-        draws = ensemble.draw(
-            problem.take(rows, weights),
-            params,
-            encoder.components,
-            curves,
-            SAMPLERS["hmc"],
-            seed_words(search.seed),
-        )
+        calibrated = _estimate_by_recipes(weighted, encoder, m)
+        found = calibrated or _estimate_by_em(weighted, encoder, m, given)
+        params, doubts = found.run.params, found.doubts
+        if calibrated is None:
+            known = requested.alpha is None, trust.is_well_placed(found.problem, params)
+            doubts += alternatives.doubts(job.training.sample, job.transform, m, *known)
+    names = (job.recipes and job.recipes.names) or _names(job.known.names, m)
+    doubts = trust.coinciding(params, names) + doubts + trust.wrong_units(params)
 
-    names = _names(job.known.names, m)
-    settings = asdict(job.options) | {
-        "spread": problem.spread,
-        "smoothing": problem.smoothing,
-        "n_basis": len(params.vertices) if requested.n_basis is None else requested.n_basis,
-        "known_vertices": job.known.names,
-    }
-    history = xr.Dataset(
-        {
-            name: ("iteration", list(values))
-            for name, values in zip(Record._fields, zip(*run.history, strict=True), strict=True)
-        },
-        {"iteration": np.arange(len(run.history)) + 1},
-        {"tolerance": paper.TOLERANCE if requested.method == "paper" else TOLERANCE},
+    coords, baselines = job.source.array.coords, _baselines(job, found)
+    units = str(coords["band"].attrs.get("units", "")) if "band" in coords else ""
+    band_names = coords["band_name"].values.astype(str).tolist() if "band_name" in coords else []
+    model = Model(
+        found.encoder,
+        params,
+        found.ensemble,
+        names,
+        units,
+        band_names,
+        job.source.has_grid,
+        baselines,
     )
-    doubts = trust.coinciding(params, names) + trust.disagreeing(rivals)
-    band = job.source.array.coords.get("band")
-    units = "" if band is None else str(band.attrs.get("units", ""))
-    labels = job.source.array.coords.get("band_name")
-    band_names = [] if labels is None else labels.values.astype(str).tolist()
-    model = Model(encoder, params, draws, names, units, band_names, job.source.has_grid)
+    notes = _describe_input(job) + [_BALANCED] * (weighted is not job) + found.notes
+    history = _history(found.run, paper.TOLERANCE if requested.method == "paper" else TOLERANCE)
+    settings, converged = _settings(job, found), found.run.converged
     return model, Account(
-        settings, versions(), run.converged, doubts, _describe_input(job), history, tables
+        settings, versions(), converged, doubts, notes, history, tables | found.tables
     )

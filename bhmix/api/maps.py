@@ -14,7 +14,7 @@ from bhmix.api.tally import Tally
 from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.chunks import single_threaded_blas, using
 from bhmix.io.source import Source, open_source
-from bhmix.models.reduced import reduce
+from bhmix.models.reduced import likeliest_brightness, reduce
 
 BY_VERTEX = ("proportion", "mode", "sd", "lower", "upper")
 BY_OBSERVATION = ("residual", "ess", "rhat")
@@ -69,12 +69,19 @@ def infer_block(
     observations, leftover = encoder.encode(rows)
     arguments = identifiers[usable].astype(np.uint32), request.plan, request.level
     with using(request.device):
-        summary = summaries.summarise(reduce(params, observations), *arguments)
-        if request.vertex_uncertainty:
+        summary = summaries.summarise(reduced := reduce(params, observations), *arguments)
+        if (
+            model.ensemble.matters
+            if request.vertex_uncertainty is None
+            else request.vertex_uncertainty
+        ):
             variants = [reduce(other, observations) for other in model.ensemble.variants(params)]
             summary = summaries.widen(summary, variants, *arguments)
-    misses = observations.scores - summary.proportion @ params.vertices.T
+    amounts = summary.proportion * likeliest_brightness(reduced, summary.proportion)[:, None]
+    misses = observations.scores - amounts @ params.vertices.T
     residual = np.sqrt(((misses**2).sum(axis=1) + leftover) / encoder.components.grid.weights.sum())
+    if not encoder.transform.is_closed:
+        residual = encoder.transform.restore(residual)  # in the data's units
     fields = summary._asdict() | {"residual": residual}
     table[usable] = np.column_stack([fields[name] for name in BY_VERTEX + BY_OBSERVATION])
     poor = summaries.mixes_badly(summary.rhat, summary.ess, request.plan)

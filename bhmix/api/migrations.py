@@ -16,7 +16,14 @@ def _from_1(root: xr.Dataset, details: dict[str, Any]) -> Saved:
     steps = np.hstack([root["variant_mean"], np.einsum("vij,bij->vb", root["variant_cov"], basis)])
     root = root.rename(ilr_mean="prior_mean", ilr_cov="prior_cov")
     root = root.drop_vars(["variant_mean", "variant_cov"])
-    return root.assign(variant_prior=(("variant", "step"), steps)), details | {
+    root["variant_prior"] = ("variant", "step"), steps
+    root["variant_brightness"] = 0 * root["variant_noise"]
+    root["draw_terms"] = ("term", "band"), np.zeros((0, root.sizes["band"]), "f4")
+    root["vertex_baselines"] = ("vertex", "band"), np.zeros(root["vertex_draws"].shape[1:])
+    return root, details | {
+        "settings": {"mixing": "shape", "baseline": None} | details["settings"],
+        "estimate_matters": False,  # its intervals stay as they were
+        "brightness_sd": None,
         "mixing": "shape",
         "transform": {"floor": details["floor"], "alpha": details["alpha"]},
         "n_leading": len(details["names"]) - 1,

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 from bhmix.inference.posterior import summaries
 from bhmix.inference.samplers import SAMPLERS
+from bhmix.models.encoders import TRANSFORMS
 from bhmix.models.noise import NOISES
 
 MOST_VERTICES = 30
-MOST_BANDS = 20_000
+MOST_BANDS = 100_000
+MOST_BASELINE = 10
 MOST_DRAWS = 100_000
 METHODS = ("default", "paper")
 
@@ -63,6 +65,26 @@ class Options:
     batch_per: str
     restarts: int
     max_iterations: int
+    mixing: str
+    baseline: int | None
+
+
+def _check_mixing(mixing: Any, baseline: Any, alpha: Any, paper: bool) -> None:
+    if check_choice("mixing", mixing, TRANSFORMS) == "shape":
+        if baseline is not None:
+            raise ValueError(
+                "baseline needs mixing='linear': a shape is normalised with its baseline in it, "
+                "so the two cannot be told apart."
+            )
+    elif not isinstance(alpha, numbers.Real) or alpha != 0:
+        raise ValueError(
+            "alpha is the geometry in which shapes mix, and mixing='linear' takes the values as "
+            "they are. Leave alpha out, or use mixing='shape'."
+        )
+    elif paper:
+        raise ValueError(
+            "method='paper' is for shapes alone. Leave out mixing='linear', or method."
+        )
 
 
 def check_options(
@@ -81,8 +103,11 @@ def check_options(
     batch_per: Any = "update",
     restarts: Any = 3,
     max_iterations: Any = None,
+    mixing: Any = "shape",
+    baseline: Any = None,
 ) -> Options:
     paper = check_choice("method", method, METHODS) == "paper"
+    _check_mixing(mixing, baseline, alpha, paper)
     if paper:
         spread = 1.0 if is_auto(spread) else spread
         batch_fraction = 0.2 if batch_fraction is None else batch_fraction
@@ -119,6 +144,10 @@ def check_options(
         batch_per=check_choice("batch_per", batch_per, ("update", "iteration")),
         restarts=check_integer("restarts", restarts, 1),
         max_iterations=check_integer("max_iterations", max_iterations, 1),
+        mixing=mixing,
+        baseline=None
+        if baseline is None
+        else check_integer("baseline", baseline, 0, MOST_BASELINE),
     )
 
 
@@ -130,7 +159,7 @@ class Request(NamedTuple):
     chains: int = 2
     sampler: str = "hmc"
     seed: int = 0
-    vertex_uncertainty: bool = False
+    vertex_uncertainty: bool | None = None  # None leaves it to the fit
     device: str | None = None
 
     @property
@@ -144,7 +173,7 @@ def check_request(
     chains: Any = 2,
     sampler: Any = "hmc",
     seed: Any = 0,
-    vertex_uncertainty: Any = False,
+    vertex_uncertainty: Any = None,
     device: Any = None,
     summarised: bool = True,
 ) -> Request:
@@ -154,7 +183,7 @@ def check_request(
         chains=check_integer("chains", chains, 1),
         sampler=check_choice("sampler", sampler, SAMPLERS),
         seed=check_integer("seed", seed, 0),
-        vertex_uncertainty=bool(vertex_uncertainty),
+        vertex_uncertainty=None if vertex_uncertainty is None else bool(vertex_uncertainty),
         device=device and check_choice("device", device, ("cpu", "gpu")),
     )
     if request.draws * request.chains > MOST_DRAWS:

@@ -24,6 +24,12 @@ class Model(NamedTuple):
     units: str  # of the grid
     band_names: list[str]  # empty if the bands have none
     has_grid: bool
+    baselines: np.ndarray  # (m, band) each vertex's usual baseline, which the scores leave out
+
+    def mix(self, proportions: np.ndarray) -> np.ndarray:
+        """(..., band) the curves that `proportions` (..., m) give, as users know them."""
+        curves = self.encoder.decode(proportions @ self.params.vertices.T)
+        return curves + proportions @ self.baselines
 
     def label_curves(self, curves: np.ndarray, *dims: Any) -> xr.DataArray:
         """`curves` (..., band) on the bands in use."""

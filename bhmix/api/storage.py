@@ -65,7 +65,9 @@ def _pack(model: Model, account: Account) -> xr.Dataset:
         "dof": ((), encoder.dof),
         "vertices": (("score", "vertex"), params.vertices),
         "noise_cov": (("score", "score_2"), params.noise.cov),
-        "vertex_draws": (("draw", "vertex", "band"), model.ensemble.curves),
+        "vertex_draws": (("draw", "vertex", "draw_term"), model.ensemble.weights),
+        "draw_terms": (("term", "band"), model.ensemble.spanning),
+        "vertex_baselines": (("vertex", "band"), model.baselines),
     } | _pack_components(encoder.components, "score")
     arrays |= _pack_arrays("prior", params.prior._asdict())
     arrays |= _pack_arrays("variant", model.ensemble.steps._asdict())
@@ -77,8 +79,10 @@ def _pack(model: Model, account: Account) -> xr.Dataset:
         "transform": {k: v for k, v in encoder.transform._asdict().items() if k != "grid"},
         "n_leading": encoder.n_leading,
         "prior": _name_of(params.prior, PRIORS),
+        "brightness_sd": params.brightness_sd,
         "noise": _name_of(params.noise, NOISES),
         "noise_scale": None if scale is None else list(map(float, scale[1:])),
+        "estimate_matters": model.ensemble.matters,
         "names": model.names,
         "units": model.units,
         "band_names": model.band_names,
@@ -110,12 +114,19 @@ def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, Account
             root["vertices"].values,
             NOISES[details["noise"]](root["noise_cov"].values),
             PRIORS[details["prior"]](**_unpack_arrays("prior", root)),
+            details["brightness_sd"],
         ),
-        Ensemble(root["vertex_draws"].values, Step(**_unpack_arrays("variant", root))),
+        Ensemble(
+            root["vertex_draws"].values,
+            root["draw_terms"].values,
+            Step(**_unpack_arrays("variant", root)),
+            details["estimate_matters"],
+        ),
         names,
         details["units"],
         details["band_names"],
         details["has_grid"],
+        root["vertex_baselines"].values,
     )
     tables = {name[len("select_") :]: t for name, t in groups.items() if name.startswith("select_")}
     found = details | {"history": groups["history"], "selection": tables}

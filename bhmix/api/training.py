@@ -1,7 +1,7 @@
 """What a fit learns from: all the observations, or a sample of a large scene in a few passes."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Training(NamedTuple):
     bands: np.ndarray  # (band,) True for those in use
     transform: Transform
     complete: bool  # whether the sample holds every usable observation
+    recipes: np.ndarray | None = None  # (n, m) of the sample, with NaN where there is none
 
 
 class _Reservoir:
@@ -46,7 +47,9 @@ class _Reservoir:
         return np.maximum(self.threshold / self.need, 1)
 
 
-def _prepare(source: Source, values: np.ndarray, kind: type[Transform], complete: bool) -> Training:
+def _prepare(
+    source: Source, values: np.ndarray, kind: type[Transform], option: Any, complete: bool
+) -> Training:
     filled = values[kind.has_signal(values)]
     if not len(filled):
         kind.check(values)
@@ -59,7 +62,7 @@ def _prepare(source: Source, values: np.ndarray, kind: type[Transform], complete
     if np.unique(source.grid.points[bands]).size < 2:
         raise ValueError("Fewer than 2 bands are left: the others are dropped or mostly missing.")
     _, rows = usable_rows(values, bands, kind)
-    transform = kind.learned(rows, source.grid.select(bands))
+    transform = kind.learned(rows, source.grid.select(bands), option)
     return Training(Sample(rows, np.ones(len(rows))), bands, transform, complete)
 
 
@@ -69,15 +72,20 @@ def stream(source: Source, training: Training) -> Iterator[np.ndarray]:
         yield usable_rows(source.load(block), training.bands, training.transform)[1]
 
 
-def collect(source: Source, kind: type[Transform], seed: int) -> Training:
+def _most_rows(source: Source) -> int:
+    return min(_MOST_ROWS, max(_MOST_VALUES // len(source.grid), 2048))
+
+
+def collect(source: Source, kind: type[Transform], option: Any, seed: int) -> Training:
+    """`option` is that of the `kind` of transform."""
     n_bands = len(source.grid)
     if n_bands > MOST_BANDS:
         raise ValueError(
             f"The data have {n_bands:,} bands, and the limit is {MOST_BANDS:,}. Check that the "
             "bands are on the last axis, or average neighbouring bands."
         )
-    if source.size <= min(_MOST_ROWS, max(_MOST_VALUES // n_bands, 2048)):
-        return _prepare(source, source.load(), kind, True)
+    if source.size <= _most_rows(source):
+        return _prepare(source, source.load(), kind, option, True)
 
     size, rng = max(min(_SAMPLE_ROWS, _MOST_VALUES // n_bands), 2048), np.random.default_rng(seed)
     uniform = _Reservoir(size // 2, n_bands, rng)
@@ -85,7 +93,7 @@ def collect(source: Source, kind: type[Transform], seed: int) -> Training:
         values = source.load(block)
         values = values[(np.abs(values) > 0).any(axis=1)]
         uniform.add(values, np.ones(len(values)))
-    pilot = _prepare(source, uniform.rows, kind, uniform.threshold == 0)
+    pilot = _prepare(source, uniform.rows, kind, option, uniform.threshold == 0)
     if pilot.complete:
         return pilot
 
@@ -101,3 +109,26 @@ def collect(source: Source, kind: type[Transform], seed: int) -> Training:
         distance = (scores**2 / scout.variances[:count]).mean(axis=1) + leftover / rest
         favoured.add(rows, np.minimum(2 + distance, 1e3))
     return pilot._replace(sample=Sample(favoured.rows, favoured.weights))
+
+
+def with_recipes(
+    source: Source, training: Training, rows: np.ndarray, recipes: np.ndarray
+) -> Training:
+    """With the `recipes` of the observations at the rising flat indices `rows`."""
+    usable, values = np.zeros(source.size, dtype=bool), []
+    for block in source.blocks():
+        usable[block.start : block.stop], kept = usable_rows(
+            source.load(block), training.bands, training.transform
+        )
+        inside = np.flatnonzero(usable[block.start : block.stop]) + block.start
+        values.append(kept[np.isin(inside, rows)])
+    if not usable[rows].any():
+        raise ValueError("Every observation with a known recipe is masked or empty. Give others.")
+    sample, recipes, rows = training.sample, recipes[usable[rows]], rows[usable[rows]]
+    table = np.full((len(sample.weights), recipes.shape[1]), np.nan)
+    if source.size <= _most_rows(source):  # the sample is the usable rows, in their order
+        table[np.cumsum(usable)[rows] - 1] = recipes
+        return training._replace(recipes=table)
+    weights = np.append(sample.weights, np.ones(len(rows)))
+    sample = Sample(np.vstack([sample.values, *values]), weights)
+    return training._replace(sample=sample, recipes=np.vstack([table, recipes]))

@@ -5,10 +5,12 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from bhmix.api import fitting, maps
+from bhmix.api import automatic, fitting, maps
 from bhmix.api.alerts import DataWarning, warn
 from bhmix.api.fit import Fit
+from bhmix.api.job import start_job
 from bhmix.api.options import MOST_VERTICES, Request, check_integer, check_options
+from bhmix.api.recipes import count_vertices, load_recipes
 from bhmix.inference.posterior.chunks import using
 from bhmix.io.source import open_source
 
@@ -17,15 +19,18 @@ Auto = Literal["auto"]
 
 def unmix(
     data: Any,
-    n_vertices: int | Auto,
+    n_vertices: int | Auto | None = None,
     grid: Any = None,
     seed: int = 0,
     *,
+    mixing: str = "shape",
+    baseline: int | None = None,
     alpha: float | Auto = 0.0,
     noise: str | None = None,
     spread: float | Auto = "auto",
     smoothing: float | Auto = 0.0,
     known_vertices: Any = None,
+    known_proportions: Any = None,
     mask: Any = None,
     drop_bands: Sequence[tuple[float, float]] | None = None,
     n_basis: int | None = None,
@@ -44,17 +49,25 @@ def unmix(
 
     Args:
         data: An array (..., band), a DataFrame with samples in rows, a DataArray or a path.
-        n_vertices: How many pure shapes there are, known ones included, or "auto".
+        n_vertices: How many pure shapes there are, known ones included, or "auto". It may be
+            left out with `known_proportions`.
         grid: The bands' positions, or a `bhmix.space.Grid`. By default, the data's own.
         seed: The same seed gives the same result.
-        alpha: The geometry, from 0 (Bayes Hilbert) to 1 (linear), or "auto".
+        mixing: "shape" normalises each observation, and mixes in the geometry `alpha`. "linear"
+            takes the values as measured, and gives shares of area or volume.
+        baseline: With linear mixing, the degree of a polynomial to ignore in each observation:
+            0 for an offset, 1 for a slope, 2 for a curve.
+        alpha: The geometry of shapes, from 0 (Bayes Hilbert) to 1 (linear), or "auto".
         noise: "robust" (the default) gives each observation its own scale and heavy tails.
             "isotropic", "diagonal" and "full" are Gaussian, and the same for all observations.
-        spread: Added to the variances of the proportions' coordinates. More of it keeps the
-            vertices closer to the data.
+        spread: Presses the proportions toward the faces of the simplex, and so keeps the vertices
+            closer to the data. For shapes, it is added to the variances of their coordinates.
         smoothing: The weight of the vertices' roughness, or "auto".
         known_vertices: Vertices to hold fixed, as anything that `data` can be, or as a mapping
             from names to curves. They are resampled if they have a grid of their own.
+        known_proportions: The recipes of some observations, as fractions or percentages: an array
+            (..., vertex) with NaN for the others, a DataFrame or a table's path with a row for each
+            named sample, or a list of the data's own columns. Columns name the vertices.
         mask: True for the observations to use, in the shape of `data` without its bands.
         drop_bands: Ranges (low, high) of the grid to leave out.
         n_basis: How many principal components to keep.
@@ -71,9 +84,12 @@ def unmix(
         device: "cpu" or "gpu". By default, JAX's own choice.
         progress: Whether long work shows a progress bar.
     """
+    recipes, source = load_recipes(known_proportions, open_source(data, grid, mask, drop_bands))
     options = check_options(
-        n_vertices,
+        count_vertices(n_vertices, recipes),
         seed=seed,
+        mixing=mixing,
+        baseline=baseline,
         alpha=alpha,
         noise=noise,
         spread=spread,
@@ -87,12 +103,11 @@ def unmix(
         restarts=restarts,
         max_iterations=max_iterations,
     )
-    source = open_source(data, grid, mask, drop_bands)
     with using(device), maps.progress_bar("Fitting", progress) as bar:
-        job = fitting.start_job(source, options, known_vertices, bar.update)
+        job = start_job(source, options, known_vertices, recipes, bar.update)
         model, account = fitting.fit_model(job, start)
     summaries = maps.infer(model, Request(seed=options.seed, device=device), source, progress)
-    fit = Fit(model, account, summaries)
+    fit = Fit(model, account, recipes.written_into(summaries) if recipes else summaries)
     for note in maps.tally_of(summaries).data_notes():
         warn(note, DataWarning)
     for message, category in fit._doubts():
@@ -106,6 +121,8 @@ def select(
     grid: Any = None,
     seed: int = 0,
     *,
+    mixing: str = "shape",
+    baseline: int | None = None,
     alpha: float | Auto = 0.0,
     noise: str | None = None,
     mask: Any = None,
@@ -119,12 +136,14 @@ def select(
     is reached. Its attributes hold the "choice", the "runners_up" and the "reason". The other
     arguments are those of `unmix`.
     """
-    options = check_options("auto", seed=seed, alpha=alpha, noise=noise)
+    options = check_options(
+        "auto", seed=seed, mixing=mixing, baseline=baseline, alpha=alpha, noise=noise
+    )
     if max_vertices is not None:
         max_vertices = check_integer("max_vertices", max_vertices, 2, MOST_VERTICES)
     source = open_source(data, grid, mask, drop_bands)
     with using(device), maps.progress_bar("Comparing", progress) as bar:
-        job = fitting.start_job(source, options, None, bar.update)
+        job = start_job(source, options, None, None, bar.update)
         if options.alpha is None:
-            job, _ = fitting.choose_alpha(job)
-        return fitting.choose_vertices(job, max_vertices)[1].assign_attrs(alpha=job.options.alpha)
+            job, _ = automatic.choose_alpha(job)
+        return automatic.choose_vertices(job, max_vertices)[1].assign_attrs(alpha=job.options.alpha)

@@ -9,6 +9,7 @@ from typing import Any
 from bhmix.api.options import METHODS
 from bhmix.api.results import VERSION
 from bhmix.inference.samplers import SAMPLERS
+from bhmix.models.encoders import TRANSFORMS
 from bhmix.models.noise import NOISES
 
 READING = (
@@ -24,6 +25,8 @@ READING = (
 )
 FITTING = (
     "seed",
+    "mixing",
+    "baseline",
     "alpha",
     "noise",
     "spread",
@@ -121,8 +124,8 @@ def _add_sampling(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=int, default=200, help="for each of 2 chains (200)")
     add(
         "--vertex-uncertainty",
-        action="store_true",
-        help="carry the vertices' error into the intervals",
+        action=argparse.BooleanOptionalAction,
+        help="carry the vertices' error into the intervals (where it matters)",
     )
     add("--block-size", type=int, metavar="N", help="observations to hold in memory at once")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers can read the file")
@@ -130,6 +133,13 @@ def _add_sampling(parser: argparse.ArgumentParser) -> None:
 
 def _add_model(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     add = parser.add_argument_group("model").add_argument
+    add(
+        "--mixing",
+        choices=tuple(TRANSFORMS),
+        default="shape",
+        help="of normalised curves (the default), or of the values as measured",
+    )
+    add("--baseline", type=int, metavar="DEGREE", help="linear mixing: a polynomial to ignore")
     add(
         "--alpha",
         type=_or_auto(float),
@@ -158,9 +168,8 @@ def make_parser() -> argparse.ArgumentParser:
         "-m",
         "--n-vertices",
         type=_or_auto(int),
-        required=True,
         metavar="M",
-        help="how many vertices, or auto",
+        help="how many vertices, or auto; not needed with --known-proportions",
     )
     _add_common(unmix)
     _add_reading(unmix)
@@ -178,6 +187,11 @@ def make_parser() -> argparse.ArgumentParser:
         help="weight of the vertices' roughness, or auto (0)",
     )
     add("--known-vertices", type=Path, metavar="FILE", help="a library of vertices to hold fixed")
+    add(
+        "--known-proportions",
+        metavar="FILE|COLUMN,...",
+        help="recipes: a table with a row for each named sample, or columns of the data",
+    )
     add("--n-basis", type=int, metavar="K", help="principal components to keep")
     add("--n-splines", type=int, metavar="K", help="smooth the observations on this many splines")
     add("--method", choices=METHODS, default="default", help="paper is the paper's Algorithm 1")

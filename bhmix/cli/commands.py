@@ -1,6 +1,7 @@
 """What each command does."""
 
 import functools
+import os
 import shlex
 from argparse import Namespace
 from pathlib import Path
@@ -12,7 +13,9 @@ import xarray as xr
 from bhmix import datasets
 from bhmix.api import fitting, maps, storage, unmixing
 from bhmix.api.fit import Fit
+from bhmix.api.job import start_job
 from bhmix.api.options import Request, check_integer, check_options, check_request
+from bhmix.api.recipes import Recipes, count_vertices, load_recipes
 from bhmix.api.results import Account, Model
 from bhmix.cli import blocks
 from bhmix.cli.arguments import FITTING, READING, make_parser
@@ -30,7 +33,12 @@ _MAP_FIGURES = {
     "residuals": fields.residuals,
 }
 _FIT_FIGURES = ("vertices", "simplex", "scree", "convergence", "check")
-_CHOICE_FIGURES = ("choice_alpha", "choice_n_vertices", "choice_smoothing")
+_CHOICE_FIGURES = (
+    "choice_alpha",
+    "choice_n_vertices",
+    "choice_smoothing",
+    "choice_known_proportions",
+)
 _APPLY_FILES = (*writing.MAP_FILES, *(f"{name}.png" for name in _MAP_FIGURES))
 _UNMIX_FILES = (
     "fit.nc",
@@ -43,9 +51,24 @@ _UNMIX_FILES = (
 _INCIDENTAL = ("output", "overwrite", "quiet", "scheduler", "device")
 
 
+def _recipes(arguments: Namespace) -> Path | list[str] | None:
+    """A file if there is one of that name, or else columns of the data."""
+    given = getattr(arguments, "known_proportions", None)
+    if given is None:
+        return None
+    return (
+        Path(given)
+        if "," not in given or os.path.exists(given)
+        else [name.strip() for name in given.split(",")]
+    )
+
+
 def _workspace(arguments: Namespace, results: tuple[str, ...]) -> Workspace:
     inputs = (getattr(arguments, name, None) for name in ("file", "fit", "mask", "known_vertices"))
-    return Workspace(arguments.output, results, filter(None, inputs), arguments.overwrite)
+    recipes = [given] if isinstance(given := _recipes(arguments), Path) else []
+    return Workspace(
+        arguments.output, results, [*filter(None, inputs), *recipes], arguments.overwrite
+    )
 
 
 def _job(arguments: Namespace) -> dict[str, Any]:
@@ -79,17 +102,18 @@ def _publish(workspace: Workspace) -> None:
 
 
 def _fit_or_resume(
-    arguments: Namespace, source: Source, workspace: Workspace
+    arguments: Namespace, source: Source, recipes: Recipes | None, workspace: Workspace
 ) -> tuple[Model, Account]:
     options = check_options(
-        arguments.n_vertices, **{name: getattr(arguments, name) for name in FITTING}
+        count_vertices(arguments.n_vertices, recipes),
+        **{name: getattr(arguments, name) for name in FITTING},
     )
     saved: Path = workspace.scratch / "model.nc"
     if workspace.is_resumable(_job(arguments)) and saved.exists():
         workspace.begin(_job(arguments))
         return storage.load(saved)[:2]
     with using(arguments.device), maps.progress_bar("Fitting", not arguments.quiet) as bar:
-        job = fitting.start_job(source, options, arguments.known_vertices, bar.update)
+        job = start_job(source, options, arguments.known_vertices, recipes, bar.update)
         model, account = fitting.fit_model(job)
     workspace.begin(_job(arguments))
     storage.save(saved, model, account, xr.Dataset())
@@ -99,9 +123,10 @@ def _fit_or_resume(
 def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = None) -> None:
     workspace = _workspace(arguments, _UNMIX_FILES)
     _request(arguments)
-    source = _open(arguments, data)
-    model, account = _fit_or_resume(arguments, source, workspace)
-    fit = Fit(model, account, _infer(arguments, model, source, workspace))
+    recipes, source = load_recipes(_recipes(arguments), _open(arguments, data))
+    model, account = _fit_or_resume(arguments, source, recipes, workspace)
+    result = _infer(arguments, model, source, workspace)
+    fit = Fit(model, account, recipes.written_into(result) if recipes else result)
     staging = workspace.staging
     fit.save(staging / "fit.nc")
     writing.write_vertices(staging, fit.vertices, len(source.shape) == 2)
@@ -146,7 +171,7 @@ def apply(arguments: Namespace, words: list[str]) -> None:
 
 def select(arguments: Namespace, words: list[str]) -> None:
     workspace = _workspace(arguments, ("selection.csv", "selection.png"))
-    names = ("max_vertices", "seed", "alpha", "noise", "device")
+    names = ("max_vertices", "seed", "mixing", "baseline", "alpha", "noise", "device")
     options = {name: getattr(arguments, name) for name in names}
     table = unmixing.select(_open(arguments).array, **options, progress=not arguments.quiet)
     frame, choice, others = table.to_dataframe(), table.attrs["choice"], table.attrs["runners_up"]

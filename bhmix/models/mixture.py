@@ -2,12 +2,12 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from bhmix.models.params import Parameters, Params
-from bhmix.space.simplex import helmert
+from bhmix.models.priors import Dirichlet
 
 
 def mixture_model(
@@ -16,6 +16,8 @@ def mixture_model(
     n_observations: int | None = None,
     scale: ArrayLike = 1.0,
     dof: float = math.inf,
+    brightness_sd: float | None = None,
+    concentration: float | None = None,
 ) -> None:
     """The Bayes Hilbert mixture, for NumPyro's `MCMC` and `Predictive`.
 
@@ -23,6 +25,10 @@ def mixture_model(
     "z" (n, m − 1), "proportions" (n, m) and "scores" (n, k). The noise of observation i is
     Student's t with `dof` degrees of freedom and the scale matrix scale_i² Σ_e; the defaults
     make it Gaussian.
+
+    A fit with `mixing="linear"` has two more parameters, both in its `settings`. Each mixture is
+    multiplied by a brightness with a mean of 1 and `brightness_sd`, which shares the noise's tails
+    and is integrated out. The proportions are symmetric Dirichlet with `concentration`.
     """
     if scores is not None:
         scores = jnp.asarray(scores)
@@ -33,7 +39,10 @@ def mixture_model(
         n_observations = len(scores)
     if n_observations is None:
         raise ValueError("Give scores to condition on, or n_observations to simulate.")
-    joint_model(Parameters.from_public(params), scores, n_observations, scale, dof)
+    whole = Parameters.from_public(params)._replace(brightness_sd=brightness_sd)
+    if concentration is not None:
+        whole = whole._replace(prior=Dirichlet(np.full(params.vertices.shape[1], concentration)))
+    joint_model(whole, scores, n_observations, scale, dof)
 
 
 def joint_model(
@@ -44,10 +53,6 @@ def joint_model(
 
     vertices = jnp.asarray(params.vertices)
     with numpyro.plate("observation", n):
-        z = numpyro.sample("z", params.prior.distribution())
-        proportions = jax.nn.softmax(
-            jnp.matmul(z, helmert(vertices.shape[1]).T, precision="highest")
-        )
-        numpyro.deterministic("proportions", proportions)
-        mean = jnp.matmul(proportions, vertices.T, precision="highest")
-        numpyro.sample("scores", params.noise.distribution(mean, scale, dof), obs=scores)
+        mean = jnp.matmul(params.prior.sample_proportions(), vertices.T, precision="highest")
+        shading = None if params.brightness_sd is None else params.brightness_sd * mean
+        numpyro.sample("scores", params.noise.distribution(mean, scale, dof, shading), obs=scores)

@@ -24,11 +24,17 @@ class Parameters(NamedTuple):
     vertices: np.ndarray  # H (k, m)
     noise: Noise
     prior: Prior
+    # τ, where each mixture H p is multiplied by a brightness from N(1, τ²). Shapes have none.
+    brightness_sd: float | None = None
 
     @classmethod
     def from_public(cls, params: Params, noise: type[Noise] = Full) -> "Parameters":
         prior = IlrNormal(params.ilr_mean, params.ilr_cov)
         return cls(params.vertices, noise(params.noise_cov), prior)
+
+    @property
+    def has_brightness(self) -> bool:
+        return self.brightness_sd is not None
 
     def public(self) -> Params:
         return Params(self.vertices, self.noise.cov, *self.prior.moments())

@@ -5,15 +5,21 @@ With Q(p) = |y − A p|², Gaussian noise gives
     log p(c, z) = offset − ½ gain · Q(p(z)) + log prior(z)
 
 and Student's t replaces gain · Q by tail · log(1 + gain · Q / tail). Nothing here depends on k.
+
+With a brightness there are m numbers, and it is integrated out. With f = A p and the stiffness κ,
+gain · Q becomes the least gain · |y − (1 + δ) f|² + κ δ², and the density gains the factor
+(1 + gain · |f|² / κ)^−½.
 """
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import gammaln
 
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import Prior
+from bhmix.space.least_squares import barycentric
 
 # So large a tail makes the t form equal the Gaussian one in float32, and one program serves both.
 _GAUSSIAN_TAIL = 1e18
@@ -22,9 +28,10 @@ _GAUSSIAN_TAIL = 1e18
 class Shared(NamedTuple):
     """The part of the density that all observations have in common."""
 
-    design: np.ndarray  # A (d, m), with d = m − 1
+    design: np.ndarray  # A (d, m), with d = m − 1; or (m, m) with a brightness
     tail: np.ndarray  # () degrees of freedom + k
     prior: Prior
+    brightness_sd: float | None
 
 
 class Reduced(NamedTuple):
@@ -33,18 +40,27 @@ class Reduced(NamedTuple):
     gain: np.ndarray  # (n,) relative precision of each observation
     offset: np.ndarray  # (n,)
     off_plane: np.ndarray  # (n,) squared whitened distance from the vertices' plane
+    stiffness: np.ndarray | None  # (n,) κ
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """m − 1 and n."""
+        return self.shared.design.shape[1] - 1, len(self.gain)
+
+    def take(self, rows: np.ndarray) -> "Reduced":
+        return Reduced(self.shared, *jax.tree.map(lambda part: part[..., rows], self[1:]))
 
 
 def reduce(params: Parameters, observations: Observations) -> Reduced:
     """Project the whitened scores on the plane of the vertices."""
     scores, scale, dof = observations
     k = scores.shape[1]
-    centre = params.vertices.mean(axis=1)
+    centre = 0 if params.has_brightness else params.vertices.mean(axis=1)
     white, log_det = params.noise.whiten(np.vstack([params.vertices.T, scores]) - centre)
     corners, white = np.split(white, [params.vertices.shape[1]])
-    plane = np.linalg.qr(corners[:-1].T)[0]
+    plane = np.linalg.qr((corners if params.has_brightness else corners[:-1]).T)[0]
     y = plane.T @ white.T
-    off_plane = np.maximum(np.einsum("ik,ik->i", white, white) - (y**2).sum(axis=0), 0)
+    off_plane = ((white - y.T @ plane.T) ** 2).sum(axis=1)
     surprise = off_plane / scale**2
 
     offset = -0.5 * log_det - k * np.log(scale)
@@ -56,12 +72,37 @@ def reduce(params: Parameters, observations: Observations) -> Reduced:
         gain = tail / (dof + surprise) / scale**2
         offset += gammaln(tail / 2) - gammaln(dof / 2) - 0.5 * k * np.log(dof * np.pi)
         offset -= 0.5 * tail * np.log1p(surprise / dof)
-    shared = Shared(plane.T @ corners.T, np.asarray(tail), params.prior)
-    return Reduced(shared, y, gain, offset, off_plane)
+    shared = Shared(plane.T @ corners.T, np.asarray(tail), params.prior, params.brightness_sd)
+    stiffness = None if params.brightness_sd is None else gain * (scale / params.brightness_sd) ** 2
+    return Reduced(shared, y, gain, offset, off_plane, stiffness)
+
+
+def likeliest_brightness(reduced: Reduced, proportions: np.ndarray) -> np.ndarray:
+    """(..., n) 1 + δ, for proportions (..., n, m)."""
+    if reduced.stiffness is None:
+        return np.ones(proportions.shape[:-1])
+    f, slack = proportions @ reduced.shared.design.T, reduced.stiffness / reduced.gain
+    return (np.vecdot(f, reduced.y.T) + slack) / (np.vecdot(f, f) + slack)
 
 
 def log_likelihood(reduced: Reduced, proportions: np.ndarray) -> np.ndarray:
     """log p(c_i | p) for proportions (..., n, m)."""
-    shared = reduced.shared
-    misfit = reduced.gain * ((reduced.y.T - proportions @ shared.design.T) ** 2).sum(axis=-1)
-    return reduced.offset - 0.5 * shared.tail * np.log1p(misfit / shared.tail)
+    shared, offset = reduced.shared, reduced.offset
+    f, brightness = proportions @ shared.design.T, likeliest_brightness(reduced, proportions)
+    misfit = reduced.gain * ((reduced.y.T - brightness[..., None] * f) ** 2).sum(axis=-1)
+    if reduced.stiffness is not None:
+        misfit += reduced.stiffness * (brightness - 1) ** 2
+        offset = offset - 0.5 * np.log1p(reduced.gain * np.vecdot(f, f) / reduced.stiffness)
+    return offset - 0.5 * shared.tail * np.log1p(misfit / shared.tail)
+
+
+def free_proportions(params: Parameters, scores: np.ndarray) -> np.ndarray:
+    """(n, m) least-squares proportions, which sum to 1 but may be negative."""
+    if params.brightness_sd is None:
+        return barycentric(params.vertices, scores)
+    m = params.vertices.shape[1]
+    white, _ = params.noise.whiten(np.vstack([params.vertices.T, scores]))
+    lifted = np.column_stack([white, np.full(len(white), 1 / params.brightness_sd)])
+    amounts = lifted[m:] @ np.linalg.pinv(lifted[:m])
+    amounts /= np.maximum(amounts.sum(axis=1, keepdims=True), 0.01)
+    return amounts + (1 - amounts.sum(axis=1, keepdims=True)) / m

@@ -14,6 +14,7 @@ _TITLES = {
     "explained_variance": "explained variance",
     "held_out_error": "held-out error",
     "held_out_log_likelihood": "held-out log-likelihood",
+    "rmse": "error of the recipes that were left out",
     "bic": "BIC",
     "bend": "distance from a plane (lower is better)",
     "log_likelihood": "log-likelihood of the noise",
@@ -21,9 +22,9 @@ _TITLES = {
 
 
 def scree(fit: Fit) -> Figure:
-    """Each principal component's share of the variance; m vertices span the first m − 1."""
+    """Each principal component's share of the variance; the mixtures span the first few."""
     figure, (axis,) = panels(1, (5.2, 3.2))
-    d = fit.vertices.sizes["vertex"] - 1
+    d = fit._model.encoder.n_leading
     shares = fit.explained_variance[: max(15, d + 5)]
     shares = shares[shares > 1e-12]
     number = np.arange(len(shares)) + 1
@@ -95,6 +96,8 @@ def selection(table: xr.Dataset) -> Figure:
         axis.set_xlabel(str(dim))
         if dim == "smoothing" and table.sizes[dim] > 1:
             axis.set_xscale("symlog", linthresh=float(table[dim][1]))
+        elif dim == "shrinkage":
+            axis.set_xscale("log")
         else:
             axis.set_xticks(table[dim].values)
     return figure

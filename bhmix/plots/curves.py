@@ -12,7 +12,7 @@ from bhmix.plots.style import colour, legend, literal, panels
 _MOST_CURVES = 150
 
 
-def _some_densities(fit: Fit, data: Any) -> np.ndarray:
+def _some_curves(fit: Fit, data: Any) -> np.ndarray:
     encoder, source = fit._model.encoder, open_for(fit._model, data)
     blocks = source.blocks(_MOST_CURVES)
     values = np.concatenate([source.load(block) for block in blocks[:: -(-len(blocks) // 12)]])
@@ -25,7 +25,7 @@ def vertices(fit: Fit, data: Any = None, level: float = 0.9) -> Figure:
     """The vertices with their `level` bands, over some of the observations in `data`."""
     figure, (axis,) = panels(1, (9, 4.2))
     grid, curves, bands = fit._model.encoder.components.grid, fit.vertices, fit.vertex_bands(level)
-    observed = None if data is None else _some_densities(fit, data)
+    observed = None if data is None else _some_curves(fit, data)
     handles: list[Any] = []
     for run in grid.runs():
         x, marker = grid.points[run], "." if len(run) == 1 else ""
@@ -37,8 +37,9 @@ def vertices(fit: Fit, data: Any = None, level: float = 0.9) -> Figure:
             axis.fill_between(x, *limits, color=colour(j), alpha=0.25, linewidth=0)
             handles += axis.plot(x, curve[run], color=colour(j), linewidth=1.6, marker=marker)
     units = curves["band"].attrs.get("units")
-    axis.set(xscale=grid.scale, xlabel=literal(units or "grid"), ylabel="density")
-    axis.set_ylim(0, 1.3 * float(curves.max()))
+    label = "density" if fit.settings["mixing"] == "shape" else "value"
+    axis.set(xscale=grid.scale, xlabel=literal(units or "grid"), ylabel=label)
+    axis.set_ylim(1.3 * min(float(curves.min()), 0), 1.3 * max(float(curves.max()), 0))
     if "band_name" in curves.coords and len(grid) <= 25 and not units:
         axis.set_xticks(
             grid.points, list(map(literal, curves["band_name"].values)), rotation=45, ha="right"

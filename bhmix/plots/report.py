@@ -117,7 +117,8 @@ def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:
     for option, table in fit.selection.items():
         png = render(functools.partial(checks.selection, table))
         caption = f"The data chose {table.attrs['choice']:g}."
-        yield Picture(f"choice_{option}", f"Choice of {option}", caption, png)
+        title = f"Choice of {next(iter(table.dims))}"
+        yield Picture(f"choice_{option}", title, caption, png)
 
 
 def _image(png: bytes, title: str) -> str:

@@ -11,7 +11,7 @@ from bhmix.space.splines import spline_basis
 
 
 class Components(NamedTuple):
-    """A mean curve and orthonormal zero-integral curves, in falling order of variance."""
+    """A mean curve and orthonormal curves, in falling order of variance."""
 
     grid: Grid
     mean: np.ndarray  # (band,)
@@ -68,32 +68,55 @@ class Components(NamedTuple):
 
 
 def decompose(
-    curves: np.ndarray, grid: Grid, weights: np.ndarray | None = None, n_splines: int | None = None
+    curves: np.ndarray,
+    grid: Grid,
+    weights: np.ndarray | None = None,
+    n_splines: int | None = None,
+    closed: bool = True,
 ) -> Components:
-    """Principal components of zero-integral `curves` (n, band), each with its weight."""
+    """Principal components of `curves` (n, band), each with its weight.
+
+    Closed curves integrate to zero, and are centred. Others are taken about the origin.
+    """
     share = np.full(len(curves), 1 / len(curves)) if weights is None else weights / weights.sum()
-    mean, root = share @ curves, np.sqrt(grid.weights)
+    mean, root = closed * share @ curves, np.sqrt(grid.weights)
     centred = curves - mean
     centred *= np.sqrt(share)[:, None]
-    if n_splines is not None or len(curves) >= len(grid) - 1:
-        return from_moments(mean, centred.T @ centred, grid, n_splines)
+    if n_splines is None and len(curves) >= len(grid) - 1:
+        return from_moments(mean, centred.T @ centred, grid, None, closed)
+    # Within a frame of the splines or of the curves themselves, nothing is band × band.
     centred *= root
-    frame = np.linalg.qr(np.column_stack([root, centred.T]))[0][:, 1:]
-    return _diagonalise(mean, (centred @ frame).T @ (centred @ frame), frame, grid)
+    if n_splines is not None:
+        mean, frame = _spline_frame(mean, grid, n_splines, closed)
+    else:
+        spanning = np.column_stack([root, centred.T]) if closed else centred.T
+        frame = np.linalg.qr(spanning)[0][:, int(closed) :]
+    scores = centred @ frame
+    return _diagonalise(mean, scores.T @ scores, frame, grid)
 
 
 def from_moments(
-    mean: np.ndarray, covariance: np.ndarray, grid: Grid, n_splines: int | None = None
+    mean: np.ndarray, covariance: np.ndarray, grid: Grid, n_splines: int | None, closed: bool
 ) -> Components:
-    """Principal components of curves with this mean (band,) and covariance (band, band)."""
+    """Principal components of curves with this `covariance` (band, band) about `mean`."""
     root = np.sqrt(grid.weights)
     if n_splines is None:
         # A frame without the constant keeps even the components of no variance at zero integral.
-        frame = np.linalg.qr(root[:, None], "complete")[0][:, 1:]
+        frame = np.linalg.qr(root[:, None], "complete")[0][:, int(closed) :]
     else:
-        frame = (spline_basis(grid, n_splines) * root).T
-        mean = frame @ (frame.T @ (mean * root)) / root
+        mean, frame = _spline_frame(mean, grid, n_splines, closed)
     return _diagonalise(mean, frame.T @ (covariance * root * root[:, None]) @ frame, frame, grid)
+
+
+def _spline_frame(
+    mean: np.ndarray, grid: Grid, n_splines: int, closed: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The smoothed mean, and (band, spline) orthonormal columns."""
+    root = np.sqrt(grid.weights)
+    frame = (spline_basis(grid, n_splines) * root).T
+    if not closed:
+        frame = np.column_stack([root / np.linalg.norm(root), frame])
+    return frame @ (frame.T @ (mean * root)) / root, frame
 
 
 def _diagonalise(

@@ -90,7 +90,7 @@ def test_scores_are_derivatives_of_the_marginal_likelihood(name, sd, dof):
 def test_rough_gradient_is_close_to_the_exact_one(sd, dof):
     reduced = reduce(params := example_params(sd), copies(params, dof))
     where, frame, _ = chart.locate_afresh(
-        chart.tabulate(reduced.shared), *load_chunk(reduced, np.arange(512))
+        chart.tabulate(reduced.shared), load_chunk(reduced, np.arange(512))
     )
     rng = np.random.default_rng(0)
     u = frame.place((rng.normal(size=(2, 512)) * rng.choice([1, 5, 40], 512)).astype("f4"))

@@ -40,7 +40,7 @@ def test_reduced_density_equals_the_models(dof):
 def test_chart_has_the_models_density_and_its_gradient(dof):
     reduced = reduce(PARAMS, Observations(SCORES, SCALE, dof))
     where = chart.locate_afresh(
-        chart.tabulate(reduced.shared), *load_chunk(reduced, np.arange(6))
+        chart.tabulate(reduced.shared), load_chunk(reduced, np.arange(6))
     ).chart
     places = np.random.default_rng(2).normal(0, 3, (2, 2, 6)).astype("f4")
     points = [chart.evaluate(where, u) for u in places]

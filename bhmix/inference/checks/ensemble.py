@@ -8,22 +8,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.inference.em import estep, scoring
+from bhmix.inference.em import calibration, estep, recipes, scoring
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.em.scoring import Step
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
-from bhmix.models.reduced import reduce
+from bhmix.models.reduced import likeliest_brightness, reduce
 from bhmix.space.components import Components
 
 _DRAWS = 200
 _VARIANTS = 32
+_MOST_VALUES = 2**22  # of the draws that are held at once
+_TELLING = 0.2  # of the posterior's variance
 _E_STEPS = 6  # Monte Carlo noise in the scores would pass for information
 
 
 class Ensemble(NamedTuple):
-    curves: np.ndarray  # (draw, m, band) the vertices, before the transform is undone
+    # The vertices' curves are `weights` · `spanning`, which is small for a short, wide table.
+    weights: np.ndarray  # (draw, m, r)
+    spanning: np.ndarray  # (r, band), or empty if the weights are the curves themselves
     steps: Step  # each field stacked over some of the draws
+    matters: bool  # whether the estimate's error is a telling part of the proportions' error
+
+    def curves(self, vertex: int) -> np.ndarray:
+        """(draw, band)"""
+        weights = self.weights[:, vertex].astype(float)
+        return weights @ self.spanning if self.spanning.size else weights
 
     def variants(self, params: Parameters) -> list[Parameters]:
         steps = zip(*map(np.asarray, self.steps), strict=True)
@@ -42,6 +52,55 @@ def _draw_steps(
     return np.stack([half, -half], axis=1).reshape(_DRAWS, -1)
 
 
+def _pack(weights: np.ndarray, spanning: np.ndarray, steps: Step, matters: bool) -> Ensemble:
+    if (
+        len(spanning) > weights[..., 0].size
+        or weights[..., 0].size * spanning.shape[1] < _MOST_VALUES
+    ):
+        weights, spanning = weights @ spanning, spanning[:0]
+    steps = Step._make(np.asarray(field)[:_VARIANTS] for field in steps)
+    return Ensemble(weights.astype("f4"), spanning.astype("f4"), steps, matters)
+
+
+def _matters(shifts: np.ndarray, expected: estep.Expectations) -> bool:
+    """As vertices move by `shifts` (draw, m, m), proportions move by as much the other way."""
+    square = expected.p @ expected.p.T / len(expected.tau)
+    moved = np.einsum("dab,bc,dac->", shifts, square, shifts) / len(shifts)
+    centred = np.eye(len(square)) - 1 / len(square)  # a common brightness is no error
+    posterior = np.einsum("ab,abn->n", centred, expected.p_scatter) / expected.tau
+    return bool(moved > _TELLING * posterior.mean())
+
+
+def draw_calibrated(
+    problem: Problem,
+    params: Parameters,
+    components: Components,
+    curves: np.ndarray,
+    seed: np.ndarray,
+) -> Ensemble:
+    """For vertices that recipes placed. Replicates err together, so they share their signs.
+
+    The noise already holds the vertices' error, so the variants are all the fit itself.
+    """
+    assert problem.recipes is not None
+    known, (m, j) = problem.has_recipe, (params.vertices.shape[1], problem.known.shape[1])
+    p, vertices = problem.recipes[known], components.expand(params.vertices.T)
+    brightness = likeliest_brightness(reduce(params, problem.observations.take(known)), p)
+    residuals = curves[known] - brightness[:, None] * (p @ vertices)
+    group = calibration.group(p)
+    count = group.max() + 1
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (_DRAWS, 1, count))[..., group]
+    influence = np.pad(np.linalg.pinv(p[:, j:]), ((j, 0), (0, 0)))
+    weights = signs * influence * np.sqrt(count / max(count - m + j, 1))
+    weights = np.concatenate([np.broadcast_to(np.eye(m), (_DRAWS, m, m)), weights], axis=2)
+    still = Step(
+        np.zeros((_VARIANTS, m, m)),
+        np.zeros((_VARIANTS, params.prior.size)),
+        *np.zeros((2, _VARIANTS)),
+    )
+    return _pack(weights, np.vstack([vertices, residuals]), still, False)
+
+
 def draw(
     problem: Problem,
     params: Parameters,
@@ -56,24 +115,26 @@ def draw(
     chains, scores = estep.start(reduced, sampler, seed), []
     for _ in range(_E_STEPS):
         chains, expected = estep.step(reduced, sampler, chains)
+        expected = recipes.substitute(problem, reduced, chains.rows.ravel(), expected)
         scores.append(
             scoring.observation_scores(problem, params, reduced, chains.rows.ravel(), expected)
         )
     vectors = _draw_steps(problem, params, np.mean(scores, axis=0), rng)
-    steps = Step._make(map(np.array, zip(*(scoring.unpack(v, m, j) for v in vectors), strict=True)))
+    steps = Step._make(
+        map(np.array, zip(*(scoring.unpack(v, problem, m) for v in vectors), strict=True))
+    )
     vertices = components.expand(params.vertices.T)
-    draws = vertices + steps.shift.swapaxes(1, 2) @ vertices
 
     root = np.sqrt(components.grid.weights)
-    plane = np.linalg.qr(((vertices[1:] - vertices[0]) * root).T)[0]
+    edges = vertices if params.has_brightness else vertices[1:] - vertices[0]
+    plane = np.linalg.qr((edges * root).T)[0]
     residuals = (curves - vertices[0]) * root
     residuals = (residuals - residuals @ plane @ plane.T) / root
     p = expected.p[j:, :n]
     weighted = p * problem.weights * expected.tau[:n]
     influence = np.linalg.pinv(weighted @ p.T, hermitian=True) @ weighted
     signs = rng.choice([-1.0, 1.0], (_DRAWS, n)) * np.sqrt(n / max(n - m, 1))
-    for vertex, row in enumerate(influence, j):
-        draws[:, vertex] += (signs * row) @ residuals
-    return Ensemble(
-        draws.astype("f4"), Step._make(np.asarray(field)[:_VARIANTS] for field in steps)
-    )
+    within = np.eye(m) + steps.shift.swapaxes(1, 2)
+    across = signs[:, None] * np.pad(influence, ((j, 0), (0, 0)))
+    weights = np.concatenate([within, across], axis=2)
+    return _pack(weights, np.vstack([vertices, residuals]), steps, _matters(steps.shift, expected))

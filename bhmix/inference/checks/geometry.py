@@ -1,8 +1,10 @@
 """Choosing α: the geometry in which the mixtures lie flattest.
 
-A likelihood mostly sees where the noise is even, which need not be where the mixing is affine.
-So it only picks the space in which the data are denoised, by a curved surface through them.
-Each α is then judged by how far that surface is from the nearest plane in T_α.
+A likelihood mostly sees where the noise is even, which need not be where the mixing is affine. So
+it only picks the geometry of the noise. If the noise is white there, the model holds, and each α is
+judged by least squares in that geometry. Otherwise least squares would reward the α that best soaks
+up the materials' variability. Then the data are denoised by a curved surface through their plain
+values, and each α is judged by how far that surface is from the nearest plane in T_α.
 """
 
 import itertools
@@ -11,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhmix.inference.checks.mixture_fit import squared_errors
 from bhmix.models.encoders import Shapes, basis
 from bhmix.models.encoders.basis import Sample
 from bhmix.models.noise import Robust
@@ -20,14 +23,16 @@ from bhmix.space.grid import Grid
 
 ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _ROWS_FOR_A_TERM = 10
+_MOST_ROWS = 2048  # for least squares
+_MOST_BANDS = 512
 _TINY = 1e-12  # of the variance
 
 
 class Comparison(NamedTuple):
     """One value for each of `ALPHAS`."""
 
-    bend: list[float]  # the surface's distance from a plane, as a share of the data's sd
-    log_likelihood: list[float]  # of the noise around the data's own best plane, for each band
+    bend: list[float]  # the mixtures' distance from a plane, as a share of the data's sd
+    log_likelihood: list[float]  # of what lies off the data's own best plane, for each band
 
 
 class _View(NamedTuple):
@@ -43,10 +48,14 @@ class _View(NamedTuple):
 def _view(sample: Sample, shapes: Shapes, m: int) -> _View:
     components, scale, curves = basis.learn(sample, shapes, m - 1, Robust)
     alpha, leading = shapes.alpha, components.truncate(m - 1)
-    squares = leading.split(curves)[1] + _TINY * components.variances.sum()
-    each = power_family.log_jacobian(curves, shapes.grid, alpha) - 0.5 * np.log(squares)
-    root = np.sqrt(sample.weights) / (scale(curves) if scale else 1)
-    fit = float(np.average(each, weights=sample.weights))
+    scales = scale(curves) if scale else np.ones(len(curves))
+    # With any covariance, since noise is seldom equally strong in all bands.
+    rest = components.variances[m - 1 : max(len(curves) - 2, m)]
+    rest = np.append(rest, [0] * (not len(rest))) * np.average(scales**-2, weights=sample.weights)
+    each = power_family.log_jacobian(curves, shapes.grid, alpha) - np.log(scales)
+    spread = 0.5 * np.log(rest + _TINY * components.variances.sum()).mean()
+    root = np.sqrt(sample.weights) / scales
+    fit = float(np.average(each, weights=sample.weights) - spread)
     return _View(alpha, curves, leading, root[:, None] / np.linalg.norm(root), fit)
 
 
@@ -88,13 +97,30 @@ def _leading_axes(rows: np.ndarray, count: int) -> np.ndarray:
     return np.linalg.eigh(rows.T @ rows)[1][:, -count:]
 
 
-def compare(sample: Sample, shapes: Shapes, m: int) -> Comparison:
-    views = [_view(sample, shapes._replace(alpha=alpha), m) for alpha in ALPHAS]
-    best, grid = max(views, key=lambda view: view.log_likelihood), shapes.grid
-    densities = power_family.to_densities(_surface(best), grid, best.alpha) * grid.weights.sum()
+def _least_squares_bends(view: _View) -> list[float]:
+    """The root of each α's excess error over the best one's."""
+    grid, rows = view.leading.grid, slice(None, None, -(-len(view.curves) // _MOST_ROWS))
+    curves, share = view.curves[rows], view.root_weights[rows] ** 2
+    logs = np.log(power_family.to_densities(curves, grid, view.alpha) * grid.weights.sum())
+    weights, scores = share / share.sum() * grid.weights, view.leading.project(curves)
+    errors = np.array([squared_errors(logs, weights, scores, a, view.alpha).sum() for a in ALPHAS])
+    return np.sqrt((errors - errors.min()) / view.leading.variances.sum()).tolist()
+
+
+def _surface_bends(view: _View, relatives: np.ndarray) -> list[float]:
+    grid = view.leading.grid
+    densities = power_family.to_densities(_surface(view), grid, view.alpha) * grid.weights.sum()
     # A polynomial can dip lower than any observation does.
-    densities = np.maximum(
-        densities, np.nanquantile(shapes.relatives(sample.values), 0.002, axis=0)
-    )
-    bends = [_bend(densities, grid, alpha, best) for alpha in ALPHAS]
+    densities = np.maximum(densities, np.nanquantile(relatives, 0.002, axis=0))
+    return [_bend(densities, grid, alpha, view) for alpha in ALPHAS]
+
+
+def compare(sample: Sample, shapes: Shapes, m: int) -> Comparison:
+    sample, shapes = basis.narrowed(sample, shapes, _MOST_BANDS)
+    views = [_view(sample, shapes._replace(alpha=alpha), m) for alpha in ALPHAS]
+    best = max(views, key=lambda view: view.log_likelihood)
+    if best.leading.rank < m or best.leading.count_white(m - 1, len(best.curves)) > 1:
+        bends = _least_squares_bends(best)
+    else:
+        bends = _surface_bends(views[-1], shapes.relatives(sample.values))
     return Comparison(bends, [view.log_likelihood for view in views])

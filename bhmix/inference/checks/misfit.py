@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import rel_entr
 
 from bhmix.models.params import Observations, Parameters
-from bhmix.space.least_squares import barycentric
+from bhmix.models.reduced import free_proportions
 from bhmix.space.simplex import ilr_inverse
 
 # Bins are narrow near a face of the simplex, since the data there place the vertices.
@@ -17,7 +17,9 @@ def add_noise(
 ) -> np.ndarray:
     """Scores (..., n, k) drawn around the mixtures `p` (..., n, m), with the scales of `like`."""
     scale = np.broadcast_to(like.scale, p.shape[:-1])
-    return p @ params.vertices.T + params.noise.draw(rng, scale, like.dof)
+    mixtures = p @ params.vertices.T
+    shading = None if params.brightness_sd is None else params.brightness_sd * mixtures
+    return mixtures + params.noise.draw(rng, scale, like.dof, shading)
 
 
 def replicate(params: Parameters, like: Observations, rng: np.random.Generator) -> np.ndarray:
@@ -45,6 +47,4 @@ def compare(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Least-squares proportions of the observations, and of several times as many simulated."""
     simulated = np.vstack([replicate(params, observations, rng) for _ in range(_REPLICATES)])
-    return barycentric(params.vertices, observations.scores), barycentric(
-        params.vertices, simulated
-    )
+    return free_proportions(params, observations.scores), free_proportions(params, simulated)

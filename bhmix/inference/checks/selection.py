@@ -67,8 +67,14 @@ def choose_smoothing(problem: Problem, search: Search, params: Parameters) -> di
     return errors
 
 
-def count_materials(components: Components) -> int:
+def _variation(components: Components, spare: int) -> Components:
+    """Without the `spare` first components, which hold the brightness."""
+    return components._replace(variances=components.variances[spare:])
+
+
+def count_materials(components: Components, spare: int) -> int:
     """The vertices that the variances alone call for: large components, and those before a gap."""
+    components = _variation(components, spare)
     variances = components.variances[: components.rank + 1][:31]
     # The last components of a short table fall away by chance, so gaps there mean nothing.
     place = np.arange(len(variances) - 1)
@@ -92,7 +98,12 @@ def _score(kept: Problem, held: Problem, search: Search, explained: float) -> Ca
     values, _ = marginal_log_likelihood(params, held.observations, seed)
     share, n = held.weights / held.weights.sum(), len(kept.weights)
     k, m = params.vertices.shape
-    size = k * (m - kept.known.shape[1]) + params.prior.size + params.noise.size
+    size = (
+        k * (m - kept.known.shape[1])
+        + params.prior.size
+        + params.noise.size
+        + params.has_brightness
+    )
     return Candidate(
         n_vertices=m,
         explained_variance=explained,
@@ -111,24 +122,24 @@ def compare(
     kept, held = _hold_out(problem._replace(spread=max(least_spread(problem), 0.05)), search)
     candidates: list[Candidate] = []
     for m in counts:
-        explained = float(components.explained_variance[: m - 1].sum())
+        explained = float(components.explained_variance[: m - 1 + problem.has_brightness].sum())
         candidates.append(_score(kept, held, search._replace(m=m), explained))
         if np.argmin([candidate.bic for candidate in candidates]) < len(candidates) - 2:
             break
     return candidates
 
 
-def rank(candidates: list[Candidate], components: Components) -> tuple[list[int], str]:
+def rank(candidates: list[Candidate], components: Components, spare: int) -> tuple[list[int], str]:
     """The numbers of vertices, best first, and the reason for that order."""
     by_bic = [candidate.n_vertices for candidate in sorted(candidates, key=lambda c: c.bic)]
     best = by_bic[0]
     # Where the model holds, the mixtures' last component stands clear of the noise. On real
     # scenes the variances just tail off, and the BIC turns late or never.
-    variances = components.variances[best - 2 : components.rank][:4]
+    variances = components.variances[best - 2 + spare : components.rank][:4]
     ratios = [first / second for first, second in itertools.pairwise(variances)]
     if best < candidates[-1].n_vertices and ratios and ratios[0] > max([1.5, *ratios[1:]]):
         return by_bic, "the BIC is lowest there, and the components after it look like noise"
-    wanted = min(count_materials(components), best)
+    wanted = min(count_materials(components, spare), best)
     order = sorted(by_bic, key=lambda m: abs(m - wanted - 0.1))
     if wanted == best:
         return order, "the BIC is lowest there"

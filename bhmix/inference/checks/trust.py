@@ -3,12 +3,18 @@
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
+from bhmix.inference.em.calibration import Calibration
 from bhmix.inference.em.estimate import Rival
+from bhmix.inference.em.problem import Problem
 from bhmix.models.params import Parameters
+from bhmix.models.reduced import free_proportions
 
 _NEAR = 0.75  # the proportion from which an observation counts as near a vertex
+_MANY = 30  # observations near a vertex
 _ALIKE = 0.1  # of the mean distance between vertices
 _THIN = 0.5  # in standard deviations of the noise
+_POOR_RECIPES = 0.15  # as an RMSE
+_FREE_BRIGHTNESS = 0.5  # as its sd about 1
 _DIFFERENT = 0.2  # as a vertex error
 
 
@@ -20,6 +26,12 @@ def unreached(largest: np.ndarray, names: list[str]) -> list[str]:
         for name, value in zip(names, largest, strict=True)
         if value < _NEAR
     ]
+
+
+def is_well_placed(problem: Problem, params: Parameters) -> bool:
+    """Whether each vertex is known, or has many observations near it."""
+    near = free_proportions(params, problem.observations.scores) > _NEAR
+    return bool((near.sum(axis=0)[problem.known.shape[1] :] >= _MANY).all())
 
 
 def coinciding(params: Parameters, names: list[str]) -> list[str]:
@@ -53,4 +65,24 @@ def disagreeing(rivals: list[Rival]) -> list[str]:
     return [
         f"Restarts disagree: other vertices, at an error of {close[0].distance:.2f} from these, "
         "fit about as well. Try fewer vertices, more restarts or known vertices."
+    ]
+
+
+def unpredictable(found: Calibration) -> list[str]:
+    if found.rmse < _POOR_RECIPES:
+        return []
+    return [
+        f"The known recipes predict one another poorly: one that is left out is off by "
+        f"{found.rmse:.2f}. Check that they belong to these samples, give more of them, "
+        "or try another mixing, alpha or baseline."
+    ]
+
+
+def wrong_units(params: Parameters) -> list[str]:
+    if (params.brightness_sd or 0) < _FREE_BRIGHTNESS:
+        return []
+    return [
+        "The observations' brightness is far from their mixtures', or varies widely, so a bright "
+        "material cannot be told from much of a dim one. Give any known vertices in the data's "
+        "units, or use alpha=1 for shares of shape."
     ]

@@ -12,7 +12,7 @@ from bhmix.inference.posterior.chart import Site, Tables
 from bhmix.inference.posterior.chunks import load_chunk, map_chunks, split_rows
 from bhmix.inference.samplers.base import BLOCK, Draws, Sampler, State, start_chains
 from bhmix.models.reduced import Reduced
-from bhmix.space.small import total
+from bhmix.space.small import identity, total
 
 _FEWEST_CHAINS = 1024  # small data sets get several chains for each observation
 _BURN = 2  # draws dropped after each change of the parameters
@@ -20,14 +20,18 @@ _FACE_WIDTH = 2.0  # in standard deviations of the likelihood
 
 
 class Expectations(NamedTuple):
-    """Posterior means for each chain (the last axis), with τ the observation's noise precision."""
+    """Posterior means for each chain (the last axis), with τ the observation's noise precision.
 
-    tau: np.ndarray  # (n,) E[τ]
-    p: np.ndarray  # (m, n) E[τ p] / E[τ]
-    p_scatter: np.ndarray  # (m, m, n) E[τ (p − p̄)(p − p̄)ᵀ]
+    With a brightness s, p stands for the amounts s · p.
+    """
+
+    tau: Any  # (n,) E[τ]
+    p: Any  # (m, n) E[τ p] / E[τ]
+    p_scatter: Any  # (m, m, n) E[τ (p − p̄)(p − p̄)ᵀ]
     prior: Any  # the prior's own statistics
-    misfit: np.ndarray  # (n,) E[τ |y − A p|²]
-    shift_score: np.ndarray  # (m, m, n) d log p(c) as vertex l moves toward vertex j, at [j, l]
+    misfit: Any  # (n,) E[τ |y − A p|²]
+    shift_score: Any  # (m, m, n) d log p(c) as vertex l moves toward vertex j, at [j, l]
+    brightness: Any = None  # (n,) the mean square of s − 1, over the present one
 
 
 class Chains(NamedTuple):
@@ -43,12 +47,18 @@ def _shift_score(site: Site, point: charts.Point, p: Array, width: Array) -> Arr
     it for derivatives of the prior, which have the same mean and hardly any variance.
     """
     reference, force = site.chart.reference, point.prior_force
-    g = charts.join_parts(point.trust * point.pull, jnp.zeros_like(point.trust), reference)
+    g = charts.join_parts(point.pull, jnp.zeros_like(point.trust), reference)
     force = charts.join_parts(force, -total(force), reference)
     inverse = 1 / (p * p + width * width)
     inside, near = p * p * inverse, width * width * inverse
     toward = near * g + p * inverse * (force + 1 - 2 * near)
-    return toward[:, None] * p - near[:, None] * (p * g) - inside[:, None] * force
+    score = toward[:, None] * p - near[:, None] * (p * g) - inside[:, None] * force
+    if site.chart.shading is None or point.brightness is None:
+        return score
+    # The diagonal is for a vertex that grows: that shifts log p, and brightens the mixture.
+    (_, excess, variance), stiffness = point.brightness, site.chart.shading.stiffness
+    brighter = stiffness * (point.trust * (1 + excess) * excess + variance) - 1
+    return jnp.where(identity(len(p)) > 0, force + p * brighter, score)
 
 
 @jax.jit
@@ -60,19 +70,25 @@ def accumulate(tables: Tables, gain: Array, site: Site, draws: Draws, skip: int)
 
     def terms(index: Array) -> tuple:
         weight, point = draws.weight[index], charts.evaluate(chart, draws.u[index])
-        p = charts.proportions(chart, point)
-        offset = p - site.mode
-        statistics = chart.prior.statistics(charts.log_proportions(chart, point), log_mode)
-        tau = weight * gain * point.trust
-        return (
-            weight,
-            tau,
-            tau * offset,
-            (tau * offset)[:, None] * offset,
-            jax.tree.map(lambda term: weight * term, statistics),
-            weight * point.trust * total(point.residual**2),
-            weight * _shift_score(site, point, p, width),
+        p, tau = charts.proportions(chart, point), gain * point.trust
+        offset, misfit = p - site.mode, point.trust * total(point.residual**2)
+        scatter, brightness = jnp.zeros(()), None
+        if chart.shading is not None and point.brightness is not None:
+            (_, excess, variance), stiffness = point.brightness, chart.shading.stiffness
+            offset += excess * p
+            scatter = (gain * variance * p)[:, None] * p
+            misfit += 1 - stiffness * variance
+            brightness = stiffness * (point.trust * excess**2 + variance)
+        sums = Expectations(
+            tau=tau,
+            p=tau * offset,
+            p_scatter=(tau * offset)[:, None] * offset + scatter,
+            prior=chart.prior.statistics(charts.log_proportions(chart, point), log_mode),
+            misfit=misfit,
+            shift_score=_shift_score(site, point, p, width),
+            brightness=brightness,
         )
+        return weight, jax.tree.map(lambda term: weight * term, sums)
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(terms, 0))
     return jax.lax.fori_loop(
@@ -80,30 +96,24 @@ def accumulate(tables: Tables, gain: Array, site: Site, draws: Draws, skip: int)
     )
 
 
-def _expectations(mode: np.ndarray, sums: tuple) -> Expectations:
-    tau, offset, scatter, prior, misfit, score = jax.tree.map(lambda s: s / sums[0], sums[1:])
-    return Expectations(
-        tau=tau,
-        p=mode + offset / tau,
-        p_scatter=scatter - offset[:, None] * (offset / tau),
-        prior=prior,
-        misfit=misfit,
-        shift_score=score,
-    )
+def _expectations(mode: np.ndarray, weight: np.ndarray, sums: Expectations) -> Expectations:
+    means = jax.tree.map(lambda part: part / weight, sums)
+    offset = means.p / means.tau
+    return means._replace(p=mode + offset, p_scatter=means.p_scatter - means.p[:, None] * offset)
 
 
 def start(
     reduced: Reduced, sampler: Sampler, seed: np.ndarray, fewest: int = _FEWEST_CHAINS
 ) -> Chains:
     """Warmed-up chains, at least one for each observation."""
-    d, n = reduced.y.shape
+    d, n = reduced.shape
     rows = split_rows(max(n, fewest)) % n
     identifiers = np.arange(rows.size, dtype=np.uint32).reshape(rows.shape)
     # In the shape that the maps use, so that one compiled program serves both.
     tables, seeds = charts.tabulate(reduced.shared), np.tile(seed, (rows.shape[1], 1))
 
     def work(index: int) -> tuple[Site, State]:
-        site = charts.locate_afresh(tables, *load_chunk(reduced, rows[index]))
+        site = charts.locate_afresh(tables, load_chunk(reduced, rows[index]))
         state = start_chains(seeds, identifiers[index], d)
         return site, sampler.brisk().advance(site.chart, site.frame, state, BLOCK)[0]
 
@@ -116,17 +126,17 @@ def step(reduced: Reduced, sampler: Sampler, chains: Chains) -> tuple[Chains, Ex
     tables = charts.tabulate(reduced.shared)
 
     def work(index: int) -> tuple[Site, State, tuple]:
-        y, gain = load_chunk(reduced, chains.rows[index])
+        chunk = load_chunk(reduced, chains.rows[index])
         site, state = chains.sites[index], chains.states[index]
-        site = charts.locate(tables, y, gain, site.mode, site.chart.reference, 5, 1.0)
+        site = charts.locate(tables, chunk, site.mode, site.chart.reference, 5, 1.0)
         blocks = []
         for block in range(sampler.blocks_per_step):
             burn = _BURN if block == 0 else 0
             state, draws = sampler.brisk().advance(site.chart, site.frame, state, burn)
-            blocks.append(accumulate(tables, gain, site, draws, burn))
+            blocks.append(accumulate(tables, chunk.gain, site, draws, burn))
         return site, state, (site.mode, blocks)
 
     sites, states, parts = zip(*map_chunks(work, len(chains.rows)), strict=True)
     mode, blocks = jax.tree.map(lambda *x: np.concatenate(x, -1, dtype=float), *parts)
     totals = jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *blocks)
-    return Chains(chains.rows, list(sites), list(states)), _expectations(mode, totals)
+    return Chains(chains.rows, list(sites), list(states)), _expectations(mode, *totals)

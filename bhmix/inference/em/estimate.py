@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.inference.em import mcem, start
+from bhmix.inference.em import mcem, recipes, start
 from bhmix.inference.em.mcem import Run
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.posterior.chunks import seed_words
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
+from bhmix.models.reduced import log_likelihood, reduce
 from bhmix.space.matching import relative_distance
 
 SEARCH_ROWS = 2048
@@ -62,7 +63,7 @@ class Search(NamedTuple):
 
     def start(self, problem: Problem, attempt: int = 0) -> Parameters:
         rng = np.random.default_rng([self.seed, attempt])
-        return start.complete(problem, start.geometric_vertices(problem, self.m, rng, attempt))
+        return begin(problem, start.geometric_vertices(problem, self.m, rng, attempt))
 
 
 class Rival(NamedTuple):
@@ -76,6 +77,10 @@ class Rival(NamedTuple):
         return self.deficit < 2 + standard_errors * self.standard_error
 
 
+def begin(problem: Problem, corners: np.ndarray) -> Parameters:
+    return start.complete(problem, recipes.anchor(problem, corners))
+
+
 def distance(first: Parameters, second: Parameters) -> float:
     return relative_distance(first.vertices.T, second.vertices.T)
 
@@ -83,6 +88,9 @@ def distance(first: Parameters, second: Parameters) -> float:
 def _objectives(problem: Problem, params: Parameters, seed: int) -> np.ndarray:
     """(n,) each observation's part of the objective."""
     values, _ = marginal_log_likelihood(params, problem.observations, seed_words(seed), 100)
+    if problem.recipes is not None:
+        exact = log_likelihood(reduce(params, problem.observations), problem.recipes)
+        values = np.where(problem.has_recipe, exact, values)
     return values - problem.penalty(params) / problem.weights.sum()
 
 
@@ -109,9 +117,13 @@ def _restart(problem: Problem, search: Search, probe: Parameters | None) -> list
     # The probe came from attempt 0 under another spread, so that attempt is worth repeating.
     attempts = [1, *([0] if probe else []), *range(2, search.restarts)][: search.restarts - 1]
     starts = [search.start(problem, attempt) for attempt in attempts]
-    if start.has_dark_observations(problem, search.m) and not problem.known.size:
-        corners = start.unscaled_vertices(problem, search.m, np.random.default_rng(search.seed))
-        starts.append(start.complete(problem, corners))
+    rng = np.random.default_rng(search.seed)
+    if problem.has_brightness:
+        corners = start.geometric_vertices(problem, search.m, rng, 0, shaded=False)
+        starts.append(begin(problem, corners))
+    elif start.has_dark_observations(problem, search.m) and not problem.known.size:
+        corners = start.unscaled_vertices(problem, search.m, rng)
+        starts.append(begin(problem, corners))
     for stream, params in enumerate(starts, 2):
         run = search.explore(problem, params, stream, *(other.params for other in runs))
         if _is_new(run, runs):

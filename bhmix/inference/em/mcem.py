@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.inference.em import estep, mstep, scoring
+from bhmix.inference.em import estep, mstep, recipes, scoring
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters, average
@@ -66,7 +66,7 @@ def _adapt(rate: float, slope: np.ndarray, curvature: np.ndarray, previous: np.n
 def _accelerate(
     problem: Problem, params: Parameters, maximised: Parameters, step: np.ndarray
 ) -> Parameters:
-    unpacked = scoring.unpack(step, params.vertices.shape[1], problem.known.shape[1])
+    unpacked = scoring.unpack(step, problem, params.vertices.shape[1])
     moved = scoring.apply_step(scoring.keep_fast_part(params, maximised), unpacked, problem.widest)
     lift = max(problem.noise_floor / np.diag(moved.noise.cov).min(), 1)
     return moved._replace(noise=moved.noise.scaled(lift))
@@ -86,7 +86,7 @@ def run(
     The result is the average over that window. `watch` sees each iterate, and ends the run by
     returning True.
     """
-    m, n_known, n = params.vertices.shape[1], problem.known.shape[1], len(problem.weights)
+    m, n = params.vertices.shape[1], len(problem.weights)
     chains = estep.start(reduce(params, problem.observations), sampler, seed)
     rows = chains.rows.ravel()
     iterates: deque[Parameters] = deque(maxlen=_WINDOWS[-1])
@@ -97,6 +97,7 @@ def run(
     for iteration in range(max_iterations):
         reduced = reduce(params, problem.observations)
         chains, expected = estep.step(reduced, sampler, chains)
+        expected = recipes.substitute(problem, reduced, rows, expected)
         updated = mstep.maximise(problem, params, rows, expected)
         if iteration >= _PLAIN_STEPS:
             scores = scoring.observation_scores(problem, params, reduced, rows, expected)
@@ -105,7 +106,7 @@ def run(
             curvature = latest if curvature is None else (curvature + latest) / 2
             if step is not None:
                 rate = _adapt(rate, slope.gradient, curvature, step)
-            step = scoring.newton_step(rate * slope.gradient, curvature, m, n_known)
+            step = scoring.newton_step(rate * slope.gradient, curvature, problem, m)
             updated = _accelerate(problem, params, updated, step)
             iterates.append(params)
             gradients.append(slope.gradient)

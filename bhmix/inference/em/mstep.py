@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from bhmix.inference.em.estep import Expectations
-from bhmix.inference.em.problem import Problem, Roughness
+from bhmix.inference.em.problem import USUAL_BRIGHTNESS_SD, WIDEST_BRIGHTNESS_SD, Problem, Roughness
 from bhmix.models.noise.base import Moments
 from bhmix.models.params import Parameters
 
@@ -24,7 +24,9 @@ def shares(problem: Problem, rows: np.ndarray) -> np.ndarray:
 
 def gather(problem: Problem, rows: np.ndarray, expected: Expectations) -> Moments:
     share = shares(problem, rows)
-    scores, p = problem.observations.scores[rows], expected.p / expected.p.sum(axis=0)
+    scores, p = problem.observations.scores[rows], expected.p
+    if not problem.has_brightness:  # float32 leaves the sum a little off
+        p = p / p.sum(axis=0)
     weighted = scores.T * (share * expected.tau)
     return Moments(
         pp=(p * (share * expected.tau)) @ p.T + expected.p_scatter @ share,
@@ -63,9 +65,11 @@ def update_vertices(
     return jnp.hstack([known, solve_sylvester(noise_cov, penalty.quadratic, right, target)])
 
 
-def blocks(params: Parameters) -> list[str]:
+def blocks(problem: Problem, params: Parameters) -> list[str]:
     """What is updated, in the paper's order."""
-    return ["noise", "vertices", *params.prior.blocks]
+    noise = ["noise"] if problem.held_noise is None else []
+    brightness = ["brightness"] if problem.has_brightness and not problem.held_brightness_sd else []
+    return [*noise, "vertices", *params.prior.blocks, *brightness]
 
 
 def maximise(
@@ -79,14 +83,18 @@ def maximise(
     moments, share = gather(problem, rows, expected), shares(problem, rows)
     factor = 2 * problem.smoothing / problem.weights.sum()
     penalty = Roughness(*(factor * part for part in problem.roughness)) if factor else None
-    vertices, noise, prior = params
+    vertices, noise, prior, brightness_sd = params
     with jax.enable_x64(True):
-        for block in updates or blocks(params):
+        for block in updates or blocks(problem, params):
             if block == "noise":
                 cov = noise.best_cov(moments, vertices, problem.noise_floor)
                 noise = replace(noise, cov=np.array(cov))
             elif block == "vertices":
                 vertices = np.array(update_vertices(moments, problem.known, noise.cov, penalty))
-            else:
-                prior = prior.updated(block, expected.prior, share, problem.restraint)
-    return Parameters(vertices, noise, prior)
+            elif block == "brightness" and brightness_sd is not None:
+                square = brightness_sd**2 * expected.brightness @ share
+                square += USUAL_BRIGHTNESS_SD**2 / problem.weights.sum()
+                brightness_sd = min(float(np.sqrt(square)), WIDEST_BRIGHTNESS_SD)
+            elif (drawn := share * ~problem.has_recipe[rows]).any():
+                prior = prior.updated(block, expected.prior, drawn / drawn.sum(), problem.restraint)
+    return Parameters(vertices, noise, prior, brightness_sd)

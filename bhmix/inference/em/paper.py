@@ -35,7 +35,7 @@ def run(
 ) -> Run:
     """Update the noise, H and each block of the prior in turn, until H changes by less than 5%."""
     rng, n, sampler = np.random.default_rng(search.seed), len(problem.weights), search.sampler
-    blocks = mstep.blocks(params)
+    blocks = mstep.blocks(problem, params)
     groups = [[name] for name in blocks] if batch_per == "update" else [blocks]
     history = []
     for _ in range(search.max_iterations):

@@ -4,8 +4,9 @@ A step has three parts, all free of units:
 
     H → H (I + E)      the prior's own step      Σ_e → exp(t) Σ_e
 
-with the columns of E summing to 0. The observations' own scores give both the
-gradient and, by their covariance, the curvature (Berndt, Hall, Hall and Hausman).
+with the columns of E summing to 0. With a brightness they need not, and a fourth part takes τ² to
+exp(b) τ². The observations' own scores give both the gradient and, by their covariance, the
+curvature (Berndt, Hall, Hall and Hausman).
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from bhmix.inference.em.estep import Expectations
-from bhmix.inference.em.problem import Problem
+from bhmix.inference.em.problem import USUAL_BRIGHTNESS_SD, WIDEST_BRIGHTNESS_SD, Problem
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import Reduced
 
@@ -34,40 +35,56 @@ class Step(NamedTuple):
     shift: np.ndarray  # E (m, m)
     prior: np.ndarray
     noise: float  # t
+    brightness: float  # b
 
 
-def _free_shifts(m: int, n_known: int) -> tuple[np.ndarray, ...]:
-    """The pairs (j, l) for which vertex l may move toward vertex j."""
-    return np.nonzero(~np.eye(m, dtype=bool) & (np.arange(m) >= n_known))
+def _free_shifts(problem: Problem, m: int) -> tuple[np.ndarray, ...]:
+    """The pairs (j, l) for which vertex l may move toward vertex j, or grow if j = l."""
+    allowed = ~np.eye(m, dtype=bool) | problem.has_brightness
+    return np.nonzero(allowed & (np.arange(m) >= problem.known.shape[1]))
 
 
-def unpack(vector: np.ndarray, m: int, n_known: int) -> Step:
-    toward, moved = _free_shifts(m, n_known)
+def _tail(problem: Problem) -> int:
+    """How many coordinates follow the prior's: b if there is a brightness, and then t."""
+    return 1 + problem.has_brightness
+
+
+def unpack(vector: np.ndarray, problem: Problem, m: int) -> Step:
+    toward, moved = _free_shifts(problem, m)
     shift = np.zeros((m, m))
     shift[toward, moved] = vector[: len(moved)]
-    shift -= np.diag(shift.sum(axis=0))
-    return Step(shift, vector[len(moved) : -1], vector[-1])
+    shift -= np.diag(shift.sum(axis=0) - np.diag(shift))
+    brightness = vector[-2] if problem.has_brightness else 0.0
+    return Step(shift, vector[len(moved) : -_tail(problem)], vector[-1], brightness)
 
 
 def _chain_scores(
-    params: Parameters, n_known: int, off_plane: np.ndarray, expected: Expectations
+    problem: Problem, params: Parameters, reduced: Reduced, rows: np.ndarray, expected: Expectations
 ) -> np.ndarray:
+    """A coordinate that is held gets no score, and so never moves."""
     k, m = params.vertices.shape
-    shifts = expected.shift_score[_free_shifts(m, n_known)]
-    noise = expected.tau * off_plane + expected.misfit - k
-    return np.vstack([shifts, params.prior.scores(expected.prior), noise / 2])
+    prior = params.prior.scores(expected.prior) * ~problem.has_recipe[rows]
+    parts = [expected.shift_score[_free_shifts(problem, m)], prior]
+    if problem.has_brightness:
+        parts.append((expected.brightness - 1) / 2 * (problem.held_brightness_sd is None))
+    noise = expected.tau * reduced.off_plane[rows] + expected.misfit - k
+    return np.vstack([*parts, noise / 2 * (problem.held_noise is None)])
 
 
 def _penalty_slope(problem: Problem, params: Parameters) -> tuple[np.ndarray, np.ndarray]:
-    h, m = params.vertices, params.vertices.shape[1]
-    toward, moved = _free_shifts(m, problem.known.shape[1])
+    h = params.vertices
+    toward, moved = _free_shifts(problem, h.shape[1])
     gradient, curvature = (
-        np.pad(part, (len(moved), 1)) for part in params.prior.penalty_slope(problem.restraint)
+        np.pad(part, (len(moved), _tail(problem)))
+        for part in params.prior.penalty_slope(problem.restraint)
     )
+    if params.brightness_sd is not None and problem.held_brightness_sd is None:
+        pressure = 0.5 * (USUAL_BRIGHTNESS_SD / params.brightness_sd) ** 2 / problem.weights.sum()
+        gradient[-2] = curvature[-2, -2] = pressure
     if problem.smoothing:
         factor, part = 2 * problem.smoothing / problem.weights.sum(), slice(len(moved))
         quadratic, linear = problem.roughness
-        edges = h[:, toward] - h[:, moved]
+        edges = h[:, toward] - h[:, moved] * (toward != moved)
         gradient[part] = -factor * np.sum(edges * (quadratic @ h + linear[:, None])[:, moved], 0)
         curvature[part, part] = factor * (edges.T @ quadratic @ edges) * (moved[:, None] == moved)
     return gradient, curvature
@@ -81,7 +98,7 @@ def observation_scores(
     The rows hold the gradient of log p(c_i), and last the squared distance of c_i from the
     simplex, in units of its noise.
     """
-    scores = _chain_scores(params, problem.known.shape[1], reduced.off_plane[rows], expected)
+    scores = _chain_scores(problem, params, reduced, rows, expected)
     outside = ((reduced.y[:, rows] - reduced.shared.design @ expected.p) ** 2).sum(axis=0)
     scores = np.vstack([scores, expected.tau * outside])
     if len(rows) == len(problem.weights):
@@ -111,9 +128,12 @@ def _blocked_directions(
     """Unit directions in which the gradient presses on a bound: the rest must not count on them."""
     if gradient[-1] < 0 and np.diag(params.noise.cov).min() <= 1.001 * problem.noise_floor:
         yield np.eye(len(gradient))[-1]
-    first = len(gradient) - 1 - params.prior.size
-    for direction in params.prior.blocked(gradient[first:-1], problem.restraint):
-        yield np.pad(direction, (first, 1))
+    if (params.brightness_sd or 0) > 0.99 * WIDEST_BRIGHTNESS_SD and gradient[-2] > 0:
+        yield np.eye(len(gradient))[-2]
+    tail = _tail(problem)
+    first = len(gradient) - tail - params.prior.size
+    for direction in params.prior.blocked(gradient[first:-tail], problem.restraint):
+        yield np.pad(direction, (first, tail))
 
 
 def regularise(curvature: np.ndarray, n: int) -> np.ndarray:
@@ -123,10 +143,12 @@ def regularise(curvature: np.ndarray, n: int) -> np.ndarray:
     return curvature + np.diag(lift * np.diag(curvature) + 0.1 / n)
 
 
-def newton_step(gradient: np.ndarray, curvature: np.ndarray, m: int, n_known: int) -> np.ndarray:
+def newton_step(
+    gradient: np.ndarray, curvature: np.ndarray, problem: Problem, m: int
+) -> np.ndarray:
     """The Newton step, damped until it stays where the quadratic model can be believed."""
     limits = np.full(len(gradient), _LONGEST_CHANGE)
-    limits[: (m - 1) * (m - n_known)] = _LONGEST_SHIFT
+    limits[: len(_free_shifts(problem, m)[0])] = _LONGEST_SHIFT
     values, vectors = np.linalg.eigh(curvature * limits * limits[:, None])
     rotated = vectors.T @ (gradient * limits)
     damping = 0.0
@@ -136,17 +158,19 @@ def newton_step(gradient: np.ndarray, curvature: np.ndarray, m: int, n_known: in
 
 
 def apply_step(params: Parameters, step: Step, widest: float = np.inf) -> Parameters:
+    sd = params.brightness_sd
     return Parameters(
         params.vertices + params.vertices @ step.shift,
         params.noise.scaled(np.exp(step.noise)),
         params.prior.stepped(step.prior, widest),
+        sd and min(float(sd * np.exp(step.brightness / 2)), WIDEST_BRIGHTNESS_SD),
     )
 
 
 def keep_fast_part(params: Parameters, maximised: Parameters) -> Parameters:
     """What EM does well: the tilt of the vertices' plane, and the shape of Σ_e."""
     h, k = params.vertices, len(params.vertices)
-    edges, change = h[:, 1:] - h[:, :1], maximised.vertices - h
+    edges, change = h if params.has_brightness else h[:, 1:] - h[:, :1], maximised.vertices - h
     white, log_det = params.noise.whiten(np.hstack([edges, change]).T)
     d = edges.shape[1]
     within = np.linalg.lstsq(white[:d].T, white[d:].T, rcond=None)[0]

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from bhmix.inference.em.problem import Problem
-from bhmix.models.params import Parameters
+from bhmix.inference.em.problem import WIDEST_BRIGHTNESS_SD, Problem
+from bhmix.models.params import Observations, Parameters
 from bhmix.space.least_squares import barycentric, nonnegative_least_squares
 from bhmix.space.simplex import ilr
 
@@ -47,7 +47,7 @@ def _denoise(points: np.ndarray, precision: np.ndarray, neighbours: int) -> np.n
     return np.einsum("ij,ijk->ik", share / share.sum(axis=1, keepdims=True), points[near])
 
 
-def geometric_vertices(
+def _affine_vertices(
     problem: Problem, m: int, rng: np.random.Generator, attempt: int
 ) -> np.ndarray:
     """(k, m) the corners of the largest simplex among the denoised leading scores.
@@ -71,6 +71,40 @@ def geometric_vertices(
         choices = [np.delete(corners, j, axis=0) for j in range(len(corners))]
         corners = min(choices, key=lambda c: share @ _misses(np.vstack([known, c]), scores[:, :d]))
     return np.hstack([problem.known, np.pad(corners.T, ((0, scores.shape[1] - d), (0, 0)))])
+
+
+def geometric_vertices(
+    problem: Problem, m: int, rng: np.random.Generator, attempt: int, shaded: bool = True
+) -> np.ndarray:
+    """(k, m) a start. A brightness is first divided out if `shaded`, or else taken for noise."""
+    if not problem.has_brightness:
+        return _affine_vertices(problem, m, rng, attempt)
+    (scores, scale, dof), known = problem.observations, problem.known.T
+    level, known_level = np.ones(len(scores)), np.ones(len(known))
+    if shaded and is_cone(problem):
+        along = scores[:, 0] / np.median(scores[:, 0])
+        level, known_level = np.maximum(along, 0.01), known[:, 0] / np.median(scores[:, 0])
+    points, scale = scores / level[:, None], scale / level
+    share = problem.weights / scale**2
+    centre = np.average(points, axis=0, weights=share)
+    axes = np.linalg.eigh(((points - centre).T * share) @ (points - centre))[1][:, ::-1]
+    flat = problem._replace(
+        observations=Observations((points - centre) @ axes, scale, dof),
+        known=((known / known_level[:, None] - centre) @ axes).T,
+    )
+    vertices = axes @ _affine_vertices(flat, m, rng, attempt) + centre[:, None]
+    if np.ptp(level):  # each takes the brightness of the observations that are most like it
+        amounts = nonnegative_least_squares(vertices.T, scores) + 1e-12
+        likeness = amounts / amounts.sum(axis=1, keepdims=True)
+        near = (likeness / likeness.max(axis=0)) ** 8 * problem.weights[:, None]
+        vertices *= amounts.sum(axis=1) @ near / near.sum(axis=0)
+    return np.hstack([problem.known, vertices[:, len(known) :]])
+
+
+def is_cone(problem: Problem) -> bool:
+    """Whether all but a few observations lie to one side of the origin, as positive data do."""
+    first = np.append(problem.observations.scores[:, 0], problem.known[0])
+    return bool(np.mean(first * np.median(first) > 0) > 0.98)
 
 
 def has_dark_observations(problem: Problem, m: int) -> bool:
@@ -103,15 +137,21 @@ def complete(problem: Problem, vertices: np.ndarray) -> Parameters:
     """The other parameters, from least-squares proportions for these vertices."""
     scores, scale, _ = problem.observations
     k, m = vertices.shape
-    free = barycentric(vertices, scores)
-    squares = ((scores - free @ vertices.T) ** 2).sum(axis=1) / scale**2
-    variance = np.average(squares, weights=problem.weights) / max(k - m + 1, 1)
-    if k < m:  # nothing is left over to measure the noise by
+    free = amounts = barycentric(vertices, scores)
+    d, brightness_sd = m - 1, None
+    if problem.has_brightness:
+        d, amounts = m, scores @ np.linalg.pinv(vertices).T
+        brightness = amounts.sum(axis=1)
+        free = amounts / np.maximum(brightness, 0.05)[:, None]
+        square = np.average((brightness - 1) ** 2, weights=problem.weights)
+        brightness_sd = float(np.clip(np.sqrt(square), 0.01, WIDEST_BRIGHTNESS_SD))
+    squares = ((scores - amounts @ vertices.T) ** 2).sum(axis=1) / scale**2
+    variance = np.average(squares, weights=problem.weights) / max(k - d, 1)
+    if k <= d:  # nothing is left over to measure the noise by
         variance = 0.01 * scores.var(axis=0).min()
     prior = problem.prior.guessed(ilr(np.maximum(free, 0.01)), problem.weights, problem.spread)
-    return Parameters(
-        vertices, problem.noise(max(variance, problem.noise_floor) * np.eye(k)), prior
-    )
+    noise = problem.held_noise or problem.noise(max(variance, problem.noise_floor) * np.eye(k))
+    return Parameters(vertices, noise, prior, problem.held_brightness_sd or brightness_sd)
 
 
 def pick_rows(
@@ -125,6 +165,9 @@ def pick_rows(
     variances = np.average(leading**2, axis=0, weights=problem.weights) + problem.noise_floor
     distance = (leading**2 / variances).sum(axis=1)
     need = problem.weights * (np.average(distance, weights=problem.weights) + distance)
+    known = problem.has_recipe
+    if known.any():  # recipes tell the most, so they get up to half of the places
+        need[known] *= max(need[~known].sum() / need[known].sum(), 1)
     chance = np.minimum(need * size / need.sum(), 1)
     for _ in range(20):
         chance = np.minimum(chance * size / chance.sum(), 1)

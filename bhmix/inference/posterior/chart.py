@@ -19,8 +19,9 @@ import numpy as np
 from jax import Array
 
 from bhmix.inference.posterior import rough
+from bhmix.inference.posterior.chunks import Chunk
 from bhmix.inference.samplers.base import Frame
-from bhmix.models.priors.base import LocalPrior
+from bhmix.models.priors.base import LocalPrior, Ratios
 from bhmix.models.reduced import Shared
 from bhmix.space.simplex import helmert
 from bhmix.space.small import gram, identity, inverse_factor, matvec, rmatvec, total
@@ -35,9 +36,25 @@ class Tables(NamedTuple):
     corner: Array  # (d, m) the reference's column of A
     design: Array  # (d, d, m) the other columns, relative to it
     prior: LocalPrior
-    unmixer: Array  # (m, d) least-squares proportions are 1/m + unmixer · y
+    unmixer: Array  # (m, d) least-squares proportions are intercept + unmixer · y
+    intercept: Array  # (m,)
     variance: Array  # (m,) of those proportions, at a gain of 1
     tail: Array  # ()
+
+
+class Shading(NamedTuple):
+    """What a chart needs to integrate a brightness out."""
+
+    corner: Array  # (m, n) the reference's own place, times √gain
+    stiffness: Array  # (n,) κ
+
+
+class Brightness(NamedTuple):
+    """Its posterior at given proportions."""
+
+    mixture: Array  # (m, n) f = A p
+    excess: Array  # (n,) δ, the mean less 1
+    variance: Array  # (n,) 1 / (|f|² + κ)
 
 
 class Chart(NamedTuple):
@@ -48,6 +65,7 @@ class Chart(NamedTuple):
     design: Array  # (d, d, n) likewise
     prior: LocalPrior
     tail: Array  # (n,)
+    shading: Shading | None
 
     # The samplers' `Target`.
 
@@ -58,13 +76,12 @@ class Chart(NamedTuple):
     def rough_gradient(self, u: Array) -> Array:
         return gradient(evaluate_ratios(self, *rough.ratios(self.knee, self.bend, u)))
 
-    def energy_and_log_prior(self, u: Array) -> tuple[Array, Array]:
+    def energy_and_log_cover(self, u: Array) -> tuple[Array, Array]:
         point = evaluate(self, u)
-        log_prior = total(jnp.log(point.slope)) - point.prior_energy - self.prior.log_normaliser()
-        return energy(point), log_prior
+        return energy(point), total(jnp.log(point.slope)) + self.prior.log_cover(point.ratios)
 
-    def from_prior(self, normal: Array) -> Array:
-        return from_log_ratios(self, self.prior.place(normal))
+    def cover(self, normal: Array) -> Array:
+        return from_log_ratios(self, self.prior.cover(normal))
 
 
 class Point(NamedTuple):
@@ -76,27 +93,36 @@ class Point(NamedTuple):
     sigmoid: Array  # (d, n)
     slope: Array  # (d, n) d log q / du
     flatness: Array  # (d, n) d log(dq / du) / du
-    residual: Array  # (d, n) y − A p
-    pull: Array  # (d, n) Aᵀ (y − A p)
+    residual: Array  # (d, n) y − (1 + δ) A p
+    brightness: Brightness | None
+    pull: Array  # (d, n) the log-likelihood's gradient in the parts
     trust: Array  # (n,) how much heavy tails discount the residual; 1 if Gaussian
     likelihood_force: Array  # (d, n) gradient of the energy in log q, by source
     prior_force: Array  # (d, n)
     prior_energy: Array  # (n,)
     energy_z: Array  # (n,) −log density in z, up to a constant
 
+    @property
+    def ratios(self) -> Ratios:
+        return Ratios(self.log_q, self.parts, self.reference_part)
+
 
 def tabulate(shared: Shared) -> Tables:
-    d, m = shared.design.shape
+    m = shared.design.shape[1]
     basis = helmert(m)
     others = np.array([np.delete(np.arange(m), r) for r in range(m)]).T
+    if shared.brightness_sd is not None:  # the sum of the parts is free too
+        basis = np.column_stack([basis, np.full(m, shared.brightness_sd / m)])
     in_plane = shared.design @ basis
     # The ridge stands for 0 ≤ p ≤ 1, which bounds the variance however flat the simplex is.
-    covariance = basis @ np.linalg.inv(in_plane.T @ in_plane + np.eye(d)) @ basis.T
+    covariance = basis @ np.linalg.inv(in_plane.T @ in_plane + np.eye(len(basis.T))) @ basis.T
+    unmixer = covariance @ shared.design.T
     tables = (
         shared.design,
         shared.design[:, others] - shared.design[:, None],
         shared.prior.localised(),
-        covariance @ shared.design.T,
+        unmixer,
+        1 / m - unmixer @ shared.design.mean(axis=1),
         np.diag(covariance),
         shared.tail,
     )
@@ -109,17 +135,18 @@ def likelihood_sd(tables: Tables, gain: Array) -> Array:
 
 
 @jax.jit
-def least_squares(tables: Tables, y: Array, gain: Array) -> Array:
+def least_squares(tables: Tables, chunk: Chunk) -> Array:
     """(m, n) a first guess at the proportions, inside the simplex."""
-    free = 1 / len(tables.unmixer) + matvec(tables.unmixer[:, :, None], y)
-    parts = jnp.maximum(free, _KNEE * likelihood_sd(tables, gain))
+    free = tables.intercept[:, None] + matvec(tables.unmixer[:, :, None], chunk.y)
+    parts = jnp.maximum(free, _KNEE * likelihood_sd(tables, chunk.gain))
     return parts / total(parts)
 
 
-def make_chart(tables: Tables, y: Array, gain: Array, guess: Array, reference: Array) -> Chart:
+def make_chart(tables: Tables, chunk: Chunk, guess: Array, reference: Array) -> Chart:
     def pick(table: Array) -> Array:
         return jnp.take(table, reference, axis=-1, mode="clip")
 
+    y, gain, stiffness = chunk
     sd, reference_sd = split_parts(likelihood_sd(tables, gain), reference)
     _, reference_part = split_parts(guess, reference)
     doubt = reference_sd / reference_part
@@ -133,6 +160,7 @@ def make_chart(tables: Tables, y: Array, gain: Array, guess: Array, reference: A
         design=root * pick(tables.design),
         prior=jax.tree.map(pick, tables.prior),
         tail=jnp.broadcast_to(tables.tail, gain.shape),
+        shading=None if stiffness is None else Shading(root * pick(tables.corner), stiffness),
     )
 
 
@@ -181,16 +209,34 @@ def evaluate(chart: Chart, u: Array) -> Point:
     return evaluate_ratios(chart, q, log_q, sigmoid, grown)
 
 
+def _likelihood(chart: Chart, parts: Array) -> tuple[Array, Brightness | None, Array, Array, Array]:
+    """The residual, the brightness, the trust, the pull and the energy."""
+    offset = matvec(chart.design, parts)
+    residual = chart.y - offset
+    if chart.shading is None:
+        misfit = total(residual * residual) / chart.tail
+        trust = 1 / (1 + misfit)
+        pull = trust * rmatvec(chart.design, residual)
+        return residual, None, trust, pull, 0.5 * chart.tail * jnp.log1p(misfit)
+
+    mixture, stiffness = chart.shading.corner + offset, chart.shading.stiffness
+    variance = 1 / (total(mixture * mixture) + stiffness)
+    excess = total(mixture * residual) * variance
+    residual -= excess * mixture
+    misfit = (total(residual * residual) + stiffness * excess**2) / chart.tail
+    trust = 1 / (1 + misfit)
+    pull = rmatvec(chart.design, trust * (1 + excess) * residual - variance * mixture)
+    energy = 0.5 * (chart.tail * jnp.log1p(misfit) - jnp.log(stiffness * variance))
+    return residual, Brightness(mixture, excess, variance), trust, pull, energy
+
+
 def evaluate_ratios(chart: Chart, q: Array, log_q: Array, sigmoid: Array, grown: Array) -> Point:
     """The likelihood and the prior at q = knee · `grown`, where `sigmoid` is that of u."""
     reference_part = 1 / (1 + total(q))
     parts = q * reference_part
 
-    residual = chart.y - matvec(chart.design, parts)
-    misfit = total(residual * residual) / chart.tail
-    trust = 1 / (1 + misfit)
-    pull = rmatvec(chart.design, residual)
-    prior_energy, prior_force = chart.prior.energy_and_force(log_q)
+    residual, brightness, trust, pull, misfit = _likelihood(chart, parts)
+    prior_energy, prior_force = chart.prior.energy_and_force(Ratios(log_q, parts, reference_part))
     return Point(
         log_q=log_q,
         parts=parts,
@@ -199,12 +245,13 @@ def evaluate_ratios(chart: Chart, q: Array, log_q: Array, sigmoid: Array, grown:
         slope=sigmoid * chart.bend * (1 + 1 / grown),
         flatness=1 - sigmoid * (1 - chart.bend),
         residual=residual,
+        brightness=brightness,
         pull=pull,
         trust=trust,
-        likelihood_force=trust * parts * (total(pull * parts) - pull),
+        likelihood_force=parts * (total(pull * parts) - pull),
         prior_force=prior_force,
         prior_energy=prior_energy,
-        energy_z=0.5 * chart.tail * jnp.log1p(misfit) + prior_energy,
+        energy_z=misfit + prior_energy,
     )
 
 
@@ -231,8 +278,14 @@ def gradient(point: Point, jacobian: Array | float = 1.0) -> Array:
 def _curvature(chart: Chart, point: Point, jacobian: Array | float) -> Array:
     """The Gauss-Newton matrix, plus the diagonal second-order terms where they are positive."""
     slope, flatness = point.slope, point.flatness
-    fitted = chart.y - point.residual
+    fitted = matvec(chart.design, point.parts)
     stretch = (chart.design - fitted[:, None]) * (point.parts * slope)
+    if chart.shading is not None and point.brightness is not None:
+        # A change of brightness takes up most of any move along the mixture itself.
+        mixture, excess, variance = point.brightness
+        share = variance / (1 + jnp.sqrt(chart.shading.stiffness * variance))
+        along = share * rmatvec(stretch, mixture)
+        stretch = (1 + excess) * (stretch - mixture[:, None] * along)
     turn = slope * (flatness - slope)
     diagonal = (
         point.likelihood_force * slope * flatness
@@ -241,7 +294,7 @@ def _curvature(chart: Chart, point: Point, jacobian: Array | float) -> Array:
     )
     return (
         point.trust * gram(stretch)
-        + chart.prior.curvature(point.log_q) * slope[:, None] * slope
+        + chart.prior.curvature(point.ratios) * slope[:, None] * slope
         + identity(len(slope)) * jnp.maximum(diagonal, 0)
     )
 
@@ -287,8 +340,7 @@ class Site(NamedTuple):
 @jax.jit
 def locate(
     tables: Tables,
-    y: Array,
-    gain: Array,
+    chunk: Chunk,
     guess: Array,
     reference: Array,
     steps: int,
@@ -299,19 +351,19 @@ def locate(
     The reference is the part most surely above zero. It changes only when another is much
     surer, which keeps chains in place.
     """
-    certainty = guess / likelihood_sd(tables, gain)
+    certainty = guess / likelihood_sd(tables, chunk.gain)
     _, own = split_parts(certainty, reference)
     surest = certainty.argmax(axis=0).astype(reference.dtype)
     reference = jnp.where(own < 0.7 * certainty.max(axis=0), surest, reference)
-    chart = make_chart(tables, y, gain, guess, reference)
+    chart = make_chart(tables, chunk, guess, reference)
     frame = find_mode(chart, to_chart(chart, guess), steps, jacobian)
     return Site(chart, frame, proportions(chart, evaluate(chart, frame.mode)))
 
 
-def locate_afresh(tables: Tables, y: np.ndarray, gain: np.ndarray, jacobian: float = 1.0) -> Site:
+def locate_afresh(tables: Tables, chunk: Chunk, jacobian: float = 1.0) -> Site:
     """`locate` with no earlier guess: the second pass centres the chart on the first's mode."""
-    guess = least_squares(tables, y, gain)
-    first = jax.device_put(np.zeros(gain.shape, np.int32))
-    site = locate(tables, y, gain, guess, first, 12, 1.0)
+    guess = least_squares(tables, chunk)
+    first = jax.device_put(np.zeros(chunk.gain.shape, np.int32))
+    site = locate(tables, chunk, guess, first, 12, 1.0)
     steps = 8 if jacobian else 30
-    return locate(tables, y, gain, site.mode, site.chart.reference, steps, jacobian)
+    return locate(tables, chunk, site.mode, site.chart.reference, steps, jacobian)

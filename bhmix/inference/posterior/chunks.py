@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -78,8 +78,17 @@ def split_rows(n: int) -> np.ndarray:
     return (np.arange(-(-n // size) * size) % n).reshape(-1, size)
 
 
-def load_chunk(reduced: Reduced, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return reduced.y[:, rows].astype("f4"), reduced.gain[rows].astype("f4")
+class Chunk(NamedTuple):
+    """The parts of `Reduced` that compiled code needs, for some observations."""
+
+    y: Any
+    gain: Any
+    stiffness: Any
+
+
+def load_chunk(reduced: Reduced, rows: np.ndarray) -> Chunk:
+    whole = Chunk(reduced.y, reduced.gain, reduced.stiffness)
+    return jax.tree.map(lambda part: part[..., rows].astype("f4"), whole)
 
 
 def map_chunks(work: Callable[[int], T], count: int) -> list[T]:

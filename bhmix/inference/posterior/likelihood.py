@@ -23,11 +23,11 @@ def marginal_log_likelihood(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n,) log p(c_i) with the proportions integrated out, and its Monte Carlo variance."""
     reduced = reduce(params, observations)
-    d, n = reduced.y.shape
+    d, n = reduced.shape
     tables, rows = charts.tabulate(reduced.shared), split_rows(n)
 
     def work(index: int) -> np.ndarray:
-        chart, frame, _ = charts.locate_afresh(tables, *load_chunk(reduced, rows[index]))
+        chart, frame, _ = charts.locate_afresh(tables, load_chunk(reduced, rows[index]))
         state, blocks = start_chains(seed, rows[index].astype(np.uint32), d), []
         for _ in range(-(-draws // BLOCK)):
             state, block = importance.advance(chart, frame, state, 0)

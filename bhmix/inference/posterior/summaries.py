@@ -88,13 +88,13 @@ def draw(
     reduced: Reduced, identifiers: np.ndarray, plan: Plan
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Proportions (chain, draw, n, m) and sample statistics (chain, draw, n)."""
-    d, n = reduced.y.shape
+    d, n = reduced.shape
     tables, rows = charts.tabulate(reduced.shared), split_rows(n)
     proportions = np.empty((plan.chains, plan.draws, rows.size, d + 1), np.float32)
     stats: dict[str, np.ndarray] = {}
 
     def work(index: int) -> None:
-        site = charts.locate_afresh(tables, *load_chunk(reduced, rows[index]))
+        site = charts.locate_afresh(tables, load_chunk(reduced, rows[index]))
         place = slice(index * rows.shape[1], (index + 1) * rows.shape[1])
         for chain in range(plan.chains):
             chains = np.full(rows.shape[1], chain)
@@ -116,7 +116,7 @@ def _draw_chunk(
     abreast = plan.chains if own * plan.chains <= size else 1
     chain, place = np.divmod(np.arange(size) % (own * abreast), own)
     rows = rows[place]
-    site = charts.locate_afresh(charts.tabulate(reduced.shared), *load_chunk(reduced, rows))
+    site = charts.locate_afresh(charts.tabulate(reduced.shared), load_chunk(reduced, rows))
     out = np.empty((len(site.mode), own, plan.chains, plan.draws), np.float32)
     for first in range(0, plan.chains, abreast):
         p, _ = _run_chains(site, identifiers[rows], plan, first + chain, thin, False)
@@ -144,7 +144,7 @@ def mixes_badly(rhat: np.ndarray, ess: np.ndarray, plan: Plan) -> np.ndarray:
 
 def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: float) -> Summary:
     """Summaries of every posterior. Those that mix badly are sampled again for longer."""
-    d, n = reduced.y.shape
+    d, n = reduced.shape
     tables = charts.tabulate(reduced.shared)
     summary = Summary._make(np.empty(shape, "f4") for shape in [(n, d + 1)] * 5 + [n] * 2)
 
@@ -167,9 +167,7 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
             for output, value in zip(outputs, _describe(draws, level), strict=True):
                 output[rows] = value
             if thin == 1:
-                peak = charts.locate_afresh(
-                    tables, *load_chunk(reduced, np.resize(rows, size)), 0.0
-                )
+                peak = charts.locate_afresh(tables, load_chunk(reduced, np.resize(rows, size)), 0.0)
                 summary.mode[rows] = np.asarray(peak.mode).T[: len(rows)]
 
         map_chunks(work, -(-len(pending) // each))

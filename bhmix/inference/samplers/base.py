@@ -27,11 +27,11 @@ class Target(Protocol):
     def rough_gradient(self, u: Array) -> Array:
         """Cheaper, and a function of u alone."""
 
-    def energy_and_log_prior(self, u: Array) -> tuple[Array, Array]:
-        """The second is the normalised log density of u under the prior."""
+    def energy_and_log_cover(self, u: Array) -> tuple[Array, Array]:
+        """The second is the normalised log density of u under `cover`."""
 
-    def from_prior(self, normal: Array) -> Array:
-        """Standard normal numbers (d, n) as a draw of u from the prior."""
+    def cover(self, normal: Array) -> Array:
+        """Standard normal numbers (d, n) as a draw of u from the prior, or from a wider law."""
 
 
 class Frame(NamedTuple):

@@ -32,17 +32,17 @@ def advance(target: Target, frame: Frame, state: State, warmup: int) -> tuple[St
     """The weights are the ratio of posterior to proposal, in the unit that `log_unit` gives."""
     d = len(state.position)
     streams, uniforms = draw_uniform(state.streams, (BLOCK, d + _DOF // 2 + 1))
-    lowest, volume = target.energy_and_log_prior(frame.mode)[0], _log_volume(frame)
+    lowest, volume = target.energy_and_log_cover(frame.mode)[0], _log_volume(frame)
 
     def propose(uniform: Array) -> Draws:
         normal, chi_square = to_normal(uniform[:d]), -2 * total(jnp.log(uniform[d:-1]))
         near = frame.place(_WIDTH * normal * jnp.sqrt(_DOF / chi_square))
-        u = jnp.where(uniform[-1] < _PRIOR_SHARE, target.from_prior(normal), near)
-        energy, log_prior = target.energy_and_log_prior(u)
+        u = jnp.where(uniform[-1] < _PRIOR_SHARE, target.cover(normal), near)
+        energy, log_cover = target.energy_and_log_cover(u)
         t = solve_upper(frame.factor, u - frame.mode) / _WIDTH
         log_t = -0.5 * (_DOF + d) * jnp.log1p(total(t * t) / _DOF)
         log_proposal = jnp.logaddexp(
-            log_t + math.log(1 - _PRIOR_SHARE), volume + log_prior + math.log(_PRIOR_SHARE)
+            log_t + math.log(1 - _PRIOR_SHARE), volume + log_cover + math.log(_PRIOR_SHARE)
         )
         log_weight = lowest - energy - log_proposal
         return Draws(u, jnp.exp(jnp.minimum(log_weight, 40.0)), {"lp": -energy})
@@ -52,4 +52,4 @@ def advance(target: Target, frame: Frame, state: State, warmup: int) -> tuple[St
 
 def log_unit(target: Target, frame: Frame) -> Array:
     """(n,) what to add to the log of the mean weight to get log ∫ exp(−energy) du."""
-    return _log_volume(frame) - target.energy_and_log_prior(frame.mode)[0]
+    return _log_volume(frame) - target.energy_and_log_cover(frame.mode)[0]

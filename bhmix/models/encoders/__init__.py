@@ -6,5 +6,6 @@ A choice is a `Transform` in a file of its own. `basis` learns the components th
 
 from bhmix.models.encoders.base import Transform
 from bhmix.models.encoders.shapes import Shapes
+from bhmix.models.encoders.values import Values
 
-TRANSFORMS: dict[str, type[Transform]] = {"shape": Shapes}
+TRANSFORMS: dict[str, type[Transform]] = {"shape": Shapes, "linear": Values}

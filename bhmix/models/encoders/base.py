@@ -19,9 +19,13 @@ class Transform(Protocol):
     def grid(self) -> Grid:
         """Of the bands in use."""
 
+    @property
+    def is_closed(self) -> bool:
+        """True if curves are normalised and integrate to 0. Otherwise each has a brightness."""
+
     @classmethod
-    def learned(cls, values: np.ndarray, grid: Grid) -> Self:
-        """From usable rows."""
+    def learned(cls, values: np.ndarray, grid: Grid, option: Any = ...) -> Self:
+        """From usable rows, and the one option that it has."""
 
     @staticmethod
     def check(values: np.ndarray) -> None:
@@ -33,6 +37,9 @@ class Transform(Protocol):
 
     def additive(self) -> Self:
         """Its nearest relative that takes no logarithm, in which rare materials stand out."""
+
+    def ignored(self) -> np.ndarray:
+        """(j, band) orthonormal curves, of which any amount may be added to an observation."""
 
     def count_replaced(self, values: np.ndarray) -> int: ...
 

@@ -1,14 +1,16 @@
 """Learning the basis, and the noise scales that weigh it. This is the one place that does."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bhmix.models.encoders.base import Transform
+from bhmix.models.encoders.base import Transform, is_usable
 from bhmix.models.encoders.encoder import Encoder
-from bhmix.models.noise.base import Noise, NoiseScale
+from bhmix.models.noise.base import NOISE_FLOOR, Noise, NoiseScale
 from bhmix.space.components import Components, decompose, from_moments
+
+AnyTransform = TypeVar("AnyTransform", bound=Transform)
 
 _MOST_COMPONENTS = 256
 _MOST_STREAMED_BANDS = 4096  # past this, a covariance of the bands is larger than the sample
@@ -28,6 +30,16 @@ class Sample(NamedTuple):
         return Sample(self.values[rows], self.weights[rows])
 
 
+def narrowed(sample: Sample, transform: AnyTransform, most: int) -> tuple[Sample, AnyTransform]:
+    """Both on at most `most` evenly spaced bands. Averaging bands would change the geometry."""
+    bands = np.arange(0, len(transform.grid), -(-len(transform.grid) // most))
+    narrow = type(transform)(**transform._asdict() | {"grid": transform.grid.select(bands)})
+    usable = is_usable(sample.values[:, bands], narrow)
+    if 2 * usable.sum() < len(usable):  # so sparse a table needs all its bands
+        return sample, transform
+    return Sample(sample.values[usable][:, bands], sample.weights[usable]), narrow
+
+
 class Basis(NamedTuple):
     components: Components  # all of them
     scale: NoiseScale | None
@@ -40,7 +52,7 @@ def _complete_curves(sample: Sample, transform: Transform, d: int) -> np.ndarray
     # Complete rows need no guess, so they lead wherever there are enough of them.
     weights = sample.weights * np.where(gappy, 0.01, 1)
     for _ in range(6 if gappy.any() else 0):
-        leading = decompose(curves, transform.grid, weights).truncate(d)
+        leading = decompose(curves, transform.grid, weights, closed=transform.is_closed).truncate(d)
         curves, _ = transform.curves(sample.values, leading)
     return curves
 
@@ -52,12 +64,12 @@ def learn(
     curves, grid = _complete_curves(sample, transform, d), transform.grid
     if grid.average(np.ptp(curves, axis=0)).item() < 1e-6:
         raise ValueError(
-            "The data are constant: every observation has the same shape once it is scaled, so "
+            "The data are constant: every observation has the same shape, so "
             "there is nothing to unmix. Check that the bands are on the last axis."
         )
-    scale = noise.learn_scale(curves, grid, sample.weights, d)
+    scale = noise.learn_scale(curves, grid, sample.weights, d, transform.is_closed)
     weights = sample.weights if scale is None else sample.weights / scale(curves) ** 2
-    return Basis(decompose(curves, grid, weights, n_splines), scale, curves)
+    return Basis(decompose(curves, grid, weights, n_splines, transform.is_closed), scale, curves)
 
 
 def refine(encoder: Encoder, blocks: Iterable[np.ndarray], n_splines: int | None) -> Encoder:
@@ -76,9 +88,12 @@ def refine(encoder: Encoder, blocks: Iterable[np.ndarray], n_splines: int | None
         total += float(root @ root)
         first += root @ curves
         second += curves.T @ curves
-    shift = first / total
+    closed = encoder.transform.is_closed
+    shift = closed * first / total
     covariance = second / total - np.outer(shift, shift)
-    return encoder._replace(components=from_moments(centre + shift, covariance, grid, n_splines))
+    return encoder._replace(
+        components=from_moments(centre + shift, covariance, grid, n_splines, closed)
+    )
 
 
 def count_components(components: Components, d: int, n: int) -> int:
@@ -89,3 +104,24 @@ def count_components(components: Components, d: int, n: int) -> int:
     """
     extra = max(components.count_white(d, n), 1)
     return min(d + extra, len(components.curves), max(_MOST_COMPONENTS, d + 1))
+
+
+def noise_floor(components: Components, closed: bool) -> float:
+    """The least noise variance. About the origin, the first component is mostly the mean."""
+    variances = components.variances
+    return NOISE_FLOOR * float(
+        variances.sum() if closed else variances[1:].sum() + 1e-3 * variances[0]
+    )
+
+
+def white_variance(components: Components, d: int, n: int) -> float | None:
+    """The noise's variance in one direction, if it is white and a short table would overstate it.
+
+    With fewer observations than the noise has directions, each further component gathers the
+    noise of many. How alike those components are tells how many (Bai and Saranadasa, 1996).
+    """
+    rest, bands = components.variances[d : components.rank], len(components.grid)
+    if 2 * n > bands or len(rest) < 4 or 2 * components.count_white(d, n) < len(rest):
+        return None
+    directions = rest.sum() ** 2 / max(len(rest) * rest.var(ddof=1), rest.sum() ** 2 / (bands - d))
+    return float(rest.sum() * n / len(rest) / directions) if directions > 2 * n else None

@@ -14,11 +14,15 @@ from bhmix.space.zeros import choose_floor, relative
 class Shapes(NamedTuple):
     grid: Grid
     floor: float  # stands in for zeros, relative to an observation's mean
-    alpha: float = 0.0
+    alpha: float
 
     @classmethod
-    def learned(cls, values: np.ndarray, grid: Grid) -> "Shapes":
-        return cls(grid, choose_floor(relative(values, grid)))
+    def learned(cls, values: np.ndarray, grid: Grid, alpha: float | None = None) -> "Shapes":
+        return cls(grid, choose_floor(relative(values, grid)), alpha or 0.0)
+
+    @property
+    def is_closed(self) -> bool:
+        return True
 
     @staticmethod
     def check(values: np.ndarray) -> None:
@@ -35,8 +39,9 @@ class Shapes(NamedTuple):
         if share > 0.5 or -values[negative].sum() > 0.5 * values[values > 0].sum():
             raise ValueError(
                 f"The data are mostly negative ({share:.0%} of the values, down to "
-                f"{np.nanmin(values):g}), so they are not densities or spectra. Undo any centring, "
-                "logarithm or baseline correction, and mark fill values as NaN."
+                f"{np.nanmin(values):g}), so they are not densities or spectra. "
+                "Use mixing='linear', which takes values of any sign, or undo any centring, "
+                "logarithm or baseline correction. Mark fill values as NaN."
             )
 
     @staticmethod
@@ -45,6 +50,9 @@ class Shapes(NamedTuple):
 
     def additive(self) -> "Shapes":
         return self._replace(alpha=1.0)
+
+    def ignored(self) -> np.ndarray:
+        return np.empty((0, len(self.grid)))
 
     def count_replaced(self, values: np.ndarray) -> int:
         return int(np.count_nonzero(values <= 0))

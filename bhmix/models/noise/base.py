@@ -79,7 +79,7 @@ class Noise(ABC):
 
     @staticmethod
     def learn_scale(
-        curves: np.ndarray, grid: Grid, weights: np.ndarray, d: int
+        curves: np.ndarray, grid: Grid, weights: np.ndarray, d: int, closed: bool
     ) -> NoiseScale | None:
         """How to read s_i from a curve, where mixtures fill d directions. None makes it 1."""
         return None
@@ -105,18 +105,25 @@ class Noise(ABC):
         inverse = solve_triangular(root, np.eye(len(root)), lower=True)
         return values @ inverse.T, 2 * float(np.log(np.diag(root)).sum())
 
-    def distribution(self, mean: Array, scale: ArrayLike, dof: float) -> Any:
-        """Of the scores, in NumPyro: the definition."""
+    def distribution(self, mean: Array, scale: ArrayLike, dof: float, factor: Array | None) -> Any:
+        """Of the scores, in NumPyro: the definition. `factor` (n, k) is one more direction."""
         import numpyro.distributions as dist
 
         root = jnp.asarray(scale)[..., None, None] * jnp.linalg.cholesky(jnp.asarray(self.cov))
+        if factor is not None:
+            own = jnp.asarray(scale)[..., None, None] ** 2 * jnp.asarray(self.cov)
+            root = jnp.linalg.cholesky(own + factor[..., None] * factor[..., None, :])
         if math.isinf(dof):
             return dist.MultivariateNormal(mean, scale_tril=root)
         return dist.MultivariateStudentT(dof, mean, root)
 
-    def draw(self, rng: np.random.Generator, scale: np.ndarray, dof: float) -> np.ndarray:
-        """(..., k) for the scales (...)."""
-        if np.isfinite(dof):
-            scale = scale * np.sqrt(dof / rng.chisquare(dof, scale.shape))
+    def draw(
+        self, rng: np.random.Generator, scale: np.ndarray, dof: float, factor: np.ndarray | None
+    ) -> np.ndarray:
+        """(..., k) from `distribution` less its mean, for the scales (...)."""
+        tails = np.sqrt(dof / rng.chisquare(dof, scale.shape)) if np.isfinite(dof) else 1.0
         white = rng.standard_normal((*scale.shape, len(self.cov)))
-        return scale[..., None] * (white @ np.linalg.cholesky(self.cov).T)
+        noise = (scale * tails)[..., None] * (white @ np.linalg.cholesky(self.cov).T)
+        if factor is None:
+            return noise
+        return noise + (tails * rng.standard_normal(scale.shape))[..., None] * factor

@@ -23,13 +23,15 @@ _DOFS = (np.inf, 50.0, 20.0, 10.0, 6.0, 4.0)
 
 class Robust(Isotropic):
     @staticmethod
-    def learn_scale(curves: np.ndarray, grid: Grid, weights: np.ndarray, d: int) -> NoiseScale:
+    def learn_scale(
+        curves: np.ndarray, grid: Grid, weights: np.ndarray, d: int, closed: bool
+    ) -> NoiseScale:
         variance = _bounded_pull(curves, grid)
-        lone = _strays(curves, grid, weights / variance, d)
+        lone = _strays(curves, grid, weights / variance, d, closed)
         # Components need the scales as weights, and scales need the components, so they alternate.
         for _ in range(_ROUNDS):
             share = np.where(lone, 0, weights / variance)
-            components = _generous(decompose(curves, grid, share), d)
+            components = _generous(decompose(curves, grid, share, closed=closed), d)
             scores, leftover = components.split(curves)
             lone |= _own_a_component(components, scores, share)
             scale = _moderate(components, leftover, weights)
@@ -109,21 +111,21 @@ def _has_mixtures(offsets: np.ndarray, grid: Grid, usual: float) -> np.ndarray:
     return (aligned & (share > 0) & (np.abs(np.log(theirs / own)) > 1)).sum(axis=1) >= 2
 
 
-def _strays(curves: np.ndarray, grid: Grid, share: np.ndarray, d: int) -> np.ndarray:
+def _strays(curves: np.ndarray, grid: Grid, share: np.ndarray, d: int, closed: bool) -> np.ndarray:
     """(n,) outliers that resemble one another, and so would pass for a rare material.
 
     They can be told from one where the rest fill all d directions, with only white noise
     beyond, and where nothing is a mixture of them and the rest.
     """
-    _, leftover = decompose(curves, grid, share).truncate(d).split(curves)
+    _, leftover = decompose(curves, grid, share, closed=closed).truncate(d).split(curves)
     near = leftover <= np.quantile(leftover, 0.95)
-    plane = decompose(curves, grid, share * near).truncate(d)
+    plane = decompose(curves, grid, share * near, closed=closed).truncate(d)
     scores, leftover = plane.split(curves)
     usual = float(np.median(leftover)) + NOISE_FLOOR * plane.variances.sum()
     far = leftover > _FAR * usual
     if not 0 < far.mean() < 0.1:
         return np.zeros_like(far)
-    rest = decompose(curves, grid, share * ~far)
+    rest = decompose(curves, grid, share * ~far, closed=closed)
     is_exact = rest.rank == d
     is_white = rest.count_white(d, len(curves)) > 1
     if not (is_exact or (is_white and rest.variances[d - 1] > 1.3 * rest.variances[d])):

@@ -10,8 +10,17 @@ from jax import Array
 class Restraint(NamedTuple):
     """What keeps a fitted prior from collapsing, and from exploding."""
 
-    spread: float  # added to the variances of the ilr coordinates
-    widest: float  # the largest of them, in any direction
+    spread: float  # presses the proportions toward the faces
+    widest: float  # the largest variance of the ilr coordinates, in any direction
+    n: float  # how many observations there are
+
+
+class Ratios(NamedTuple):
+    """One point of the simplex for each observation, relative to a reference part."""
+
+    log_q: Array  # (d, n) the other parts' log-ratios to it
+    parts: Array  # (d, n) the other parts
+    reference_part: Array  # (n,)
 
 
 class LocalPrior(Protocol):
@@ -20,16 +29,19 @@ class LocalPrior(Protocol):
     It is a pytree whose leaves have the observations, or the references, on their last axis.
     """
 
-    def energy_and_force(self, log_q: Array) -> tuple[Array, Array]:
-        """(n,) −log density less `log_normaliser`, and its gradient (d, n)."""
+    def energy_and_force(self, at: Ratios) -> tuple[Array, Array]:
+        """(n,) −log density less `log_normaliser`, and its gradient (d, n) in the log-ratios."""
 
-    def curvature(self, log_q: Array) -> Array:
+    def curvature(self, at: Ratios) -> Array:
         """(d, d, n) a positive definite stand-in for the Hessian of the energy."""
 
     def log_normaliser(self) -> Array: ...
 
-    def place(self, normal: Array) -> Array:
-        """Standard normal numbers (d, n) as a draw of the log-ratios."""
+    def cover(self, normal: Array) -> Array:
+        """Standard normal numbers (d, n) as log-ratios, from this law or a wider one."""
+
+    def log_cover(self, at: Ratios) -> Array:
+        """(n,) the log density of that law."""
 
     def statistics(self, log_p: Array, centre: Array) -> Any:
         """A pytree that the E-step averages. `centre` is near `log_p`, for float32's sake."""
@@ -61,8 +73,8 @@ class Prior(Protocol):
     def variance(self) -> float:
         """Of a coordinate of z, on average."""
 
-    def distribution(self) -> Any:
-        """Of z, in NumPyro: the definition."""
+    def sample_proportions(self) -> Array:
+        """The definition, as the NumPyro sites "z" and "proportions"."""
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """(n, d)"""

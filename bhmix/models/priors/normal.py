@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bhmix.models.priors.base import Restraint
+from bhmix.models.priors.base import Ratios, Restraint
 from bhmix.space.simplex import helmert
 from bhmix.space.small import matvec, total
 
@@ -32,20 +32,23 @@ class LocalNormal(NamedTuple):
     precision: Array  # (d, d, n)
     root: Array  # (d, d, n) triangular, of the covariance
 
-    def energy_and_force(self, log_q: Array) -> tuple[Array, Array]:
-        deviation = log_q - self.mean
+    def energy_and_force(self, at: Ratios) -> tuple[Array, Array]:
+        deviation = at.log_q - self.mean
         force = matvec(self.precision, deviation)
         return 0.5 * total(deviation * force), force
 
-    def curvature(self, log_q: Array) -> Array:
+    def curvature(self, at: Ratios) -> Array:
         return self.precision
 
     def log_normaliser(self) -> Array:
         log_det = jnp.log(jnp.diagonal(self.root)).sum(axis=-1)
         return log_det + 0.5 * len(self.mean) * math.log(2 * math.pi)
 
-    def place(self, normal: Array) -> Array:
+    def cover(self, normal: Array) -> Array:
         return self.mean + matvec(self.root, normal)
+
+    def log_cover(self, at: Ratios) -> Array:
+        return -self.energy_and_force(at)[0] - self.log_normaliser()
 
     def statistics(self, log_p: Array, centre: Array) -> Statistics:
         offset = log_p - centre
@@ -98,10 +101,13 @@ class IlrNormal(NamedTuple):
     def variance(self) -> float:
         return float(np.diag(self.cov).mean())
 
-    def distribution(self) -> Any:
+    def sample_proportions(self) -> Array:
+        import numpyro
         from numpyro.distributions import MultivariateNormal
 
-        return MultivariateNormal(jnp.asarray(self.mean), jnp.asarray(self.cov))
+        z = numpyro.sample("z", MultivariateNormal(jnp.asarray(self.mean), jnp.asarray(self.cov)))
+        logs = jnp.matmul(z, helmert(len(self.mean) + 1).T, precision="highest")
+        return numpyro.deterministic("proportions", jax.nn.softmax(logs))
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return rng.multivariate_normal(self.mean, self.cov, n, method="cholesky")

@@ -1,0 +1,69 @@
+"""Least squares for mixtures in the geometry α, with the errors measured in another, β.
+
+With the Box-Cox curves η = (g^α − 1) / α, a mixture of any size is
+
+    η_i = mean + level_i · (1 + α · mean) + z_i V
+
+Gauss-Newton steps alternate between the observations (level, z) and the bands (mean, V).
+"""
+
+import numpy as np
+
+_ROUNDS = 5
+_HALVINGS = 4
+
+
+def _box_cox(logs: np.ndarray, power: float) -> np.ndarray:
+    return np.expm1(power * logs) / power if power else logs
+
+
+def _to_logs(curves: np.ndarray, power: float) -> np.ndarray:
+    return np.log(np.maximum(1 + power * curves, 1e-4)) / power if power else curves.clip(-30, 30)
+
+
+def _regress(weights: np.ndarray, targets: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """(a, j) coefficients of `design` (b, j) for each row of `targets` (a, b), with its weights."""
+    gram = np.stack([weights @ (design * column[:, None]) for column in design.T], axis=1)
+    gram += 1e-10 * np.einsum("aii->a", gram)[:, None, None] * np.eye(design.shape[1])
+    return np.linalg.solve(gram, ((weights * targets) @ design)[..., None])[..., 0]
+
+
+def squared_errors(
+    logs: np.ndarray, weights: np.ndarray, scores: np.ndarray, alpha: float, beta: float
+) -> np.ndarray:
+    """(n,) the weighted errors of the best mixtures.
+
+    `logs` (n, band) are of curves with a mean of 1, and `scores` (n, m − 1) are where z starts.
+    """
+    target, curves = _box_cox(logs, beta), _box_cox(logs, alpha)
+
+    def losses(fitted: np.ndarray) -> np.ndarray:
+        return weights * (target - _box_cox(_to_logs(fitted, alpha), beta)) ** 2
+
+    def step(fitted: np.ndarray, design: np.ndarray, by_row: bool) -> tuple[np.ndarray, np.ndarray]:
+        turn = (lambda x: x) if by_row else np.transpose
+        at = _to_logs(fitted, alpha)
+        slope = np.exp((beta - alpha) * at)
+        misses = (target - _box_cox(at, beta)) / slope
+        change = _regress(turn(weights * slope**2), turn(misses), design)
+        before = turn(losses(fitted)).sum(axis=1)
+        for halving in range(_HALVINGS):
+            worse = turn(losses(fitted + turn(change @ design.T))).sum(axis=1) > before
+            if not worse.any():
+                break
+            change[worse] *= 0.3 if halving < _HALVINGS - 1 else 0
+        return change, fitted + turn(change @ design.T)
+
+    def spanning(part: np.ndarray) -> np.ndarray:
+        return np.column_stack([1 + alpha * part[:, 0], part[:, 1:]])
+
+    rows = np.column_stack([curves.mean(axis=1) / (1 + alpha * curves.mean()), scores])
+    usual = weights * np.exp(2 * (beta - alpha) * logs.mean(axis=0))
+    bands = _regress(usual.T, (curves - rows[:, :1]).T, spanning(rows))
+    fitted = rows[:, :1] + spanning(rows) @ bands.T
+    for _ in range(_ROUNDS):
+        change, fitted = step(fitted, spanning(bands), by_row=True)
+        rows += change
+        change, fitted = step(fitted, spanning(rows), by_row=False)
+        bands += change
+    return losses(fitted).sum(axis=1)

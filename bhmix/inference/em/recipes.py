@@ -1,0 +1,57 @@
+"""Observations with known proportions. They need no sampling, and tell nothing of the prior."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+from bhmix.inference.em.estep import Expectations
+from bhmix.inference.em.problem import Problem
+from bhmix.models.reduced import Reduced, likeliest_brightness
+from bhmix.space.least_squares import barycentric
+
+_GUESS_WEIGHT = 0.01  # of a geometric vertex, beside an observation with a recipe
+
+
+def substitute(
+    problem: Problem, reduced: Reduced, rows: np.ndarray, expected: Expectations
+) -> Expectations:
+    """`expected`, with exact values for the chains whose observation `rows[i]` has a recipe."""
+    chains = np.flatnonzero(problem.has_recipe[rows])
+    if problem.recipes is None or not len(chains):
+        return expected
+    own, p = reduced.take(rows[chains]), problem.recipes[rows[chains]]
+    design, tail, gain = own.shared.design, own.shared.tail, own.gain
+    brightness, mixture = likeliest_brightness(own, p), design @ p.T
+    residual, amounts = own.y - brightness * mixture, brightness * p.T
+    square, length = gain * (residual**2).sum(axis=0), gain * (mixture**2).sum(axis=0)
+    stiffness = 0 if own.stiffness is None else own.stiffness
+    variance = 0 if own.stiffness is None else 1 / (length + stiffness)  # of the brightness
+    surprise = stiffness * (brightness - 1) ** 2
+    trust = 1 / (1 + (square + surprise) / tail)
+    pull = design.T @ (gain * (trust * brightness * residual - variance * mixture))
+    exact = {
+        "tau": gain * trust,
+        "p": amounts,
+        "p_scatter": gain * variance * p.T[:, None] * p.T,
+        "misfit": trust * square + length * variance,
+        "shift_score": (pull[:, None] - (1 - np.eye(len(pull)))[..., None] * pull) * p.T,
+    }
+    if own.stiffness is not None:
+        exact["brightness"] = trust * surprise + stiffness * variance
+    merged = {name: np.array(getattr(expected, name)) for name in exact}
+    for name, value in exact.items():
+        merged[name][..., chains] = value
+    return expected._replace(**merged)
+
+
+def anchor(problem: Problem, vertices: np.ndarray) -> np.ndarray:
+    """Starting `vertices` (k, m) in the recipes' order, and moved to agree with them."""
+    if problem.recipes is None or not problem.has_recipe.any():
+        return vertices
+    known, j = problem.has_recipe, problem.known.shape[1]
+    scores, p = problem.observations.scores[known], problem.recipes[known]
+    costs = cdist(p.T[j:], barycentric(vertices, scores).T[j:], "sqeuclidean")
+    guess = vertices[:, j + linear_sum_assignment(costs)[1]]
+    misses = scores - p @ np.hstack([problem.known, guess]).T
+    gram = p[:, j:].T @ p[:, j:] + _GUESS_WEIGHT * np.eye(guess.shape[1])
+    return np.hstack([problem.known, guess + np.linalg.solve(gram, p[:, j:].T @ misses).T])

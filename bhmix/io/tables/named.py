@@ -1,0 +1,33 @@
+"""A plain table with a header and a first column of names, such as one of recipes."""
+
+import os
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bhmix.io.tables import cells as cell_readers
+
+
+def _without_percent(cell: object) -> object:
+    return cell.rstrip(" %") if isinstance(cell, str) and cell[:1].isdigit() else cell
+
+
+def read_named(path: str | os.PathLike) -> pd.DataFrame:
+    """Numbers as numbers, words as they are, and empty cells as NaN."""
+    path = Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    rows, _ = (
+        cell_readers.from_workbook(path, None)
+        if zipfile.is_zipfile(path)
+        else cell_readers.from_text(path, None)
+    )
+    # An empty recipe may stop after its name, and "50%" is 50 here, like the "50" beside it.
+    width = max((len(cells) for _, cells in rows), default=0)
+    rows = [(n, [_without_percent(cell) for cell in cells]) for n, cells in rows]
+    rows = [(n, cells + [""] * (width - 1) * (len(cells) == 1)) for n, cells in rows]
+    cells = cell_readers.to_cells(cell_readers.trim(rows, path)[0], path, None)
+    body = np.where(cells.is_word, cells.text, cells.numbers.astype(object))[1:, 1:]
+    return pd.DataFrame(body, cells.text[1:, 0].astype(str), cells.text[0, 1:].astype(str))

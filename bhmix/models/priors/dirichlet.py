@@ -1,0 +1,140 @@
+"""A symmetric Dirichlet law, whose density does not vanish on the faces of the simplex.
+
+A concentration of 1 is uniform. Below that, the density grows without bound toward the faces and
+corners, where pure samples and two-part mixtures lie. It has no mean to learn: one would let
+a cluster of similar samples pass for a pure one. With the concentration a, the penalty is
+
+    _PULL · (a − log a) + n · spread · a
+
+and a scoring step is in log a.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special as traced
+from scipy import special
+from scipy.optimize import brentq
+
+from bhmix.models.priors.base import Ratios, Restraint
+from bhmix.space.simplex import helmert
+from bhmix.space.small import identity, total
+
+# Below this range the posterior's tails grow too long for the sampler, and nothing else changes.
+_RANGE = (0.1, 1000.0)
+_PULL = 4.0  # toward the uniform law, worth about this many observations
+
+
+class LocalDirichlet(NamedTuple):
+    concentration: Array  # (n,)
+    scale: Array  # (n,) of the logistic law that stands in for it
+    log_beta: Array  # (n,)
+
+    def energy_and_force(self, at: Ratios) -> tuple[Array, Array]:
+        m = len(at.log_q) + 1
+        energy = -total(at.log_q) - m * jnp.log(at.reference_part)
+        return self.concentration * energy, self.concentration * (m * at.parts - 1)
+
+    def curvature(self, at: Ratios) -> Array:
+        d = len(at.parts)
+        return (d + 1) * self.concentration * (identity(d) - at.parts[:, None]) * at.parts
+
+    def log_normaliser(self) -> Array:
+        return self.log_beta
+
+    def cover(self, normal: Array) -> Array:
+        return self.scale * (traced.log_ndtr(normal) - traced.log_ndtr(-normal))
+
+    def log_cover(self, at: Ratios) -> Array:
+        x = jnp.abs(at.log_q) / self.scale
+        return -total(x + 2 * jnp.log1p(jnp.exp(-x)) + jnp.log(self.scale))
+
+    def statistics(self, log_p: Array, centre: Array) -> Array:
+        return total(log_p)
+
+
+class Dirichlet(NamedTuple):
+    concentration: np.ndarray  # (m,) all equal
+
+    @classmethod
+    def guessed(cls, z: np.ndarray, weights: np.ndarray, spread: float) -> "Dirichlet":
+        return cls(np.full(z.shape[1] + 1, 0.5))
+
+    @property
+    def blocks(self) -> tuple[str, ...]:
+        return self._fields
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        d = len(self.concentration) - 1
+        return np.zeros(d), self.variance * np.eye(d)
+
+    @property
+    def variance(self) -> float:
+        return float(special.polygamma(1, self.concentration[0]))
+
+    def sample_proportions(self) -> Array:
+        import numpyro
+        import numpyro.distributions as dist
+
+        p = numpyro.sample("proportions", dist.Dirichlet(jnp.asarray(self.concentration)))
+        basis = helmert(len(self.concentration))
+        numpyro.deterministic("z", jnp.matmul(jnp.log(p), basis, precision="highest"))
+        return p
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        # A Gamma(a) number is a Gamma(a + 1) one times U^(1/a), and its logarithm cannot underflow.
+        a, shape = self.concentration, (n, len(self.concentration))
+        return (np.log(rng.gamma(a + 1, size=shape)) - rng.exponential(size=shape) / a) @ helmert(
+            len(a)
+        )
+
+    def localised(self) -> LocalDirichlet:
+        a = self.concentration
+        log_beta = np.full(len(a), special.gammaln(a).sum() - special.gammaln(a.sum()))
+        return LocalDirichlet._make([a, np.maximum(1 / a, a**-0.5), log_beta])
+
+    def reordered(self, order: np.ndarray) -> "Dirichlet":
+        return self
+
+    def penalty(self, restraint: Restraint) -> float:
+        a = float(self.concentration[0])
+        return _PULL * (a - math.log(a)) / restraint.n + restraint.spread * a
+
+    def _slope(self, a: float, log_sum: Any) -> Any:
+        """Of the log density in a."""
+        m = len(self.concentration)
+        return m * (special.digamma(m * a) - special.digamma(a)) + log_sum
+
+    def updated(
+        self, block: str, statistics: np.ndarray, share: np.ndarray, restraint: Restraint
+    ) -> "Dirichlet":
+        def slope(a: float) -> float:
+            pull = _PULL * (1 - 1 / a) / restraint.n + restraint.spread
+            return self._slope(a, statistics @ share) - pull
+
+        low, high = _RANGE
+        best = low if slope(low) <= 0 else high if slope(high) >= 0 else brentq(slope, low, high)
+        return Dirichlet(np.full(len(self.concentration), best))
+
+    def stepped(self, step: np.ndarray, widest: float = np.inf) -> "Dirichlet":
+        return Dirichlet(np.clip(self.concentration * np.exp(step[0]), *_RANGE))
+
+    def scores(self, statistics: np.ndarray) -> np.ndarray:
+        a = self.concentration[0]
+        return a * self._slope(a, statistics)[None]
+
+    def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
+        a, pull = self.concentration[:1], _PULL / restraint.n
+        return pull * (1 - a) - restraint.spread * a, np.diag((pull + restraint.spread) * a)
+
+    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> Iterator[np.ndarray]:
+        if np.isclose(self.concentration[0], _RANGE[int(gradient[0] > 0)], rtol=1e-3):
+            yield np.ones(1)
