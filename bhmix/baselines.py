@@ -22,16 +22,24 @@ class Baseline(NamedTuple):
     abundances: xr.DataArray  # (..., vertex) non-negative, and not bound to sum to 1
 
 
+def _axes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rising mean squares and (band, axis) directions, with nothing band × band if rows are few."""
+    if len(rows) >= rows.shape[1]:
+        return np.linalg.eigh(rows.T @ rows / len(rows))
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    return sizes[::-1] ** 2 / len(rows), directions[::-1].T
+
+
 def _vca_corners(
     points: np.ndarray, m: int, rng: np.random.Generator, projective: bool
 ) -> np.ndarray:
     mean = points.mean(axis=0)
-    variances, axes = np.linalg.eigh(np.cov(points.T, bias=True))
+    variances, axes = _axes(points - mean)
     total = variances.sum() + mean @ mean
     noise = max(variances[:-m].sum(), 1e-300)
     signal = total - noise - m / points.shape[1] * total
     if projective and signal / noise > 10**1.5 * m:
-        axes = np.linalg.eigh(points.T @ points)[1][:, -m:]
+        axes = _axes(points)[1][:, -m:]
         reduced = points @ axes
         lifted, denoised = reduced / (reduced @ reduced.mean(axis=0))[:, None], reduced @ axes.T
     else:
@@ -48,7 +56,8 @@ def _vca_corners(
 
 
 def _nfindr_corners(points: np.ndarray, m: int, rng: np.random.Generator) -> np.ndarray:
-    mean, axes = points.mean(axis=0), np.linalg.eigh(np.cov(points.T))[1][:, 1 - m :]
+    mean = points.mean(axis=0)
+    axes = _axes(points - mean)[1][:, 1 - m :]
     scores = (points - mean) @ axes
     return mean + scores[start.nfindr(scores, m, rng)] @ axes.T
 

@@ -4,10 +4,11 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-from bhmix import Params
+from bhmix import Params, simulate
 from bhmix.inference.em.estep import Expectations
 from bhmix.inference.em.problem import Problem, Roughness
 from bhmix.models.params import Parameters
+from bhmix.models.priors import Dirichlet
 
 HELMERT = np.array([[-1, 1, 0] / np.sqrt(2), [-1, -1, 2] / np.sqrt(6)])
 
@@ -50,6 +51,7 @@ def example_problem(params, observations, **changes):
         noise_floor=1e-9,
         known=np.zeros((k, 0)),
         widest=np.inf,
+        has_brightness=params.has_brightness,
     )._replace(**changes)
 
 
@@ -65,3 +67,44 @@ def expectations_of(prior, p):
         misfit=None,
         shift_score=None,
     )
+
+
+def linear_params(noise_sd, brightness_sd=0.15, concentration=0.6):
+    params = example_params(noise_sd)
+    prior = Dirichlet(np.full(3, concentration))
+    return params._replace(vertices=params.vertices + 1, prior=prior, brightness_sd=brightness_sd)
+
+
+def linear_density(params, score, p, scale, dof):
+    """log p(c | p) for proportions (n, 3), from each one's whole covariance."""
+    mean, k = p @ params.vertices.T, len(score)
+    cov = scale**2 * params.noise.cov + params.brightness_sd**2 * mean[:, :, None] * mean[:, None]
+    square = np.vecdot(score - mean, np.linalg.solve(cov, (score - mean)[..., None])[..., 0])
+    log_det = np.linalg.slogdet(cov)[1]
+    if np.isinf(dof):
+        return -0.5 * (square + log_det + k * np.log(2 * np.pi))
+    constant = special.gammaln((dof + k) / 2) - special.gammaln(dof / 2)
+    return constant - 0.5 * (k * np.log(dof * np.pi) + log_det + (dof + k) * np.log1p(square / dof))
+
+
+def linear_quadrature(params, score, scale=1.0, dof=np.inf, size=250):
+    """As `quadrature`, on the quantiles of the Dirichlet law's two stick-breaking steps."""
+    a, marks = params.prior.concentration[0], (np.arange(size) + 0.5) / size
+    first, second = np.meshgrid(stats.beta.ppf(marks, a, 2 * a), stats.beta.ppf(marks, a, a))
+    p = np.stack([first, (1 - first) * second, (1 - first) * (1 - second)], axis=-1).reshape(-1, 3)
+    logs = linear_density(params, score, p, scale, dof)
+    return p, special.softmax(logs), special.logsumexp(logs) - np.log(len(p))
+
+
+def measured(n=120, noise=0.02, brightness_sd=0.0, concentration=0.4, seed=0):
+    """Linear mixtures of vertices that differ in size: the data, vertices and proportions."""
+    rng = np.random.default_rng(seed)
+    vertices = simulate.beta_vertices(3, seed=seed).values * [[1], [2.5], [0.6]]
+    p = rng.dirichlet(np.full(3, concentration), n)
+    data = rng.normal(1, brightness_sd, (n, 1)) * (p @ vertices)
+    return data + rng.normal(0, noise, data.shape), vertices, p
+
+
+def assert_within_error(estimates, exact, slack=0.0):
+    error = estimates.std(axis=0, ddof=1) / np.sqrt(len(estimates))
+    assert (np.abs(estimates.mean(axis=0) - exact) < 4.5 * error + slack).all()

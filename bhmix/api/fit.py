@@ -217,18 +217,8 @@ class Fit:
 
     def vertex_bands(self, level: float = 0.9) -> xr.Dataset:
         """Pointwise confidence bands "lower" and "upper" (vertex, band) around `vertices`."""
-        level, model = check_level(level), self._model
-        limits = np.empty((2, *model.baselines.shape))
-        for j, baseline in enumerate(model.baselines):  # one by one, as there may be many bands
-            draws = model.encoder.transform.restore(model.ensemble.curves(j))
-            limits[:, j] = baseline + np.quantile(
-                draws,
-                [(1 - level) / 2, (1 + level) / 2],
-                axis=0,
-                method="weibull",
-                overwrite_input=True,
-            )
-        lower, upper = limits
+        level = check_level(level)
+        lower, upper = self._model.vertex_quantiles([(1 - level) / 2, (1 + level) / 2])
         centre = self.vertices
         bands = {"lower": np.minimum(centre, lower), "upper": np.maximum(centre, upper)}
         return xr.Dataset(bands, attrs={"level": level})

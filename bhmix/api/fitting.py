@@ -189,8 +189,8 @@ def _settings(job: Job, found: _Estimate) -> dict[str, Any]:
     }
     if isinstance(params.prior, Dirichlet):
         settings["concentration"] = float(params.prior.concentration[0])
-    if params.has_brightness:
-        settings |= {"brightness_sd": params.brightness_sd, "alpha": None}
+    if params.brightness_sd is not None:
+        settings |= {"brightness_sd": float(params.brightness_sd), "alpha": None}
     return settings
 
 

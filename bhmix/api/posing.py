@@ -114,22 +114,22 @@ def balanced(job: Job, m: int) -> tuple[Job, Encoder]:
 def _leading_values(job: Job, m: int) -> np.ndarray:
     sample, grid = job.training.sample, job.transform.grid
     values = Values.learned(sample.values, grid, job.options.baseline)
-    leading = basis.learn(sample.thinned(), values, m, Isotropic).components.truncate(m + 1)
+    leading = basis.learn(sample.thinned(), values, m, Isotropic).components.truncate(4 * m)
     return leading.project(values.curves(sample.values, leading)[0])
 
 
 def pose_blind(job: Job, encoder: Encoder, m: int) -> tuple[Encoder, Problem]:
     """The problem in which EM finds the vertices and the noise. It may hold a few recipes."""
-    d, k, variance = encoder.n_leading, _count_components(job, encoder, m), None
-    if (
-        job.options.n_basis is None
-        and not job.transform.is_closed
-        and issubclass(job.noise, Isotropic)
-    ):
-        variance = basis.white_variance(encoder.components, d, job.n)
+    d, k = encoder.n_leading, _count_components(job, encoder, m)
+    is_short = 2 * job.n <= len(job.transform.grid) and not job.transform.is_closed
+    if not (is_short and job.options.n_basis is None and issubclass(job.noise, Isotropic)):
+        return pose(job, encoder, k)
+    # Without weights: in so short a table, their chance differences would pass for colour.
+    plain = learn_encoder(job.with_options(noise="isotropic"), m)
+    variance = basis.white_variance(plain.components, d, job.n)
     if variance is None:
         return pose(job, encoder, k)
-    encoder, problem = pose(job, encoder, d)
+    encoder, problem = pose(job, plain, d)
     cov = max(variance, problem.noise_floor) * np.eye(len(encoder.components.curves))
     return encoder, problem._replace(held_noise=job.noise(cov))
 

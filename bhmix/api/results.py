@@ -12,6 +12,7 @@ from bhmix.models.encoders.encoder import Encoder
 from bhmix.models.params import Parameters
 
 VERSION = "0.1.0"
+_DRAWS_AT_ONCE = 20
 
 
 class Model(NamedTuple):
@@ -30,6 +31,20 @@ class Model(NamedTuple):
         """(..., band) the curves that `proportions` (..., m) give, as users know them."""
         curves = self.encoder.decode(proportions @ self.params.vertices.T)
         return curves + proportions @ self.baselines
+
+    def vertex_quantiles(self, probabilities: list[float]) -> np.ndarray:
+        """(probability, m, band) of the vertices' draws, a few at a time: bands may be many."""
+        count, (m, bands) = len(self.ensemble.weights), self.baselines.shape
+        draws, limits = np.empty((count, bands), "f4"), np.empty((len(probabilities), m, bands))
+        for j in range(m):
+            for some in (
+                slice(first, first + _DRAWS_AT_ONCE) for first in range(0, count, _DRAWS_AT_ONCE)
+            ):
+                draws[some] = self.encoder.transform.restore(self.ensemble.curves(j, some))
+            limits[:, j] = np.quantile(
+                draws, probabilities, 0, overwrite_input=True, method="weibull"
+            )
+        return limits + self.baselines
 
     def label_curves(self, curves: np.ndarray, *dims: Any) -> xr.DataArray:
         """`curves` (..., band) on the bands in use."""

@@ -33,12 +33,14 @@ def test_intervals_and_bands_are_calibrated():
     assert 0.8 < np.mean(bands) < 0.97
 
 
-def test_vertex_uncertainty_widens_the_intervals():
-    truth = simulate.mixtures(3, 100, ilr_cov=1.0, noise=0.001)
-    fit = bhmix.unmix(truth.data, 3)
-    wider = fit.infer(truth.data, vertex_uncertainty=True)
-    assert wider["sd"].mean() > 1.3 * fit.maps["sd"].mean()
-    assert_array_equal(wider["proportion"], fit.proportions)
+def test_vertex_uncertainty_widens_the_intervals_wherever_it_matters(truth, fit):
+    small = simulate.mixtures(3, 100, ilr_cov=1.0, noise=0.001)
+    doubtful = bhmix.unmix(small.data, 3)
+    narrow, wider = (doubtful.infer(small.data, vertex_uncertainty=on) for on in (False, True))
+    assert wider["sd"].mean() > 1.3 * narrow["sd"].mean()
+    assert_array_equal(wider["proportion"], narrow["proportion"])
+    assert_array_equal(doubtful.maps["sd"], wider["sd"])
+    assert_array_equal(fit.maps["sd"], fit.infer(truth.data, vertex_uncertainty=False)["sd"])
 
 
 def test_public_results_agree_with_quadrature_on_the_public_parameters(truth, fit):

@@ -156,7 +156,16 @@ GOOD = np.random.default_rng(0).lognormal(size=(30, 12))
     ("data", "m", "options", "cause"),
     [
         (GOOD - 3, 3, {}, "mostly negative"),
-        (-GOOD, 3, {}, "mostly negative"),
+        (-GOOD, 3, {}, "mostly negative.*mixing='linear'"),
+        (GOOD, None, {}, "Give n_vertices"),
+        (GOOD, 3, {"mixing": "linear", "alpha": 1}, "Leave alpha out"),
+        (GOOD, 3, {"mixing": "linear", "alpha": "auto"}, "Leave alpha out"),
+        (GOOD, 3, {"mixing": "linear", "method": "paper"}, "for shapes alone"),
+        (GOOD, 3, {"mixing": "volume"}, "mixing must be one of"),
+        (GOOD, 3, {"baseline": 0}, "baseline needs mixing='linear'"),
+        (GOOD, 3, {"mixing": "linear", "baseline": -1}, "baseline must be"),
+        (GOOD, 3, {"mixing": "linear", "baseline": 10}, "leaves too little"),
+        (np.ones((30, 12)), 3, {"mixing": "linear"}, "constant"),
         (np.vstack([-GOOD, GOOD[:20]]), 3, {}, "mostly negative"),
         (np.where(GOOD > 5, np.inf, GOOD), 3, {}, "infinite"),
         (GOOD, 3, {"grid": np.arange(5)}, "grid has 5 points"),
@@ -169,7 +178,7 @@ GOOD = np.random.default_rng(0).lognormal(size=(30, 12))
         (GOOD, 13, {}, "at least 13 bands"),
         (GOOD, 31, {}, "at most 30"),
         (GOOD[[0, 1] * 9], 4, {}, "at most 2 vertices"),
-        (np.ones((3, 20_001)), 2, {}, "limit is 20,000"),
+        (np.ones((3, 100_001)), 2, {}, "limit is 100,000"),
         (GOOD.astype(complex), 3, {}, "real numbers"),
         (GOOD, 3, {"noise": "pink"}, "noise must be one of"),
         (GOOD, 3, {"alpha": 2}, "alpha must be"),
@@ -239,7 +248,7 @@ def test_noisy_observations_get_wider_intervals():
 def test_alpha_is_found(alpha):
     truth = simulate.mixtures(3, alpha=alpha, noise=0.002, seed=4)
     fit = bhmix.unmix(truth.data, 3, alpha="auto")
-    assert abs(fit.alpha - alpha) <= 0.25 and fit.selection["alpha"].attrs["choice"] == fit.alpha
+    assert fit.alpha == alpha and fit.selection["alpha"].attrs["choice"] == fit.alpha
     assert (fit.vertices > 0).all() and error(truth, fit) < 0.15
 
 

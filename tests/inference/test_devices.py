@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import export
 from numpy.testing import assert_allclose
-from oracles import example_params
+from oracles import example_params, linear_params
 
 import bhmix
 from bhmix.inference.em import estep, mstep
@@ -53,21 +53,22 @@ def lowered(function, *arguments):
     return text
 
 
-def test_every_sampling_step_lowers_for_cuda():
-    reduced = reduce(example_params(0.1), Observations.gaussian(np.zeros((512, 4))))
-    tables, (y, gain) = chart.tabulate(reduced.shared), chunks.load_chunk(reduced, np.arange(512))
+@pytest.mark.parametrize("make", [example_params, linear_params])
+def test_every_sampling_step_lowers_for_cuda(make):
+    reduced = reduce(make(0.1), Observations.gaussian(np.zeros((512, 4))))
+    tables, chunk = chart.tabulate(reduced.shared), chunks.load_chunk(reduced, np.arange(512))
     site, seed, identifiers = (
-        chart.locate_afresh(tables, y, gain),
+        chart.locate_afresh(tables, chunk),
         chunks.seed_words(0),
         np.arange(512, dtype="u4"),
     )
     state = base.start_chains(seed, identifiers, 2)
     _, draws = SAMPLERS["hmc"].advance(site.chart, site.frame, state, 0)
     steps = [
-        (chart.least_squares, tables, y, gain),
-        (chart.locate, tables, y, gain, site.mode, site.chart.reference, 5, 1.0),
+        (chart.least_squares, tables, chunk),
+        (chart.locate, tables, chunk, site.mode, site.chart.reference, 5, 1.0),
         (base.start_chains, seed, identifiers, 2),
-        (estep.accumulate, tables, gain, site, draws, 2),
+        (estep.accumulate, tables, chunk.gain, site, draws, 2),
         (summaries.to_proportions, site.chart, draws.u),
         (likelihood.log_unit, site.chart, site.frame),
         *(
@@ -101,7 +102,7 @@ def test_every_m_step_lowers_for_cuda():
                 )
                 for kind in NOISES.values()
             ),
-            (normal.update_cov, np.zeros(2), np.eye(2), np.zeros(2), Restraint(0.1, 25.0)),
+            (normal.update_cov, np.zeros(2), np.eye(2), np.zeros(2), Restraint(0.1, 25.0, 100.0)),
         ]:
             assert "f64" in lowered(*step)
 

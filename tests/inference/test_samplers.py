@@ -2,7 +2,7 @@ import arviz as az
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import example_params, example_problem, quadrature
+from oracles import assert_within_error, example_params, example_problem, quadrature
 from scipy import stats
 
 from bhmix import space
@@ -25,11 +25,6 @@ def copies(params, dof):
     """Independent chains on copies of each place give honest standard errors."""
     scores = np.repeat(PLACES @ params.vertices.T, COPIES, axis=0)
     return Observations(scores, np.full(len(scores), 1.2), dof)
-
-
-def assert_within_error(estimates, exact, slack=0.0):
-    error = estimates.std(axis=0, ddof=1) / np.sqrt(len(estimates))
-    assert (np.abs(estimates.mean(axis=0) - exact) < 4.5 * error + slack).all()
 
 
 @pytest.mark.parametrize(
@@ -77,7 +72,8 @@ def test_scores_are_derivatives_of_the_marginal_likelihood(name, sd, dof):
         )
     for direction in np.random.default_rng(0).normal(size=(2, len(steps[0]))):
         moved = [
-            scoring.apply_step(params, scoring.unpack(h * direction, 3, 0)) for h in (1e-5, -1e-5)
+            scoring.apply_step(params, scoring.unpack(h * direction, problem, 3))
+            for h in (1e-5, -1e-5)
         ]
         exact = [
             (quadrature(moved[0], c, 1.2, dof)[2] - quadrature(moved[1], c, 1.2, dof)[2]) / 2e-5

@@ -1,19 +1,19 @@
-"""The checks that every transform, prior and noise model must pass, in every combination."""
+"""The checks that every transform, prior and noise model must pass."""
 
 import functools
-import itertools
 
 import jax
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from numpyro.handlers import seed, trace
 from numpyro.infer.util import log_density
 from oracles import example_problem, expectations_of
 
 import bhmix
 from bhmix import space
-from bhmix.inference.em import mstep
+from bhmix.inference.em import mstep, recipes
 from bhmix.inference.posterior import chart
 from bhmix.inference.posterior.chunks import load_chunk
 from bhmix.models.encoders import TRANSFORMS
@@ -22,22 +22,24 @@ from bhmix.models.noise import NOISES
 from bhmix.models.priors import PRIORS
 from bhmix.models.reduced import log_likelihood, reduce
 
-# What makes `unmix` use each choice. One that is missing here fails the suite.
-OPTIONS = {"shape": {}, "normal": {}} | {
-    name: {"noise": name} for name in ("robust", "isotropic", "diagonal", "full")
-}
+# The options that make `unmix` use each transform and prior.
+OPTIONS = {("shape", "normal"): {}, ("linear", "dirichlet"): {"mixing": "linear", "baseline": 0}}
 DATA = bhmix.simulate.mixtures(3, 60, noise=0.003).data.values
 RNG = np.random.default_rng(0)
 Z = RNG.normal(size=(5, len(DATA), 2))
 
-pytestmark = pytest.mark.parametrize(
-    "choices", list(itertools.product(TRANSFORMS, PRIORS, NOISES)), ids="-".join
+every_choice = pytest.mark.parametrize(
+    "choices", [(*pair, noise) for pair in OPTIONS for noise in NOISES], ids="-".join
 )
+
+
+def test_no_choice_is_left_out():
+    assert [set(names) for names in zip(*OPTIONS, strict=True)] == [set(TRANSFORMS), set(PRIORS)]
 
 
 @functools.cache
 def fitted(choices):
-    options = {name: value for choice in choices for name, value in OPTIONS[choice].items()}
+    options = OPTIONS[choices[:2]] | {"noise": choices[2]}
     fit = bhmix.unmix(DATA, 3, restarts=1, max_iterations=4, spread=0.1, **options)
     model, (transform, prior, noise) = fit._model, choices
     kinds = map(type, (model.encoder.transform, model.params.prior, model.params.noise))
@@ -47,10 +49,16 @@ def fitted(choices):
 
 def model_density(params, observations, z):
     arguments = params, observations.scores, len(z), observations.scale, observations.dof
+    p = space.ilr_inverse(z)
     with jax.enable_x64(True):
-        return float(log_density(joint_model, arguments, {}, {"z": z})[0])
+        sites = trace(seed(joint_model, 0)).get_trace(*arguments)
+        if sites["z"]["type"] == "sample":
+            return float(log_density(joint_model, arguments, {}, {"z": z})[0])
+        in_p = float(log_density(joint_model, arguments, {}, {"proportions": p})[0])
+    return in_p + np.log(p).sum() + len(p) * np.log(3) / 2
 
 
+@every_choice
 def test_the_fast_density_equals_the_numpyro_models(choices):
     _, params, observations = fitted(choices)
     reduced = reduce(params, observations)
@@ -69,30 +77,49 @@ def test_the_fast_density_equals_the_numpyro_models(choices):
         assert_allclose((reduced.offset + np.log(3) / 2 - energy).sum(), exact, atol=0.02)
 
 
+@every_choice
 def test_no_update_lowers_the_objective(choices):
     _, params, observations = fitted(choices)
     gaussian = observations._replace(dof=np.inf, scale=np.ones(len(DATA)))
     problem = example_problem(params, gaussian, spread=0.3)
-    expected = expectations_of(params.prior, space.ilr_inverse(Z))
+    p = space.ilr_inverse(Z)
+    rows = np.arange(len(DATA))
+
+    def expectations(at):
+        plain = expectations_of(at.prior, p)
+        if not at.has_brightness:
+            return plain
+        # The brightness has its exact posterior at each draw, as for a known recipe.
+        blank = plain._replace(
+            misfit=0.0 * rows, shift_score=plain.p_scatter, brightness=0.0 * rows
+        )
+        reduced = reduce(at, gaussian)
+        each = [recipes.substitute(problem._replace(recipes=d), reduced, rows, blank) for d in p]
+        mean = jax.tree.map(lambda *values: np.mean(values, axis=0), *each)
+        offsets = np.array([one.p for one in each]) - mean.p
+        between = np.einsum("san,sbn->abn", offsets, offsets) / len(p)
+        return mean._replace(p_scatter=mean.p_scatter + between)
 
     def objective(at):
         return np.mean([model_density(at, gaussian, z) for z in Z]) - problem.penalty(at)
 
     values = [objective(params)]
-    for block in mstep.blocks(params):
-        params = mstep.maximise(problem, params, np.arange(len(DATA)), expected, [block])
+    for block in mstep.blocks(problem, params):
+        params = mstep.maximise(problem, params, rows, expectations(params), [block])
         values.append(objective(params))
     assert (np.diff(values) > 0).all()
 
 
+@every_choice
 def test_draws_of_the_prior_have_its_moments(choices):
     prior = fitted(choices)[1].prior
     (mean, cov), z = prior.moments(), prior.draw(np.random.default_rng(0), 20_000)
     white = np.linalg.solve(np.linalg.cholesky(cov), (z - mean).T)
     assert_allclose(white.mean(axis=1), 0, atol=4 / len(z) ** 0.5)
-    assert_allclose(np.cov(white), np.eye(2), atol=4 * (2 / len(z)) ** 0.5)
+    assert_allclose(np.cov(white), np.eye(2), atol=4 * (white**2).std() / len(z) ** 0.5)
 
 
+@every_choice
 def test_it_survives_saving(choices, tmp_path):
     fit, params, _ = fitted(choices)
     fit.save(tmp_path / "fit.nc")

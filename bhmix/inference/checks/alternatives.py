@@ -11,7 +11,7 @@ from bhmix.models.encoders import Shapes, Transform, Values, basis
 from bhmix.models.encoders.basis import Sample
 from bhmix.models.noise import Isotropic, Robust
 
-_ROWS, _BANDS = 400, 128  # enough to see what is clear, and cheap beside the fit
+_ROWS, _VALUES = 400, 50_000  # enough to see what is clear, and cheap beside the fit
 _FEW = 100
 _FLIPS = 199
 _CHANCE = 0.01
@@ -109,7 +109,9 @@ def doubts(
 
     Vertices with many observations near each are `well_placed`, however the mixtures bend.
     """
-    sample, transform = basis.narrowed(sample.thinned(_ROWS), transform, _BANDS)
+    sample, transform = basis.narrowed(
+        sample.thinned(_ROWS), transform, _VALUES // min(len(sample.weights), _ROWS)
+    )
     found = curvature(sample, transform, m - transform.is_closed)
     is_curved = found.chance <= _CHANCE and found.size > _VISIBLE
     alpha = None

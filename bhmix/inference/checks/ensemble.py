@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.inference.em import calibration, estep, recipes, scoring
+from bhmix.inference.em import calibration, estep, faces, recipes, scoring
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.em.scoring import Step
 from bhmix.inference.samplers.base import Sampler
@@ -18,7 +18,7 @@ from bhmix.space.components import Components
 
 _DRAWS = 200
 _VARIANTS = 32
-_MOST_VALUES = 2**22  # of the draws that are held at once
+_MOST_VALUES = 2**22  # of the draws, for them to be kept as curves
 _TELLING = 0.2  # of the posterior's variance
 _E_STEPS = 6  # Monte Carlo noise in the scores would pass for information
 
@@ -30,9 +30,9 @@ class Ensemble(NamedTuple):
     steps: Step  # each field stacked over some of the draws
     matters: bool  # whether the estimate's error is a telling part of the proportions' error
 
-    def curves(self, vertex: int) -> np.ndarray:
+    def curves(self, vertex: int, draws: slice) -> np.ndarray:
         """(draw, band)"""
-        weights = self.weights[:, vertex].astype(float)
+        weights = self.weights[draws, vertex].astype(float)
         return weights @ self.spanning if self.spanning.size else weights
 
     def variants(self, params: Parameters) -> list[Parameters]:
@@ -60,6 +60,19 @@ def _pack(weights: np.ndarray, spanning: np.ndarray, steps: Step, matters: bool)
         weights, spanning = weights @ spanning, spanning[:0]
     steps = Step._make(np.asarray(field)[:_VARIANTS] for field in steps)
     return Ensemble(weights.astype("f4"), spanning.astype("f4"), steps, matters)
+
+
+def _outward(
+    problem: Problem, params: Parameters, expected: estep.Expectations, rng: np.random.Generator
+) -> np.ndarray:
+    """(draw, m, m) shifts to where the faces may lie beyond quiet data."""
+    m = params.vertices.shape[1]
+    gaps = faces.gaps(params, expected, len(problem.weights))[:, None] * (1 - np.eye(m))
+    gaps = gaps * rng.exponential(size=(_DRAWS, m, m))
+    gaps[..., : problem.known.shape[1]] = 0
+    if problem.recipes is not None:  # a vertex with a pure sample is where that is
+        gaps *= np.nanmax(problem.recipes, axis=0, initial=0) < 1
+    return gaps.sum(axis=1, keepdims=True) * np.eye(m) - gaps
 
 
 def _matters(shifts: np.ndarray, expected: estep.Expectations) -> bool:
@@ -123,6 +136,7 @@ def draw(
     steps = Step._make(
         map(np.array, zip(*(scoring.unpack(v, problem, m) for v in vectors), strict=True))
     )
+    steps = steps._replace(shift=steps.shift + _outward(problem, params, expected, rng))
     vertices = components.expand(params.vertices.T)
 
     root = np.sqrt(components.grid.weights)

@@ -18,13 +18,13 @@ from bhmix.models.encoders import Shapes, basis
 from bhmix.models.encoders.basis import Sample
 from bhmix.models.noise import Robust
 from bhmix.space import power_family
-from bhmix.space.components import Components
+from bhmix.space.components import Components, decompose
 from bhmix.space.grid import Grid
 
 ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _ROWS_FOR_A_TERM = 10
 _MOST_ROWS = 2048  # for least squares
-_MOST_BANDS = 512
+_BANDS, _VALUES = 512, 200_000  # more bands are kept only in a short table
 _TINY = 1e-12  # of the variance
 
 
@@ -101,9 +101,15 @@ def _least_squares_bends(view: _View) -> list[float]:
     """The root of each α's excess error over the best one's."""
     grid, rows = view.leading.grid, slice(None, None, -(-len(view.curves) // _MOST_ROWS))
     curves, share = view.curves[rows], view.root_weights[rows] ** 2
-    logs = np.log(power_family.to_densities(curves, grid, view.alpha) * grid.weights.sum())
     weights, scores = share / share.sum() * grid.weights, view.leading.project(curves)
-    errors = np.array([squared_errors(logs, weights, scores, a, view.alpha).sum() for a in ALPHAS])
+    logs, rough = (
+        np.log(power_family.to_densities(each, grid, view.alpha) * grid.weights.sum())
+        for each in (curves, view.leading.expand(scores))
+    )
+    rough = np.maximum(rough, logs.min(axis=0))
+    errors = np.array(
+        [squared_errors(logs, weights, rough, scores, a, view.alpha).sum() for a in ALPHAS]
+    )
     return np.sqrt((errors - errors.min()) / view.leading.variances.sum()).tolist()
 
 
@@ -115,11 +121,18 @@ def _surface_bends(view: _View, relatives: np.ndarray) -> list[float]:
     return [_bend(densities, grid, alpha, view) for alpha in ALPHAS]
 
 
+def _has_white_noise(view: _View) -> bool:
+    """Around the surface, since a bend in this geometry would show as further components."""
+    rest = decompose(view.curves - _surface(view), view.leading.grid, view.root_weights[:, 0] ** 2)
+    is_exact = rest.variances.sum() < 1e-6 * view.leading.variances.sum()
+    return is_exact or rest.count_white(0, len(view.curves)) > 1
+
+
 def compare(sample: Sample, shapes: Shapes, m: int) -> Comparison:
-    sample, shapes = basis.narrowed(sample, shapes, _MOST_BANDS)
+    sample, shapes = basis.narrowed(sample, shapes, max(_BANDS, _VALUES // len(sample.weights)))
     views = [_view(sample, shapes._replace(alpha=alpha), m) for alpha in ALPHAS]
     best = max(views, key=lambda view: view.log_likelihood)
-    if best.leading.rank < m or best.leading.count_white(m - 1, len(best.curves)) > 1:
+    if _has_white_noise(best):
         bends = _least_squares_bends(best)
     else:
         bends = _surface_bends(views[-1], shapes.relatives(sample.values))

@@ -9,6 +9,7 @@ Gauss-Newton steps alternate between the observations (level, z) and the bands (
 
 import numpy as np
 
+_LINEAR_ROUNDS = 4
 _ROUNDS = 5
 _HALVINGS = 4
 
@@ -29,13 +30,19 @@ def _regress(weights: np.ndarray, targets: np.ndarray, design: np.ndarray) -> np
 
 
 def squared_errors(
-    logs: np.ndarray, weights: np.ndarray, scores: np.ndarray, alpha: float, beta: float
+    logs: np.ndarray,
+    weights: np.ndarray,
+    rough: np.ndarray,
+    scores: np.ndarray,
+    alpha: float,
+    beta: float,
 ) -> np.ndarray:
     """(n,) the weighted errors of the best mixtures.
 
-    `logs` (n, band) are of curves with a mean of 1, and `scores` (n, m − 1) are where z starts.
+    `logs` (n, band) are of curves with a mean of 1. `rough` and `scores` (n, m − 1) are the logs
+    and the z of their fit in the geometry β, which is the start.
     """
-    target, curves = _box_cox(logs, beta), _box_cox(logs, alpha)
+    target, curves = _box_cox(logs, beta), _box_cox(rough, alpha)
 
     def losses(fitted: np.ndarray) -> np.ndarray:
         return weights * (target - _box_cox(_to_logs(fitted, alpha), beta)) ** 2
@@ -58,8 +65,11 @@ def squared_errors(
         return np.column_stack([1 + alpha * part[:, 0], part[:, 1:]])
 
     rows = np.column_stack([curves.mean(axis=1) / (1 + alpha * curves.mean()), scores])
-    usual = weights * np.exp(2 * (beta - alpha) * logs.mean(axis=0))
-    bands = _regress(usual.T, (curves - rows[:, :1]).T, spanning(rows))
+    # Linear steps come first: a start that leaves the range of η would never find its way back.
+    fixed = weights * np.exp(2 * (beta - alpha) * rough)
+    for _ in range(_LINEAR_ROUNDS):
+        bands = _regress(fixed.T, (curves - rows[:, :1]).T, spanning(rows))
+        rows = _regress(fixed, curves - bands[:, 0], spanning(bands))
     fitted = rows[:, :1] + spanning(rows) @ bands.T
     for _ in range(_ROUNDS):
         change, fitted = step(fitted, spanning(bands), by_row=True)

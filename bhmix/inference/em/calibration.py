@@ -26,7 +26,6 @@ SHRINKAGES = 10.0 ** np.arange(2, -6.1, -0.5)  # over the largest variance of th
 _MOST_FOLDS = 20
 _MOST_SCORED = 50  # observations of a fold
 _FEWEST_FOLDS = 3
-_BRIGHTNESS_COST = 1.5  # in squared error: a varying brightness must earn its place
 _LEAST_SPAN = 0.02  # the recipes' smallest singular value
 _STEADY = 3e-4  # the sd of a brightness that does not vary
 _RIGID = 1e-6  # the brightness sd of shapes
@@ -207,8 +206,7 @@ def calibrate(problem: Problem, counts: list[int]) -> Calibration:
     )
 
     def best(among: np.ndarray) -> tuple[int, int]:
-        costs = among.sum(axis=0) * [[_BRIGHTNESS_COST if shaded else 1] for _, shaded in forms]
-        return divmod(int(costs.argmin()), len(ridges))
+        return divmod(int(among.sum(axis=0).argmin()), len(ridges))
 
     fair = [best(np.delete(squares, fold, axis=0)) for fold in range(len(folds))]
     rmse = float(

@@ -9,14 +9,25 @@ import numpy as np
 from bhmix.inference.em.start import nfindr
 from bhmix.space.least_squares import barycentric
 
-_LARGE = 4.0  # times the others' mean share
+_LARGE = 3.0  # times the others' mean share
 _MOST_DISCOUNT = 30.0  # or else a stray observation at a corner would outweigh the rest
 
 
 def balance(scores: np.ndarray, weights: np.ndarray, m: int) -> np.ndarray | None:
     """New weights with the same sum, or None if no material is large."""
-    centred = scores - np.average(scores, axis=0, weights=weights)
-    points = centred @ np.linalg.eigh((centred.T * weights) @ centred)[1][:, 1 - m :]
+    # The large material's variability can hide a small one's direction too, so the corners are
+    # found a few at a time, each under the weights that fewer gave.
+    balanced = None
+    for count in sorted({2, (m + 2) // 2, m}):
+        balanced = _discount(scores, weights, weights if balanced is None else balanced, count)
+    return balanced
+
+
+def _discount(
+    scores: np.ndarray, weights: np.ndarray, view: np.ndarray, m: int
+) -> np.ndarray | None:
+    centred = scores - np.average(scores, axis=0, weights=view)
+    points = centred @ np.linalg.eigh((centred.T * view) @ centred)[1][:, 1 - m :]
     corners = points[nfindr(points, m, np.random.default_rng(0))]
     p = np.maximum(barycentric(corners.T, points), 0)
     p /= p.sum(axis=1, keepdims=True)

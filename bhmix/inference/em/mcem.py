@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.inference.em import estep, mstep, recipes, scoring
+from bhmix.inference.em import estep, faces, mstep, recipes, scoring
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters, average
 from bhmix.models.reduced import reduce
+from bhmix.space.matching import relative_distance
 
 _PLAIN_STEPS = 2
 _WINDOWS = (8, 16, 32)  # the noisier the gradient, the longer the window that it takes
@@ -54,6 +55,21 @@ def _distance(gradients: list[np.ndarray], curvature: np.ndarray, n: int) -> tup
     means = np.column_stack([np.mean(gradients[-window:], axis=0) for window in windows])
     distances = np.sqrt(n * np.mean(means * np.linalg.solve(curvature, means), axis=0))
     return float(distances.min()), windows[distances.argmin()]
+
+
+def _has_settled(
+    iterates: list[Parameters], expected: estep.Expectations, n: int, tolerance: float
+) -> bool:
+    """Whether the vertices have stopped drifting, beside the gap between the data and the faces.
+
+    On quiet data the faces rattle against the outermost observations, and the gradient never
+    vanishes. That gap is then the estimate's real error.
+    """
+    if len(iterates) < _WINDOWS[-1]:
+        return False
+    gaps = faces.gaps(iterates[-1], expected, n)
+    halves = np.split(np.array([each.vertices.T for each in iterates]), 2)
+    return relative_distance(*(half.mean(axis=0) for half in halves)) < tolerance * gaps.mean()
 
 
 def _adapt(rate: float, slope: np.ndarray, curvature: np.ndarray, previous: np.ndarray) -> float:
@@ -115,6 +131,8 @@ def run(
         params = updated
         if watch(params):
             break
+        if _has_settled(list(iterates), expected, n, tolerance):
+            distance, window = 0.0, len(iterates)
         if distance < tolerance:
             return Run(average(list(iterates)[-window:]), True, history)
     return Run(params, False, history)

@@ -11,7 +11,7 @@ from bhmix.models.priors.base import Restraint
 
 # The brightness has the penalty ½ (this / τ)², as if one more observation were this far off.
 # It keeps τ from sliding to 0 where noise would explain as much.
-USUAL_BRIGHTNESS_SD = 0.02
+USUAL_BRIGHTNESS_SD = 0.03
 WIDEST_BRIGHTNESS_SD = 100.0  # as good as free
 
 

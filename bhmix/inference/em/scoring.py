@@ -71,6 +71,16 @@ def _chain_scores(
     return np.vstack([*parts, noise / 2 * (problem.held_noise is None)])
 
 
+def _size_information(params: Parameters, count: int) -> np.ndarray:
+    """Roughly what one observation's brightness tells of the sizes of `count` vertices.
+
+    Where the penalty holds τ above the data's own, the scores vary too little to show it all.
+    """
+    white, m = params.noise.whiten(params.vertices.T)[0], params.vertices.shape[1]
+    variance = (params.brightness_sd or 0) ** 2 + (np.linalg.pinv(white).sum(axis=1) ** 2).sum()
+    return (np.eye(count) / m + 1 / m**2) / 2 / variance
+
+
 def _penalty_slope(problem: Problem, params: Parameters) -> tuple[np.ndarray, np.ndarray]:
     h = params.vertices
     toward, moved = _free_shifts(problem, h.shape[1])
@@ -81,12 +91,16 @@ def _penalty_slope(problem: Problem, params: Parameters) -> tuple[np.ndarray, np
     if params.brightness_sd is not None and problem.held_brightness_sd is None:
         pressure = 0.5 * (USUAL_BRIGHTNESS_SD / params.brightness_sd) ** 2 / problem.weights.sum()
         gradient[-2] = curvature[-2, -2] = pressure
+        grows = np.flatnonzero(toward == moved)
+        curvature[np.ix_(grows, grows)] = min(2 * pressure, 1) * _size_information(
+            params, len(grows)
+        )
     if problem.smoothing:
         factor, part = 2 * problem.smoothing / problem.weights.sum(), slice(len(moved))
         quadratic, linear = problem.roughness
         edges = h[:, toward] - h[:, moved] * (toward != moved)
         gradient[part] = -factor * np.sum(edges * (quadratic @ h + linear[:, None])[:, moved], 0)
-        curvature[part, part] = factor * (edges.T @ quadratic @ edges) * (moved[:, None] == moved)
+        curvature[part, part] += factor * (edges.T @ quadratic @ edges) * (moved[:, None] == moved)
     return gradient, curvature
 
 

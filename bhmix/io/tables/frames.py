@@ -72,7 +72,8 @@ def from_frame(frame: pd.DataFrame) -> xr.DataArray:
     labels, bands = list(frame.columns), band_columns(frame)
     if len(bands) < 2:
         raise ValueError("The table has fewer than 2 numeric columns. Give it one for each band.")
-    for column in (i for i in bands if not is_numeric_dtype(frame.dtypes.iloc[i])):
+    types = frame.dtypes.tolist()  # pandas builds them anew at each look
+    for column in (i for i in bands if not is_numeric_dtype(types[i])):
         cells = frame.iloc[:, column]
         wrong = cells[pd.to_numeric(cells, errors="coerce").isna() & cells.notna()]
         if len(wrong):

@@ -121,7 +121,7 @@ def white_variance(components: Components, d: int, n: int) -> float | None:
     noise of many. How alike those components are tells how many (Bai and Saranadasa, 1996).
     """
     rest, bands = components.variances[d : components.rank], len(components.grid)
-    if 2 * n > bands or len(rest) < 4 or 2 * components.count_white(d, n) < len(rest):
+    if len(rest) < 4 or 2 * components.count_white(d, n) < len(rest):
         return None
     directions = rest.sum() ** 2 / max(len(rest) * rest.var(ddof=1), rest.sum() ** 2 / (bands - d))
     return float(rest.sum() * n / len(rest) / directions) if directions > 2 * n else None

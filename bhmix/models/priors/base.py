@@ -66,6 +66,10 @@ class Prior(Protocol):
     def size(self) -> int:
         """The number of free parameters, and the length of a step."""
 
+    @property
+    def reaches_faces(self) -> bool:
+        """Whether its density may stay above zero up to the faces of the simplex."""
+
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Of z, for the public `Params`."""
 

@@ -72,6 +72,10 @@ class Dirichlet(NamedTuple):
     def size(self) -> int:
         return 1
 
+    @property
+    def reaches_faces(self) -> bool:
+        return True
+
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         d = len(self.concentration) - 1
         return np.zeros(d), self.variance * np.eye(d)

@@ -94,6 +94,10 @@ class IlrNormal(NamedTuple):
     def size(self) -> int:
         return len(self.mean) * (len(self.mean) + 3) // 2
 
+    @property
+    def reaches_faces(self) -> bool:
+        return False
+
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.mean, self.cov
 

@@ -1,0 +1,72 @@
+"""The checks must fire on the wrong model, and stay quiet on the right one."""
+
+import numpy as np
+import pytest
+from oracles import measured
+
+import bhmix
+from bhmix import metrics, simulate
+from bhmix.inference.checks import alternatives, geometry
+from bhmix.models.encoders import Shapes, Values
+from bhmix.models.encoders.basis import Sample
+from bhmix.space.grid import as_grid
+
+GRID = as_grid(None, 100)
+
+
+def doubts(data, kind, option=None, well_placed=False):
+    sample, transform = Sample(data, np.ones(len(data))), kind.learned(data, GRID, option)
+    return " ".join(alternatives.doubts(sample, transform, 3, False, well_placed))
+
+
+def shapes(n, alpha, seed, noise=0.001):
+    return simulate.mixtures(3, n, alpha=alpha, noise=noise, seed=seed).data.values
+
+
+@pytest.mark.parametrize("n", [25, 300])
+def test_data_from_the_model_raise_no_doubt(n):
+    found = [doubts(shapes(n, a, seed), Shapes, a) for a in (0, 1) for seed in range(5)]
+    found += [doubts(measured(n, brightness_sd=0.1, seed=seed)[0], Values) for seed in range(10)]
+    assert sum(map(bool, found)) <= 1
+
+
+@pytest.mark.parametrize("n", [25, 300])
+def test_the_wrong_geometry_is_named(n):
+    for seed in range(3):
+        assert "mixing='linear'" in doubts(shapes(n, 1, seed), Shapes, 0)
+        assert "suit alpha=0 " in doubts(shapes(n, 0, seed), Shapes, 1)
+        assert "mixing='shape', alpha=0 " in doubts(shapes(n, 0, seed), Values)
+
+
+def test_mixing_that_no_option_describes_is_said_to_be_curved():
+    data, _, p = measured(noise=0.005)
+    data += 2 * p[:, :1] * p[:, 1:2] * np.sin(np.arange(100) / 5)
+    assert "cannot place the vertices" in doubts(data, Values, 0)
+    assert doubts(data, Values, 0, well_placed=True) == ""
+
+
+@pytest.mark.parametrize("alpha", [0, 0.5, 1])
+def test_alpha_is_found_without_bias(alpha):
+    found = []
+    for data in (shapes(500, alpha, seed, noise=0.01) for seed in range(4)):
+        bends = geometry.compare(Sample(data, np.ones(500)), Shapes.learned(data, GRID), 3).bend
+        found.append(geometry.ALPHAS[np.argmin(bends)])
+    assert found == [alpha] * 4
+
+
+def test_a_small_material_beside_a_large_variable_one_keeps_its_vertex(monkeypatch):
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 100)
+    waves = np.cos(np.pi * np.arange(1, 31)[:, None] * x)
+    vertices = np.array(
+        [1 + 0.6 * waves[0], 0.6 - 0.3 * waves[1], 0.6 - 0.3 * waves[1] + 0.1 * waves[2]]
+    )
+    p = np.tile([1.0, 0, 0], (800, 1))
+    share = np.resize([1, 1, 0.8, 0.5], 30)[:, None]
+    p[:30], p[30:60] = (share * np.eye(3)[j] + (1 - share) * np.eye(3)[0] for j in (1, 2))
+    variability = rng.normal(size=(800, 27)) * 0.016 / np.arange(1, 28) @ waves[3:]
+    data = p @ vertices + p[:, :1] * variability + rng.normal(0, 1e-3, (800, 100))
+    fit = bhmix.unmix(data, 3, mixing="linear", max_iterations=40)
+    assert metrics.spectral_angle(vertices, fit.vertices) < 0.01 and "weighted" in fit.notes[0]
+    monkeypatch.setattr("bhmix.inference.em.crowds._LARGE", np.inf)
+    unweighted = bhmix.unmix(data, 3, mixing="linear", max_iterations=40)
+    assert metrics.spectral_angle(vertices, unweighted.vertices) > 0.02
