@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bhmix.api.maps import open_for
+from bhmix.api.applying import open_for
 from bhmix.api.unmixing import unmix
 from bhmix.io.extras import require
 from bhmix.space.operations import normalize

@@ -7,6 +7,7 @@ import xarray as xr
 
 from bhmix.api.options import Request
 from bhmix.api.results import VERSION, Model
+from bhmix.api.stackable import Draws, DrawsTree
 from bhmix.inference.checks import misfit
 from bhmix.inference.posterior import summaries
 from bhmix.io.source import Source
@@ -65,15 +66,18 @@ def sample(
         "observed_data": {"scores": place(observations.scores, "score", first=())},
     }
     if with_likelihood:
-        groups["log_likelihood"] = {
-            "scores": place(for_each_draw(lambda at: log_likelihood(reduced, at)))
-        }
+        pointwise = place(for_each_draw(lambda at: log_likelihood(reduced, at)))
+        if not usable.all():  # ArviZ would sum the NaN of an empty observation
+            if len(source.dims) > 1:
+                pointwise = pointwise.stack(observation=source.dims).reset_index("observation")
+            pointwise = pointwise[:, :, usable]
+        groups["log_likelihood"] = {"scores": pointwise}
     if predictive:
         rng = np.random.default_rng(request.seed)
         scores = for_each_draw(lambda at: misfit.add_noise(model.params, at, observations, rng))
         groups["posterior_predictive"] = {"scores": place(scores, "score")}
     attrs = {"inference_library": "bhmix", "inference_library_version": VERSION}
-    datasets: Any = {name: xr.Dataset(group, attrs=attrs) for name, group in groups.items()}
+    datasets: Any = {name: Draws(group, attrs=attrs) for name, group in groups.items()}
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
-    return xr.DataTree.from_dict(datasets)
+    return DrawsTree.from_dict(datasets)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from bhmix.api import arviz_adapter, lazy, maps, preview, storage, tally
 from bhmix.api.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
+from bhmix.api.applying import open_for
 from bhmix.api.options import check_integer, check_level, check_request
 from bhmix.api.results import Account, Model
 from bhmix.inference.checks import misfit, trust
@@ -128,7 +129,7 @@ class Fit:
         self, data: Any, work: Callable[[np.ndarray], np.ndarray], width: int
     ) -> tuple[Source, np.ndarray]:
         """(n, width) `work` of the usable rows, and NaN for the others."""
-        encoder, source = self._model.encoder, maps.open_for(self._model, data)
+        encoder, source = self._model.encoder, open_for(self._model, data)
         rows, counts = np.full((source.size, width), np.nan), tally.Tally()
         for block in source.blocks():
             usable, values = encoder.usable_rows(source.load(block))
@@ -183,7 +184,7 @@ class Fit:
         for small samples. The result is lazy if `data` is backed by Dask.
         """
         request = check_request(level, draws, chains, sampler, seed, vertex_uncertainty, device)
-        source = maps.open_for(self._model, data, mask)
+        source = open_for(self._model, data, mask)
         if source.array.chunks is not None:
             return lazy.infer(self._model, request, source)
         result = maps.infer(self._model, request, source, progress)
@@ -207,7 +208,7 @@ class Fit:
     ) -> Any:
         """Posterior draws of the proportions, for ArviZ: InferenceData (0.x) or DataTree (1.x)."""
         request = check_request(0.9, draws, chains, sampler, seed, device=device, summarised=False)
-        size = maps.open_for(self._model, data).size
+        size = open_for(self._model, data).size
         arviz_adapter.check_size(self._model, request, size, posterior_predictive)
         observed = self._observe(data)
         with using(device):

@@ -8,6 +8,7 @@ import xarray as xr
 
 from bhmix.api import maps
 from bhmix.api.alerts import ConvergenceWarning, DataWarning, warn
+from bhmix.api.applying import without_fills
 from bhmix.api.options import Request
 from bhmix.api.results import Model
 from bhmix.api.tally import Tally
@@ -30,6 +31,8 @@ def _infer_chunk(
     tables, total = [], Tally()
     for block in source.blocks():
         rows = source.load(block)
+        if (filled := without_fills(model, source, rows)) is not source:
+            rows = filled.load(block)
         if np.count_nonzero((rows > 0).any(axis=1)) >= _ROWS_TO_JUDGE_SIGNS:
             try:
                 model.encoder.transform.check(rows[:, model.encoder.bands])

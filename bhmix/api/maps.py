@@ -13,12 +13,11 @@ from bhmix.api.results import Model
 from bhmix.api.tally import Tally
 from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.chunks import single_threaded_blas, using
-from bhmix.io.source import Source, open_source
+from bhmix.io.source import Source
 from bhmix.models.reduced import likeliest_brightness, reduce
 
 BY_VERTEX = ("proportion", "mode", "sd", "lower", "upper")
 BY_OBSERVATION = ("residual", "ess", "rhat")
-_ROWS_TO_JUDGE_SIGNS = 1024
 
 Block = tuple[np.ndarray, Tally]  # the fields side by side (n, 5 m + 3), and the counts
 
@@ -27,33 +26,6 @@ def progress_bar(label: str, shown: bool, total: int | None = None, unit: str = 
     """A bar that appears only once the work has lasted a second."""
     pace = {"delay": 1, "mininterval": 0.5}
     return tqdm(desc=label, total=total, unit=unit, disable=not shown, leave=False, **pace)
-
-
-def open_for(model: Model, data: Any, mask: Any = None) -> Source:
-    """`data` as a source on the model's grid, with the signs of a few lines checked."""
-    source, grid = open_source(data, mask=mask), model.encoder.grid
-    if len(source.grid) != len(grid):
-        raise ValueError(
-            f"The fit was made on {len(grid)} bands, and these data have {len(source.grid)}. "
-            "Give the same bands, on the last axis."
-        )
-    if source.has_grid and model.has_grid:
-        # Sensors drift a little between scenes, and some files give micrometres for nanometres.
-        slack = 0.5 * np.median(np.diff(np.unique(grid.points)))
-        if all(
-            np.abs(source.grid.points * unit - grid.points).max() > slack for unit in (1, 1e3, 1e-3)
-        ):
-            raise ValueError(
-                f"These data are on another grid ({source.grid.points[0]:g} to "
-                f"{source.grid.points[-1]:g}) than the fit ({grid.points[0]:g} to "
-                f"{grid.points[-1]:g}). Resample them, or give plain values to ignore the grid."
-            )
-    if source.array.chunks is None:
-        blocks = source.blocks(_ROWS_TO_JUDGE_SIGNS)
-        values = np.concatenate([source.load(block) for block in blocks[:: -(-len(blocks) // 5)]])
-        if len(blocks) == 1 or (values > 0).any():
-            model.encoder.transform.check(values[:, model.encoder.bands])
-    return source
 
 
 def infer_block(

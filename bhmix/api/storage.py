@@ -13,7 +13,7 @@ from bhmix.api.results import Account, Model
 from bhmix.inference.checks.ensemble import Ensemble
 from bhmix.inference.em.scoring import Step
 from bhmix.io.atomic import replacing
-from bhmix.io.storable import from_storable, to_storable
+from bhmix.io.storable import from_storable, to_storable, write_netcdf
 from bhmix.models.encoders import TRANSFORMS
 from bhmix.models.encoders.encoder import Encoder
 from bhmix.models.noise import NOISES
@@ -138,11 +138,8 @@ def save(path: str | os.PathLike, model: Model, account: Account, maps: xr.Datas
     groups = {f"select_{name}": table for name, table in account.selection.items()}
     groups |= {"model": _pack(model, account), "history": account.history, "maps": maps}
     with replacing(path) as scratch:
-        xr.Dataset(attrs={"bhmix_format_version": FORMAT_VERSION}).to_netcdf(
-            scratch, engine="h5netcdf"
-        )
-        for name, group in groups.items():
-            to_storable(group).to_netcdf(scratch, mode="a", group=name, engine="h5netcdf")
+        root = xr.Dataset(attrs={"bhmix_format_version": FORMAT_VERSION})
+        write_netcdf(scratch, {None: root} | {name: to_storable(g) for name, g in groups.items()})
 
 
 def load(path: str | os.PathLike, with_maps: bool = True) -> tuple[Model, Account, xr.Dataset]:

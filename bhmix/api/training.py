@@ -47,6 +47,14 @@ class _Reservoir:
         return np.maximum(self.threshold / self.need, 1)
 
 
+def fill_bands(values: np.ndarray) -> np.ndarray:
+    """(band,) one negative value throughout a band is a fill that the file did not declare."""
+    if len(values) < 2:
+        return np.zeros(values.shape[1], dtype=bool)
+    highest = np.fmax.reduce(values)
+    return (highest < 0) & (highest == np.fmin.reduce(values))
+
+
 def _prepare(
     source: Source, values: np.ndarray, kind: type[Transform], option: Any, complete: bool
 ) -> Training:
@@ -54,9 +62,7 @@ def _prepare(
     if not len(filled):
         kind.check(values)
         raise ValueError("No observation has a positive value: all are masked, NaN or zero.")
-    highest = np.fmax.reduce(filled)
-    # One negative value throughout a band is a fill that the file did not declare.
-    is_fill = (highest < 0) & (highest == np.fmin.reduce(filled)) & (len(filled) > 1)
+    is_fill = fill_bands(filled)
     bands = (2 * np.isnan(filled).sum(axis=0) <= len(filled)) & ~is_fill
     kind.check(values if bands.all() or 2 * is_fill.sum() > len(bands) else values[:, bands])
     if np.unique(source.grid.points[bands]).size < 2:

@@ -1,10 +1,14 @@
 """The command line."""
 
+import functools
+import glob
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -12,6 +16,18 @@ from bhmix.api.alerts import DataWarning, FitWarning
 from bhmix.cli.arguments import make_parser
 
 __all__ = ["main"]
+
+
+def _drop_cut_entries(folder: Path, show: Any, message: Any, *rest: Any, **named: Any) -> None:
+    """JAX warns of an entry that it cannot read, and then writes only those that are absent."""
+    found = re.match(
+        r"Error reading persistent compilation cache entry for '([^']+)'", str(message)
+    )
+    if not found:
+        return show(message, *rest, **named)
+    for entry in folder.glob(f"{glob.escape(found[1])}-*"):
+        entry.unlink(missing_ok=True)
+    return None
 
 
 def _cache_compiled_programs() -> None:
@@ -25,6 +41,7 @@ def _cache_compiled_programs() -> None:
     except OSError:
         return  # slower, but still right
     jax.config.update("jax_compilation_cache_dir", folder)
+    warnings.showwarning = functools.partial(_drop_cut_entries, Path(folder), warnings.showwarning)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 

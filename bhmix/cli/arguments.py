@@ -82,7 +82,7 @@ def _add_common(parser: argparse.ArgumentParser, output: str | None = None) -> N
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="an image or a table")
+    parser.add_argument("file", type=Path, help="an image, a table, a folder or a quoted pattern")
     add = parser.add_argument_group("reading").add_argument
     add("--variable", metavar="NAME", help="the array or sheet to read")
     add("--band-axis", type=int, metavar="N", help="the stored array's axis of bands")

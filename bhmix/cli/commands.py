@@ -12,6 +12,7 @@ import xarray as xr
 
 from bhmix import datasets
 from bhmix.api import fitting, maps, storage, unmixing
+from bhmix.api.applying import open_for
 from bhmix.api.fit import Fit
 from bhmix.api.job import start_job
 from bhmix.api.options import Request, check_integer, check_options, check_request
@@ -121,24 +122,24 @@ def _fit_or_resume(
 
 
 def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = None) -> None:
-    workspace = _workspace(arguments, _UNMIX_FILES)
-    _request(arguments)
-    recipes, source = load_recipes(_recipes(arguments), _open(arguments, data))
-    model, account = _fit_or_resume(arguments, source, recipes, workspace)
-    result = _infer(arguments, model, source, workspace)
-    fit = Fit(model, account, recipes.written_into(result) if recipes else result)
-    staging = workspace.staging
-    fit.save(staging / "fit.nc")
-    writing.write_vertices(staging, fit.vertices, len(source.shape) == 2)
-    writing.write_maps(staging, fit.maps)
-    pictures = list(report.pictures(fit, source.array))
-    for picture in pictures:
-        (staging / f"{picture.name}.png").write_bytes(picture.png)
-    title = f"Unmixing of {arguments.file.name if arguments.file else 'Indian Pines'}"
-    page = report.page(fit, pictures, title, {"command": shlex.join(["bhmix", *words])})
-    (staging / "report.html").write_text(page, "utf-8", "replace")
-    print(fit)
-    _publish(workspace)
+    with _workspace(arguments, _UNMIX_FILES) as workspace:
+        _request(arguments)
+        recipes, source = load_recipes(_recipes(arguments), _open(arguments, data))
+        model, account = _fit_or_resume(arguments, source, recipes, workspace)
+        result = _infer(arguments, model, source, workspace)
+        fit = Fit(model, account, recipes.written_into(result) if recipes else result)
+        staging = workspace.staging
+        fit.save(staging / "fit.nc")
+        writing.write_vertices(staging, fit.vertices, len(source.shape) == 2)
+        writing.write_maps(staging, fit.maps)
+        pictures = list(report.pictures(fit, source.array))
+        for picture in pictures:
+            (staging / f"{picture.name}.png").write_bytes(picture.png)
+        title = f"Unmixing of {arguments.file.name if arguments.file else 'Indian Pines'}"
+        page = report.page(fit, pictures, title, {"command": shlex.join(["bhmix", *words])})
+        (staging / "report.html").write_text(page, "utf-8", "replace")
+        print(fit)
+        _publish(workspace)
 
 
 def demo(arguments: Namespace, words: list[str]) -> None:
@@ -151,39 +152,43 @@ def demo(arguments: Namespace, words: list[str]) -> None:
 
 
 def apply(arguments: Namespace, words: list[str]) -> None:
-    workspace = _workspace(arguments, _APPLY_FILES)
-    _request(arguments)
-    model, _, _ = storage.load(arguments.fit, with_maps=False)
-    source = maps.open_for(model, _open(arguments).array)
-    workspace.begin(_job(arguments))
-    result = _infer(arguments, model, source, workspace)
-    writing.write_maps(workspace.staging, result)
-    for name, draw in _MAP_FIGURES.items():
-        png = report.render(functools.partial(draw, result))
-        (workspace.staging / f"{name}.png").write_bytes(png)
-    counts = maps.tally_of(result)
-    for note in source.array.attrs.get("notes", "").splitlines() + counts.data_notes():
-        print(f"note: {note}")
-    for message in counts.mixing_warnings():
-        print(f"warning: {message}")
-    _publish(workspace)
+    with _workspace(arguments, _APPLY_FILES) as workspace:
+        _request(arguments)
+        model, _, _ = storage.load(arguments.fit, with_maps=False)
+        source = open_for(model, _open(arguments).array)
+        workspace.begin(_job(arguments))
+        result = _infer(arguments, model, source, workspace)
+        writing.write_maps(workspace.staging, result)
+        for name, draw in _MAP_FIGURES.items():
+            png = report.render(functools.partial(draw, result))
+            (workspace.staging / f"{name}.png").write_bytes(png)
+        counts = maps.tally_of(result)
+        for note in source.array.attrs.get("notes", "").splitlines() + counts.data_notes():
+            print(f"note: {note}")
+        for message in counts.mixing_warnings():
+            print(f"warning: {message}")
+        _publish(workspace)
 
 
 def select(arguments: Namespace, words: list[str]) -> None:
-    workspace = _workspace(arguments, ("selection.csv", "selection.png"))
-    names = ("max_vertices", "seed", "mixing", "baseline", "alpha", "noise", "device")
-    options = {name: getattr(arguments, name) for name in names}
-    table = unmixing.select(_open(arguments).array, **options, progress=not arguments.quiet)
-    frame, choice, others = table.to_dataframe(), table.attrs["choice"], table.attrs["runners_up"]
-    frame["verdict"] = np.select(
-        [frame.index == choice, frame.index.isin(others)], ["choice", "runner-up"], ""
-    )
-    # Selection has no blocks to resume, and must not clear those of another command.
-    workspace.folder.mkdir(parents=True, exist_ok=True)
-    with replacing(workspace.folder / "selection.png") as scratch:
-        scratch.write_bytes(report.render(lambda: checks.selection(table)))
-    with replacing(workspace.folder / "selection.csv") as scratch:
-        frame.to_csv(scratch)
-    print(frame.to_string(float_format="{:.5g}".format))
-    print(f"Choice: {choice} vertices, because {table.attrs['reason']}.")
-    print(f"Wrote to {workspace.folder}: selection.csv, selection.png")
+    with _workspace(arguments, ("selection.csv", "selection.png")) as workspace:
+        names = ("max_vertices", "seed", "mixing", "baseline", "alpha", "noise", "device")
+        options = {name: getattr(arguments, name) for name in names}
+        table = unmixing.select(_open(arguments).array, **options, progress=not arguments.quiet)
+        frame, choice, others = (
+            table.to_dataframe(),
+            table.attrs["choice"],
+            table.attrs["runners_up"],
+        )
+        frame["verdict"] = np.select(
+            [frame.index == choice, frame.index.isin(others)], ["choice", "runner-up"], ""
+        )
+        # Selection has no blocks to resume, and must not clear those of another command.
+        workspace.claim()
+        with replacing(workspace.folder / "selection.png") as scratch:
+            scratch.write_bytes(report.render(lambda: checks.selection(table)))
+        with replacing(workspace.folder / "selection.csv") as scratch:
+            frame.to_csv(scratch)
+        print(frame.to_string(float_format="{:.5g}".format))
+        print(f"Choice: {choice} vertices, because {table.attrs['reason']}.")
+        print(f"Wrote to {workspace.folder}: selection.csv, selection.png")

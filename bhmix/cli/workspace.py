@@ -3,32 +3,43 @@
 import json
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from bhmix.api.maps import Block
 from bhmix.api.results import VERSION
 from bhmix.api.tally import Tally
+from bhmix.io import many
 from bhmix.io.atomic import replacing
+from bhmix.io.kinds import is_zarr
 
 _MOST_BYTES_IN_MEMORY = 2**28
+# GIS programs add these, and would show them in place of the new maps.
+_SIDECARS = (".ovr", ".aux.xml", ".msk")
 
 
-def _stamp(path: Path) -> list[Any]:
+def _stem(path: Path) -> str:
+    return path.name.partition(".")[0].lower()
+
+
+def _stamps(paths: list[Path]) -> list[Any]:
     """What changes when a file, its header, its binary or its store is written again."""
-    stem = path.name.partition(".")[0]
-    files = path.rglob("*") if path.is_dir() else path.parent.iterdir()
-    related = [
-        f for f in files if f.is_file() and (path.is_dir() or f.name.partition(".")[0] == stem)
-    ]
-    return [
-        str(path.resolve()),
-        sorted([f.name, f.stat().st_size, f.stat().st_mtime_ns] for f in related),
-    ]
+    stems = {(path.parent, _stem(path)) for path in paths if not path.is_dir()}
+    beside = (file for folder in {folder for folder, _ in stems} for file in folder.iterdir())
+    files = [file for file in beside if (file.parent, _stem(file)) in stems]
+    # Results may be written inside a folder of spectra, so only a store is searched in depth.
+    for folder in filter(Path.is_dir, paths):
+        files += folder.rglob("*") if is_zarr(folder) else many.find(folder)
+    return sorted(
+        [str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns]
+        for file in files
+        if file.is_file()
+    )
 
 
 class Workspace:
@@ -37,7 +48,17 @@ class Workspace:
     def __init__(
         self, folder: Path, results: Sequence[str], inputs: Iterable[Path], overwrite: bool
     ) -> None:
-        self.folder, self.results, self.inputs = folder, results, list(inputs)
+        self.folder, self.results, self.inputs = (
+            folder,
+            results,
+            [
+                file
+                for path in inputs
+                for file in ([path] if path.exists() else many.find(path) or [path])
+            ],
+        )
+        self.overwrite = overwrite
+        self._lock: int | None = None
         self.scratch = folder / ".unfinished"
         self.staging = self.scratch / "results"
         if folder.exists() and not folder.is_dir():
@@ -50,11 +71,42 @@ class Workspace:
                 raise ValueError(
                     f"The results would replace the input {path}. Choose another folder."
                 )
-        self.stamps = list(map(_stamp, self.inputs))
+        self.stamps = _stamps(self.inputs)
+
+    def __enter__(self) -> Self:
+        if self.folder.exists():  # otherwise none is made until there is something to write
+            try:
+                self.claim()
+            except ValueError:
+                self.__exit__()
+                raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def claim(self) -> None:
+        """Take the folder for this run. The system frees the lock however the process ends."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        if self._lock is None and sys.platform != "win32":
+            import fcntl
+
+            self._lock = os.open(self.folder, os.O_RDONLY)
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(
+                    f"Another run is writing to {self.folder}. Wait, or choose another folder."
+                ) from None
+            except OSError:
+                pass  # some network file systems have no locks
+        present = [name for name in self.results if (self.folder / name).exists()]
         # A run that was killed while it moved its results into place may finish the move.
-        if present and not overwrite and not (self.scratch / "publishing").exists():
+        if present and not self.overwrite and not (self.scratch / "publishing").exists():
             raise ValueError(
-                f"{folder} already holds results ({present[0].name}). Use --overwrite to replace "
+                f"{self.folder} already holds results ({present[0]}). Use --overwrite to replace "
                 "them, or choose another folder."
             )
 
@@ -67,6 +119,7 @@ class Workspace:
         return record.exists() and record.read_text() == self._describe(job)
 
     def begin(self, job: dict[str, Any]) -> None:
+        self.claim()
         if self.scratch.exists() and not self.is_resumable(job):
             shutil.rmtree(self.scratch)
         shutil.rmtree(self.staging, ignore_errors=True)
@@ -97,15 +150,16 @@ class Workspace:
 
     def publish(self) -> list[str]:
         """Replace the earlier results. Headers and the report come last, once they are true."""
-        (self.scratch / "publishing").touch()
-        for name in reversed(self.results):
-            (self.folder / name).unlink(missing_ok=True)
         files = sorted(
             self.staging.iterdir(), key=lambda f: (f.suffix == ".html", f.suffix == ".hdr", f.name)
         )
         for file in files:
             with open(file, "rb+") as written:
                 os.fsync(written.fileno())
+        (self.scratch / "publishing").touch()
+        for name in reversed(self.results):
+            for suffix in (*_SIDECARS, ""):
+                (self.folder / f"{name}{suffix}").unlink(missing_ok=True)
         for file in files:
             os.replace(file, self.folder / file.name)
         shutil.rmtree(self.scratch, ignore_errors=True)

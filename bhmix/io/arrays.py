@@ -113,6 +113,11 @@ def read_reordered(
     return np.asarray(read(tuple(window[i] for i in np.argsort(order)))).transpose(order)
 
 
+def read_stacked(readers: Sequence[Callable[[Window], Any]], window: Window) -> np.ndarray:
+    """A window of the array whose last axis runs over what the `readers` serve."""
+    return np.stack([read(window[:-1]) for read in readers[window[-1]]], axis=-1)
+
+
 def to_float(raw: np.ndarray, fill: Any, scale: Any = 1.0, offset: Any = 0.0) -> np.ndarray:
     """Stored numbers as values, with NaN for the `fill` and for the fills of ±1e30 and beyond."""
     values = np.array(raw, dtype=np.result_type(raw.dtype, np.float32).newbyteorder("="), order="C")

@@ -20,6 +20,8 @@ _ABOVE = re.compile(
     re.IGNORECASE,
 )
 _BELOW = re.compile(rf"(?:<=?|≤|under)\s*(?P<high>{_UNSIGNED}){_UNIT}", re.IGNORECASE)
+_R_NEGATIVE = re.compile(r"X\.(\d+(?:\.\d+)?)")
+_PAN = re.compile(r"(bottom |base )?(pan|receiver|bottom|base|boden|fond|fondo)", re.IGNORECASE)
 _LONGEST_LABEL = 60
 
 
@@ -79,11 +81,49 @@ def _bins(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return (low + widths / 2)[undo], widths[undo]
 
 
+def _as_r_wrote_them(labels: Sequence[object], parsed: dict[int, Label]) -> dict[int, Label]:
+    """R writes −2 as X.2. After a bare X, it numbers columns without a name in the same way."""
+    dotted = {i: found[1] for i in parsed if (found := _R_NEGATIVE.fullmatch(str(labels[i])))}
+    if not dotted or not any(p.prefix == "X" for i, p in parsed.items() if i not in dotted):
+        return parsed
+    if "X" in labels:
+        later = min(p.low for i, p in parsed.items() if p.prefix == "X" and i not in dotted)
+        if later > 2:  # too far from zero to go on from negative positions
+            return {i: p for i, p in parsed.items() if i not in dotted}
+    return parsed | {i: Label("X", -float(text), -float(text), "") for i, text in dotted.items()}
+
+
+def _with_pan(labels: Sequence[object], parsed: dict[int, Label]) -> dict[int, Label]:
+    """Beside the finest of a row of sieves, "pan" or "<63" is the sieve with no aperture."""
+    sieves = {i: p for i, p in parsed.items() if p.low == p.high}
+    if len(sieves) < max(3, len(parsed) - 1):
+        return parsed
+    finest = min(sieves, key=lambda i: sieves[i].low)
+    coarsest = max(sieves, key=lambda i: sieves[i].low)
+    for place in range(len(labels)):
+        is_below = place in parsed and parsed[place][1:3] == (-np.inf, sieves[finest].low)
+        is_pan = place not in parsed and _PAN.fullmatch(str(labels[place]).strip())
+        if abs(place - finest) == 1 and sieves[finest].low > 0 and (is_below or is_pan):
+            return dict(
+                sorted((parsed | {place: sieves[finest]._replace(low=0.0, high=0.0)}).items())
+            )
+        if abs(place - coarsest) == 1 and sieves[finest].low <= 0 and is_pan:  # in phi, it is last
+            size = sieves[coarsest].low + np.median(
+                np.diff(np.unique([p.low for p in sieves.values()]))
+            )
+            return dict(
+                sorted((parsed | {place: sieves[finest]._replace(low=size, high=size)}).items())
+            )
+    return parsed
+
+
 def find_axis(labels: Sequence[object]) -> Axis | None:
     """The largest family of labels that name positions in the same way, if there is one."""
     parsed = {index: p for index, label in enumerate(labels) if (p := parse_label(label))}
+    parsed = _as_r_wrote_them(labels, parsed)
     if len(parsed) < 2:
         return None
+    parsed = _with_pan(labels, parsed)
     prefix = Counter(label.prefix for label in parsed.values()).most_common(1)[0][0]
     family = {index: label for index, label in parsed.items() if label.prefix == prefix}
     unit = Counter(label.unit for label in family.values()).most_common(1)[0][0]

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bhmix.io.arrays import default_dims
+from bhmix.io.arrays import default_dims, with_note
 from bhmix.io.labelled import standardise
 from bhmix.io.reading import read
 from bhmix.io.tables.frames import RESERVED, from_frame
-from bhmix.space.grid import Grid, as_grid, make_grid
+from bhmix.space.grid import Grid, as_grid, make_grid, pan_size
 
 _BLOCK_VALUES = 5_000_000
 _BLOCK_ROWS = 2**15
-_GEOREFERENCE = ("crs", "transform", "map_info", "source_format")
+_GEOREFERENCE = ("crs", "transform", "map_info", "gcps", "source_format")
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,17 @@ class Source:
 
     @property
     def georeference(self) -> dict[str, Any]:
-        return {name: self.array.attrs[name] for name in _GEOREFERENCE if name in self.array.attrs}
+        found = {name: self.array.attrs[name] for name in _GEOREFERENCE if name in self.array.attrs}
+        if "transform" in found and (moved := _own_transform(self.array)) is not found["transform"]:
+            found.pop("map_info", None)
+            found.pop("transform")
+            found |= {"transform": moved} if moved else {}
+        if "transform" not in found and self.array.attrs.get("raster_shape") not in (
+            None,
+            self.shape,
+        ):
+            found = {name: found[name] for name in found if name not in ("gcps", "map_info")}
+        return found
 
     def blocks(self, rows: int | None = None) -> list[range]:
         """Ranges of about `rows` flat indices, in whole steps of the first dimension."""
@@ -94,6 +104,25 @@ class Source:
         return xr.DataArray(values, self.coords(), (*self.dims, *dims))
 
 
+def _own_transform(array: xr.DataArray) -> tuple[float, ...] | None:
+    """The transform of what is left of a scene after cropping, thinning or flipping, if any is."""
+    given = array.attrs["transform"]
+    dims = [dim for dim in array.dims if dim != "band"]
+    if given[1] or given[3] or len(dims) < 2 or not all(dim in array.coords for dim in dims[-2:]):
+        is_whole = array.attrs.get("raster_shape") in (None, tuple(array.sizes[d] for d in dims))
+        return given if is_whole and len(dims) > 1 else None
+    axes = []
+    for dim, usual in zip(dims[-2:], (given[4], given[0]), strict=True):
+        centres = array[dim].values
+        step = centres[1] - centres[0] if len(centres) > 1 else usual
+        if dims[-1] == "y" or not np.allclose(np.diff(centres), step, 1e-3, 0):
+            return None
+        axes.append((float(step), float(centres[0] - step / 2)))
+    (height, top), (width, left) = axes
+    own = (width, 0.0, left, 0.0, height, top)
+    return given if np.allclose(own, given[:6], 0, 1e-3 * abs(width)) else own
+
+
 def _from_values(data: Any) -> xr.DataArray:
     try:
         values = data if hasattr(data, "dask") else np.asanyarray(data)
@@ -112,7 +141,8 @@ def _from_values(data: Any) -> xr.DataArray:
 
 
 def _as_labelled(data: Any) -> xr.DataArray:
-    if isinstance(data, str | os.PathLike):
+    is_list = isinstance(data, list | tuple) and data and isinstance(data[0], str | os.PathLike)
+    if is_list or isinstance(data, str | os.PathLike):
         return read(data)
     if isinstance(data, pd.Series):
         return from_frame(data.to_frame().T)[0]
@@ -123,10 +153,32 @@ def _as_labelled(data: Any) -> xr.DataArray:
     return standardise(data) if isinstance(data, xr.DataArray) else _from_values(data)
 
 
+def _aligned(mask: xr.DataArray, array: xr.DataArray) -> xr.DataArray:
+    """The mask at the data's own coordinates, along the dimensions where both have them."""
+    for dim in mask.dims:
+        own, wanted = mask.indexes.get(dim), array.indexes.get(dim)
+        if own is None or wanted is None or own.equals(wanted):
+            continue
+        places = np.full(len(wanted), -1)
+        if own.is_unique and own.dtype.kind == wanted.dtype.kind == "f" and len(own) > 1:
+            order = own.argsort()  # coordinates that went through float32 differ a little
+            near = 0.01 * np.diff(own[order]).min()
+            places = np.append(order, -1)[own[order].get_indexer(wanted, "nearest", tolerance=near)]
+        elif own.is_unique:
+            places = own.get_indexer(wanted)
+        if (places < 0).any():
+            raise ValueError(
+                f"The mask has no single value at {dim} = {wanted[places.argmin()]}. Give it the "
+                "data's coordinates, or give plain values to ignore them."
+            )
+        mask = mask.isel({dim: places})
+    return mask
+
+
 def _with_mask(array: xr.DataArray, mask: Any) -> xr.DataArray:
     dims = [dim for dim in array.dims if dim != "band"]
     if isinstance(mask, xr.DataArray) and set(mask.dims) == set(dims):
-        mask = mask.transpose(*dims)
+        mask = _aligned(mask.transpose(*dims), array)
     keep, shape = np.asarray(mask), tuple(array.sizes[dim] for dim in dims)
     if keep.shape != shape or keep.dtype.kind not in "biuf":
         raise ValueError(
@@ -179,6 +231,9 @@ def open_source(
     if grid is None and "band" in array.coords:
         grid, points = _own_grid(array), array["band"].values
         has_grid = not np.array_equal(points - (points[0] == 1), np.arange(n_bands))
+    if not isinstance(grid, Grid) and (pan := pan_size(grid)) is not None:
+        grid = np.where(np.asarray(grid) == 0, pan, grid)
+        array = with_note(array, f"The sizes form a series of sieves, so 0 was read as {pan:g}.")
     grid = as_grid(grid, n_bands)
     if mask is not None:
         array = _with_mask(array, mask)

@@ -1,8 +1,11 @@
 """Datasets with any names and attributes, in the form that netCDF can hold."""
 
+import io
 import json
+import os
 import re
 from collections.abc import Callable, Hashable, Mapping
+from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
@@ -12,6 +15,7 @@ import xarray as xr
 from bhmix.io.tables.frames import plain
 
 _JSON = "json_attributes"
+_MOST_BYTES_IN_MEMORY = 2**26
 
 
 def _escape(name: Hashable) -> str:
@@ -64,3 +68,20 @@ def to_storable(dataset: xr.Dataset) -> xr.Dataset:
 
 def from_storable(dataset: xr.Dataset) -> xr.Dataset:
     return _convert(dataset, unquote, _restored_attrs)
+
+
+def write_netcdf(path: Path, groups: Mapping[str | None, xr.Dataset]) -> None:
+    """HDF5 can crash the process when a write fails, so it never meets a full disk.
+
+    A small file is made in memory. For a large one, the room is tried first.
+    """
+    size = sum(group.nbytes for group in groups.values())
+    target: Any = io.BytesIO() if size < _MOST_BYTES_IN_MEMORY else path
+    if target is path:
+        with open(path, "wb") as file:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size + size // 20)
+    for number, (name, group) in enumerate(groups.items()):
+        group.to_netcdf(target, mode="a" if number else "w", group=name, engine="h5netcdf")
+    if target is not path:
+        path.write_bytes(target.getbuffer())

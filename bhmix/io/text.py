@@ -1,13 +1,32 @@
 """Bytes as text, however they were saved."""
 
 import codecs
+import gzip
+from pathlib import Path
 
+MOST_UNPACKED = 2**28  # bytes of gzipped text
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def read_bytes(path: Path) -> bytes:
+    """Unpacked, if the file is gzipped."""
+    with open(path, "rb") as file:
+        is_packed = file.read(2) == b"\x1f\x8b"
+    if not is_packed:
+        return path.read_bytes()
+    with gzip.open(path) as packed:
+        raw = packed.read(MOST_UNPACKED + 1)
+    if len(raw) > MOST_UNPACKED:
+        raise ValueError(
+            f"{path} unpacks to over {MOST_UNPACKED // 2**20} MiB, which is the limit. If it is "
+            "what you meant, unpack it first."
+        )
+    return raw
 
 
 def _declared(raw: bytes) -> str:

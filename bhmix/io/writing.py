@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bhmix.io.rasters import envi, geotiff
-from bhmix.io.storable import to_storable
+from bhmix.io.storable import to_storable, write_netcdf
 
 MAP_FILES = (
     *(
@@ -19,6 +19,7 @@ MAP_FILES = (
     "maps.nc",
 )
 VERTEX_FILES = ("vertices.csv", "vertices.sli", "vertices.hdr")
+_MAPPING = {"crs_wkt", "grid_mapping_name", "spatial_ref"}
 _SPECTRAL_UNITS = re.compile(r"n(ano)?m|[µμu]m|micro|wavenumber|cm", re.IGNORECASE)
 
 
@@ -49,14 +50,25 @@ def _layers(maps: xr.Dataset, fields: list[str]) -> list[tuple[str, np.ndarray]]
     return layers
 
 
+def _grid_mapping(maps: xr.Dataset) -> xr.Variable:
+    """In the attributes that GDAL and rioxarray look for."""
+    attrs = {"spatial_ref": str(maps.attrs["crs"])}
+    if "transform" in maps.attrs:
+        order = (2, 0, 1, 5, 3, 4)
+        attrs["GeoTransform"] = " ".join(str(float(maps.attrs["transform"][i])) for i in order)
+    return xr.Variable((), 0, attrs)
+
+
 def write_maps(folder: Path, maps: xr.Dataset) -> None:
     kind, dims = maps.attrs.get("source_format"), maps["residual"].dims
     if len(dims) != 1 and kind not in ("geotiff", "envi"):
-        mapping = [name for name in maps.coords if "crs_wkt" in maps[name].attrs]
+        mapping = [name for name in maps.coords if _MAPPING & set(maps[name].attrs)]
         stored = to_storable(maps)
+        if not mapping and "crs" in maps.attrs:
+            stored, mapping = stored.assign_coords(spatial_ref=_grid_mapping(maps)), ["spatial_ref"]
         for field in stored.data_vars.values() if mapping else ():
             field.attrs["grid_mapping"] = mapping[0]
-        stored.to_netcdf(folder / "maps.nc", engine="h5netcdf")
+        write_netcdf(folder / "maps.nc", {None: stored})
         return
     others = [str(name) for name in maps.data_vars if name != "proportion"]
     for stem, fields in (("proportions", ["proportion"]), ("uncertainty", others)):

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from bhmix.api.applying import open_for
 from bhmix.api.fit import Fit
-from bhmix.api.maps import open_for
 from bhmix.plots.style import colour, legend, literal, panels
 
 _MOST_CURVES = 150

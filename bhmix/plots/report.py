@@ -10,11 +10,13 @@ from html import escape
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from bhmix.api.alerts import DataWarning
+from bhmix.api.applying import open_for
 from bhmix.api.fit import Fit
-from bhmix.api.maps import open_for
 from bhmix.io.atomic import replacing
 from bhmix.plots import checks, curves, fields
 
@@ -54,7 +56,9 @@ def _some_rows(fit: Fit, data: Any) -> Any:
     if source.size <= 8 * _ROWS_TO_CHECK:
         return data
     blocks = source.blocks(_ROWS_TO_CHECK // 32)
-    return [row for block in blocks[:: -(-len(blocks) // 32)] for row in source.load(block)]
+    rows = np.concatenate([source.load(block) for block in blocks[:: -(-len(blocks) // 32)]])
+    # Labelled, since they are densities already and plain values would be divided again.
+    return xr.DataArray(rows, {"band": source.grid.points}, ("sample", "band"))
 
 
 def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:

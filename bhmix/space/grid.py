@@ -98,6 +98,17 @@ def as_grid(grid: Grid | ArrayLike | None, n_bands: int) -> Grid:
     return grid
 
 
+def pan_size(points: ArrayLike | None) -> float | None:
+    """Where one point is 0 and the others are geometric, the progression's next finer size."""
+    sizes = np.asarray(points)
+    if sizes.ndim != 1 or sizes.dtype.kind not in "iuf" or not np.isfinite(sizes).all():
+        return None
+    sieves = np.unique(sizes[sizes != 0])
+    if np.count_nonzero(sizes == 0) != 1 or not _is_geometric(sieves):
+        return None
+    return float(sieves[0] / np.median(sieves[1:] / sieves[:-1]).round(2))
+
+
 def _is_geometric(points: np.ndarray) -> bool:
     distinct = np.unique(points)
     if distinct.size < 4 or distinct[0] <= 0 or distinct[-1] < 8 * distinct[0]:

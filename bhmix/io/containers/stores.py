@@ -11,6 +11,7 @@ import xarray as xr
 
 from bhmix.io import arrays
 from bhmix.io.arrays import WAVELENGTH_NAMES, Window, with_note
+from bhmix.io.containers.conventions import packing
 
 _GRID_NAMES = (*WAVELENGTH_NAMES, "grid", "wave", "bands", "slectbands")
 _IMAGE_SIZES = (("nrow", "ncol"), ("nrows", "ncols"), ("lines", "cols"), ("h", "w"))
@@ -78,29 +79,70 @@ def _read_hdf5(path: Path, name: str, reverse: bool, window: Window) -> np.ndarr
     with h5py.File(path) as file:
         dataset = file[name]
         raw = np.asarray(dataset[window[::-1]].T if reverse else dataset[window])
-        attrs = dataset.attrs
-        fill = attrs.get("_FillValue", attrs.get("Data_Ignore_Value"))
-        return arrays.to_float(raw, fill, attrs.get("scale_factor", 1), attrs.get("add_offset", 0))
+        return packing(dataset.attrs, raw.dtype).unpack(raw)
+
+
+def _grids_in(attrs: Mapping[str, Any]) -> dict[str, Stored]:
+    """Wavelengths that are attributes, as PRISMA keeps them, under a name that marks a grid."""
+    found = {
+        f"@{name}/wavelength": np.asarray(attrs[name])
+        for name in attrs
+        if name.lower() in WAVELENGTH_NAMES or name.lower().startswith("list_cw")
+        if "flag" not in name.lower()
+    }
+    return _in_memory({name: value for name, value in found.items() if value.ndim == 1})
+
+
+def _read_zarr(store: Any, window: Window) -> np.ndarray:
+    return packing(store.attrs, store.dtype).unpack(np.asarray(store[window]))
+
+
+def has_named_dimensions(path: Path, zarr: Any) -> bool:
+    """Whether a Zarr store is a group that xarray could have written."""
+    root = zarr.open(path, mode="r")
+    return not isinstance(root, zarr.Array) and any(
+        "_ARRAY_DIMENSIONS" in node.attrs or getattr(node.metadata, "dimension_names", None)
+        for _, node in root.members(max_depth=None)
+    )
+
+
+def open_zarr(path: Path, zarr: Any) -> dict[str, Stored]:
+    """An array, or a group of arrays whose dimensions have no names."""
+    root = zarr.open(path.resolve(), mode="r")
+    nodes = [(path.stem, root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
+    return _grids_in(root.attrs) | {
+        name: Stored(
+            node.shape, np.result_type(node.dtype, "f4"), functools.partial(_read_zarr, node)
+        )
+        for name, node in nodes
+        if isinstance(node, zarr.Array) and node.shape and node.dtype.kind in "biuf"
+    }
+
+
+def hdf5_array(path: Path, node: Any, name: str, reverse: bool = False) -> Stored:
+    units = node.attrs.get("units", node.attrs.get("Units"))
+    return Stored(
+        node.shape[::-1] if reverse else node.shape,
+        np.result_type(node.dtype, "f4"),
+        functools.partial(_read_hdf5, path.resolve(), name, reverse),
+        units.decode("latin-1") if isinstance(units, bytes) else units,
+    )
 
 
 def open_hdf5(path: Path, matlab: bool) -> dict[str, Stored]:
     """MATLAB's version 7.3 is HDF5 with the axes reversed."""
     import h5py
 
-    found = {}
+    found: dict[str, Stored] = {}
 
     def visit(name: str, node: Any) -> None:
         numeric = isinstance(node, h5py.Dataset) and node.shape and node.dtype.kind in "biuf"
         if numeric and not name.startswith("#") and node.attrs.get("MATLAB_class") != b"char":
-            units = node.attrs.get("units", node.attrs.get("Units"))
-            found[name] = Stored(
-                node.shape[::-1] if matlab else node.shape,
-                np.result_type(node.dtype, "f4"),
-                functools.partial(_read_hdf5, path.resolve(), name, matlab),
-                units.decode("latin-1") if isinstance(units, bytes) else units,
-            )
+            found.update(_grids_in(node.attrs))
+            found[name] = hdf5_array(path, node, name, matlab)
 
     with h5py.File(path) as file:
+        found.update(_grids_in(file.attrs))
         file.visititems(visit)
     return found
 
@@ -152,9 +194,11 @@ def read(
     is_image = any(_image_size(stored, shape) for shape in shapes.values())
     name = arrays.choose_variable(shapes, variable, file, by_size=is_image)
     data, notes = stored[name], [f"The variable '{name}' was read."] * (len(stored) > 1)
-    named = _by_plain_name(stored)
     vectors = [
-        named[n] for n in _GRID_NAMES if n in named and sum(s > 1 for s in named[n].shape) == 1
+        value
+        for wanted in _GRID_NAMES
+        for path, value in stored.items()
+        if path.rpartition("/")[2].lower() == wanted and sum(s > 1 for s in value.shape) == 1
     ]
     grids = {max(vector.shape): vector for vector in reversed(vectors)}
     image = _image_size(stored, data.shape)
@@ -165,6 +209,15 @@ def read(
         notes.append(
             f"Axis {axis} was taken for the bands, since the values vary smoothly along it."
         )
+    if axis is None and len(data.shape) > 2:
+        notes.append("Nothing marks the bands, so the last axis was taken. band_axis sets another.")
+    if (
+        band_axis is None
+        and not image
+        and axis is not None
+        and data.shape.count(data.shape[axis]) > 1
+    ):
+        notes.append(f"Several axes are as long as the grid, and axis {axis} was taken for it.")
     axis = len(data.shape) - 1 if axis is None else axis
     order = [*(other for other in range(len(data.shape)) if other != axis), axis]
     shape = tuple(data.shape[other] for other in order)

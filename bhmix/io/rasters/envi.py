@@ -1,6 +1,7 @@
 """ENVI images and spectral libraries."""
 
 import functools
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,12 +25,14 @@ class _Binary(NamedTuple):
     offset: int
     shape: tuple[int, int, int]  # line, sample, band
     order: tuple[int, int, int]
+    strides: tuple[int, int, int]  # in the order of the file
 
     def read(self, window: Window) -> np.ndarray:
         # Mapped anew for each window, so that pages already read do not stay resident.
         shape = tuple(self.shape[axis] for axis in self.order)
-        mapped = np.memmap(self.path, self.dtype, "r", self.offset, shape)
-        return mapped.transpose(np.argsort(self.order))[window]
+        mapped = np.memmap(self.path, "u1", "r")
+        values: np.ndarray = np.ndarray(shape, self.dtype, mapped, self.offset, self.strides)
+        return values.transpose(np.argsort(self.order))[window]
 
 
 def _siblings(path: Path) -> dict[str, Path]:
@@ -37,8 +40,12 @@ def _siblings(path: Path) -> dict[str, Path]:
 
 
 def find_header(binary: Path) -> Path | None:
-    files = _siblings(binary)
-    return files.get(f"{binary.name}.hdr".lower()) or files.get(f"{binary.stem}.hdr".lower())
+    # The folder may hold thousands of spectra, and each of them comes here.
+    headers = {
+        n.lower(): n for n in os.listdir(binary.parent) if n.endswith((".hdr", ".HDR", ".Hdr"))
+    }
+    name = headers.get(f"{binary.name}.hdr".lower()) or headers.get(f"{binary.stem}.hdr".lower())
+    return binary.parent / name if name else None
 
 
 def find_binary(header: Path) -> Path:
@@ -74,7 +81,12 @@ def _describe(path: Path, header: Header) -> tuple[_Binary, list[str]]:
         raise ValueError("The ENVI header's 'interleave' must be bsq, bil or bip. Correct it.")
     dtype = np.dtype(("<", ">")[integer(header, "byte order", 0) != 0] + _TYPES[code])
     offset, size = integer(header, "header offset", 0), lines * samples * count
-    needed, held, notes = offset + size * dtype.itemsize, path.stat().st_size, []
+    outer, middle, inner = ((lines, samples, count)[axis] for axis in _ORDERS[interleave])
+    minor, major = (envi_header.frame_offsets(header, kind) for kind in ("minor", "major"))
+    row = inner * dtype.itemsize + sum(minor)
+    strides = (middle * row + sum(major), row, dtype.itemsize)
+    needed, held, notes = offset + outer * strides[0], path.stat().st_size, []
+    offset += major[0] + minor[0]
     if integer(header, "file compression", 0):
         raise ValueError(f"{path} is compressed. Unpack it, and remove 'file compression'.")
     if held < needed or size == 0:
@@ -85,16 +97,16 @@ def _describe(path: Path, header: Header) -> tuple[_Binary, list[str]]:
     if held > needed:
         notes.append(f"The file holds {held - needed:,} bytes more than its header describes.")
     if not header.get("byte order") and dtype.itemsize > 1:
-        middle = np.fromfile(
+        some = np.fromfile(
             path, dtype, min(size, 4096), offset=offset + max(size // 2 - 2048, 0) * dtype.itemsize
         )
-        big = 2 * _jumpiness(middle.byteswap()) < _jumpiness(middle)
+        big = 2 * _jumpiness(some.byteswap()) < _jumpiness(some)
         dtype = dtype.newbyteorder(">" if big else "<")
         notes.append(
             f"The header has no byte order, so {'big' if big else 'little'}-endian was taken."
         )
     return _Binary(
-        path.resolve(), dtype, offset, (lines, samples, count), _ORDERS[interleave]
+        path.resolve(), dtype, offset, (lines, samples, count), _ORDERS[interleave], strides
     ), notes
 
 
@@ -126,7 +138,10 @@ def read(path: Path, header: Header) -> xr.DataArray:
         return with_note(xr.DataArray(values, coords, ("sample", "band")), *notes)
     window = functools.partial(_read_image, binary, fill, envi_header.scaling(header, count))
     values = lazy(binary.shape, np.result_type(binary.dtype, "f4").newbyteorder("="), window)
-    attrs: dict[str, Any] = envi_header.georeference(header) | {"source_format": "envi"}
+    attrs: dict[str, Any] = envi_header.georeference(header) | {
+        "source_format": "envi",
+        "raster_shape": (lines, samples),
+    }
     coords = envi_header.bands(header, count) | geotiff.pixel_centres(
         attrs.get("transform"), lines, samples
     )
@@ -135,6 +150,18 @@ def read(path: Path, header: Header) -> xr.DataArray:
 
 def _without_fill(array: xr.DataArray, fill: np.ndarray, window: Window) -> np.ndarray:
     return to_float(array[window].values, fill)
+
+
+def describes(header: Header, array: xr.DataArray) -> bool:
+    """Whether a header that was found beside an image is of that image, and not of a namesake."""
+    sizes = zip(("lines", "samples", "bands"), array.shape, strict=False)
+    return all(integer(header, key, size) == size for key, size in sizes)
+
+
+def has_own_binary(header_path: Path, header: Header) -> bool:
+    files, stem = _siblings(header_path), header_path.stem.lower()
+    is_raw = header.get("file type", "envi").lower().startswith("envi")
+    return is_raw and any(stem + suffix in files for suffix in _SUFFIXES[1:-2])
 
 
 def with_header(array: xr.DataArray, header: Header) -> xr.DataArray:
@@ -166,7 +193,7 @@ def write_image(
 ) -> None:
     with open(path, "wb") as file:
         for _, layer in layers:
-            np.where(np.isnan(layer), NO_DATA, layer).astype("<f4").tofile(file)
+            file.write(np.where(np.isnan(layer), NO_DATA, layer).astype("<f4").tobytes())
     extra = f"data ignore value = {NO_DATA}\nband names = {braces(name for name, _ in layers)}\n"
     _write_header(
         path,
@@ -178,7 +205,7 @@ def write_image(
 
 
 def write_library(path: Path, spectra: xr.DataArray) -> None:
-    spectra.values.astype("<f8").tofile(path)
+    path.write_bytes(spectra.values.astype("<f8").tobytes())
     units = " ".join(spectra["band"].attrs.get("units", "Unknown").split())
     extra = (
         f"wavelength units = {units}\nwavelength = {braces(spectra['band'].values)}\n"

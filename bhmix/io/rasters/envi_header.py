@@ -11,8 +11,15 @@ from bhmix.io.arrays import band_coords, coords_from_labels
 from bhmix.io.text import decode
 
 _ENTRY = re.compile(r"^[ \t]*([^=\n{}]+?)[ \t]*=[ \t]*(?:\s*\{([^}]*)(\}?)|([^\n]*))", re.MULTILINE)
-_MAP_KEYS = ("map info", "coordinate system string", "projection info")
+_MAP_KEYS = ("map info", "coordinate system string", "projection info", "geo points")
 _NO_UNITS = ("", "unknown", "index", "<unspecified>")
+# PROJ's name, the EPSG code in degrees, that of UTM zone 0, and the last zone with a code.
+_DATUMS = {
+    **dict.fromkeys(("wgs-84", "wgs84"), ("WGS84", 4326, 32600, 60)),
+    **dict.fromkeys(("northamerica1983", "nad83", "nad-83"), ("NAD83", 4269, 26900, 23)),
+    **dict.fromkeys(("northamerica1927", "nad27", "nad-27"), ("NAD27", 4267, 26700, 22)),
+}
+_LENGTHS = {"feet": "ft", "km": "km", "yards": "yd", "miles": "mi"}
 
 Header = dict[str, str]
 
@@ -81,9 +88,19 @@ def bands(header: Header, count: int) -> dict[str, Any]:
     return coords
 
 
+def frame_offsets(header: Header, kind: str) -> tuple[int, int]:
+    """The bytes before and after each "minor" or "major" frame."""
+    found = numbers(header, f"{kind} frame offsets", 2)
+    if found is not None and not (np.isfinite(found) & (found >= 0)).all():
+        raise ValueError(f"The ENVI header's '{kind} frame offsets' must count bytes. Correct it.")
+    return (0, 0) if found is None else (int(found[0]), int(found[1]))
+
+
 def scaling(header: Header, count: int) -> tuple[np.ndarray, np.ndarray]:
     """For each band, value = stored · gain + offset."""
-    gain, offset = (numbers(header, f"data {part} values", count) for part in ("gain", "offset"))
+    # Plain gains lead to radiance, so those to reflectance come first.
+    data = "data reflectance" if header.get("data reflectance gain values") else "data"
+    gain, offset = (numbers(header, f"{data} {part} values", count) for part in ("gain", "offset"))
     factor = numbers(header, "reflectance scale factor", 1)
     divisor = factor[0] if factor is not None and factor[0] else 1.0
     return (
@@ -92,15 +109,30 @@ def scaling(header: Header, count: int) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+def _crs(words: list[str]) -> str | None:
+    """That of `map info`, in lower case and without spaces, if it is UTM or geographic."""
+    datum = next((_DATUMS[word] for word in words if word in _DATUMS), None)
+    if datum is None:
+        return None
+    name, geographic, zones, last_zone = datum
+    if words[0].startswith("geographic"):
+        return f"EPSG:{geographic}"
+    if words[0] != "utm" or not re.fullmatch(r"[0-9]{1,2}", words[7]):
+        return None
+    zone, south = int(words[7]), "south" in words
+    unit = next((unit for word, unit in _LENGTHS.items() if f"units={word}" in words), "m")
+    if unit == "m" and zone <= last_zone and (name == "WGS84" or not south):
+        return f"EPSG:{zones + 100 * south + zone}"
+    return f"+proj=utm +zone={zone}{' +south' * south} +datum={name} +units={unit}"
+
+
 def georeference(header: Header) -> dict[str, Any]:
     """The header's own entries, to copy into maps, and the CRS and transform that they give."""
     fields = names(header, "map info")
-    attrs: dict[str, Any] = {}
+    copied = "".join(f"{key} = {{{header[key]}}}\n" for key in _MAP_KEYS if key in header)
+    attrs: dict[str, Any] = {"map_info": copied} if copied else {}
     if not fields:
         return attrs
-    attrs["map_info"] = "".join(
-        f"{key} = {{{header[key]}}}\n" for key in _MAP_KEYS if key in header
-    )
     try:
         column, row, east, north, width, height = map(float, fields[1:7])
         turn = re.search(r"rotation\s*=\s*([-+.\deE]+)", header["map info"], re.IGNORECASE)
@@ -110,15 +142,13 @@ def georeference(header: Header) -> dict[str, Any]:
             "The ENVI header's 'map info' is incomplete. Correct or remove it."
         ) from error
     cos, sin = math.cos(angle), math.sin(angle)
-    left, top = east - (column - 1) * width, north + (row - 1) * height
+    # The image turns about its tie point.
+    left = east - width * (cos * (column - 1) + sin * (row - 1))
+    top = north - height * (sin * (column - 1) - cos * (row - 1))
     attrs["transform"] = (cos * width, sin * width, left, sin * height, -cos * height, top)
-    words = [field.lower() for field in fields]
-    if header.get("coordinate system string"):
-        attrs["crs"] = header["coordinate system string"]
-    elif "wgs-84" in words and words[0] == "utm" and words[7].isdigit():
-        attrs["crs"] = f"EPSG:{(32700 if 'south' in words else 32600) + int(words[7])}"
-    elif "wgs-84" in words and words[0].startswith("geographic"):
-        attrs["crs"] = "EPSG:4326"
+    words = [field.lower().replace(" ", "") for field in fields]
+    if crs := header.get("coordinate system string") or _crs(words):
+        attrs["crs"] = crs
     return attrs
 
 

@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bhmix.io.arrays import NO_DATA, Window, band_coords, coords_from_labels, lazy, to_float
+from bhmix.io.arrays import (
+    NO_DATA,
+    Window,
+    band_coords,
+    coords_from_labels,
+    lazy,
+    to_float,
+    with_note,
+)
 from bhmix.io.extras import require
 
 _IN_BRACKETS = re.compile(r".*\(([-\d.]+\s*[^\d()]*)\)")
@@ -29,6 +37,9 @@ def _opened(path: Path, *mode: str, **profile: Any) -> Iterator[Any]:
     except rasterio.errors.RasterioIOError as error:
         if mode:
             raise
+        cause = str(error.__cause__ or error)
+        if "codec" in cause or "not configured" in cause:
+            raise ValueError(f"{path} has a compression that this GDAL lacks ({cause}).") from error
         raise ValueError(
             f"{path} is truncated, or is not a raster ({error}). Copy it again."
         ) from error
@@ -44,7 +55,7 @@ def pixel_centres(transform: Sequence[float] | None, height: int, width: int) ->
     }
 
 
-def _read_window(path: Path, bands: list[int], window: Window) -> np.ndarray:
+def _read_window(path: Path, bands: list[int], alphas: list[int], window: Window) -> np.ndarray:
     picked, area = bands[window[2]], tuple((part.start, part.stop) for part in window[:2])
     with _opened(path) as dataset:
         scale, offset = (
@@ -52,8 +63,11 @@ def _read_window(path: Path, bands: list[int], window: Window) -> np.ndarray:
         )
         raw = np.moveaxis(dataset.read(picked, window=area), 0, -1)
         values = to_float(raw, dataset.nodata, scale, offset)
-        if "per_dataset" in {flag.name for flag in dataset.mask_flag_enums[picked[0] - 1]}:
+        flags = {flag.name for flag in dataset.mask_flag_enums[picked[0] - 1]}
+        if "per_dataset" in flags and "alpha" not in flags:
             values[dataset.read_masks(picked[0], window=area) == 0] = np.nan
+        for alpha in alphas:
+            values[dataset.read(alpha, window=area) == 0] = np.nan
     return values
 
 
@@ -84,26 +98,42 @@ def _check_whole(dataset: Any) -> None:
     dataset.read([1, dataset.count], window=corner)
 
 
+def _is_mask(dataset: Any, band: int) -> bool:
+    """GDAL tags the fourth band of bytes as alpha unasked. A real one is nearly all off or on."""
+    some = dataset.read(band, out_shape=tuple(min(size, 256) for size in dataset.shape))
+    seen = some[some != 0]
+    return not seen.size or bool(np.mean(seen == seen.max()) > 0.8)
+
+
 def read(path: Path) -> xr.DataArray:
     with _opened(path) as dataset:
         if dataset.count == 0 or "complex" in dataset.dtypes[0]:
             raise ValueError(f"{path} holds no bands of real numbers. Convert it to GeoTIFF.")
         _check_whole(dataset)
         kinds = zip(dataset.indexes, dataset.colorinterp, strict=True)
-        bands = [
-            band for band, kind in kinds if kind.name != "alpha" or dataset.count not in (2, 4)
+        tagged = [band for band, kind in kinds if kind.name == "alpha"]
+        alphas = [band for band in tagged if _is_mask(dataset, band)]
+        bands = [band for band in dataset.indexes if band not in alphas]
+        notes = [
+            f"Band {band} is tagged as alpha. "
+            + ("It was used as a mask." if band in alphas else "It holds data, and was kept.")
+            for band in tagged
         ]
-        attrs: dict[str, Any] = {"source_format": "geotiff"}
+        attrs: dict[str, Any] = {"source_format": "geotiff", "raster_shape": dataset.shape}
         if dataset.crs:
             attrs["crs"] = dataset.crs.to_wkt()
         if not dataset.transform.is_identity:
             attrs["transform"] = tuple(dataset.transform)[:6]
+        elif dataset.gcps[0]:
+            points, crs = dataset.gcps
+            attrs["gcps"] = [[p.row, p.col, p.x, p.y, p.z or 0.0] for p in points]
+            attrs |= {"crs": crs.to_wkt()} if crs else {}
         coords = _band_coords(dataset, bands) | pixel_centres(
             attrs.get("transform"), *dataset.shape
         )
-        window = functools.partial(_read_window, path.resolve(), bands)
+        window = functools.partial(_read_window, path.resolve(), bands, alphas)
         values = lazy((*dataset.shape, len(bands)), np.result_type(dataset.dtypes[0], "f4"), window)
-    return xr.DataArray(values, coords, ("y", "x", "band"), attrs=attrs)
+    return with_note(xr.DataArray(values, coords, ("y", "x", "band"), attrs=attrs), *notes)
 
 
 def write_image(
@@ -113,8 +143,25 @@ def write_image(
     profile = {"height": height, "width": width, "count": len(layers), "crs": attrs.get("crs")}
     if "transform" in attrs:
         profile["transform"] = require("rasterio", "io", "GeoTIFF").Affine(*attrs["transform"])
+    if "gcps" in attrs:
+        point = require("rasterio.control", "io", "GeoTIFF").GroundControlPoint
+        profile["gcps"] = [point(*numbers) for numbers in attrs["gcps"]]
     profile |= {"driver": "GTiff", "dtype": "float32", "interleave": "band", "bigtiff": "if_safer"}
-    with _opened(path, "w", nodata=NO_DATA, **profile) as dataset:
-        for band, (name, layer) in enumerate(layers, 1):
-            dataset.write(np.where(np.isnan(layer), NO_DATA, layer), band)
-            dataset.set_band_description(band, name)
+    failed = f"{path.name} could not be written whole. Check that the disk has room."
+    try:
+        with _opened(path, "w", nodata=NO_DATA, **profile) as dataset:
+            for band, (name, layer) in enumerate(layers, 1):
+                dataset.write(np.where(np.isnan(layer), NO_DATA, layer), band)
+                dataset.set_band_description(band, name)
+        # GDAL writes its last blocks as it closes the file, and reports no failure there.
+        with _opened(path) as dataset:
+            is_whole = all(
+                np.array_equal(
+                    dataset.read(band), np.where(np.isnan(layer), NO_DATA, layer).astype("f4")
+                )
+                for band, (_, layer) in enumerate(layers, 1)
+            )
+    except (OSError, ValueError) as error:
+        raise OSError(failed) from error
+    if not is_whole:
+        raise OSError(failed)

@@ -13,7 +13,7 @@ import numpy as np
 
 from bhmix.io.arrays import choose_variable
 from bhmix.io.extras import require
-from bhmix.io.text import decode
+from bhmix.io.text import decode, read_bytes
 
 _ALIGNED, _SPACES = "  ", " "
 _DELIMITERS = ("\t", ";", ",", "|", _ALIGNED, _SPACES)
@@ -102,12 +102,21 @@ def _join_names(rows: list[Row]) -> list[Row]:
 
 
 def from_text(path: Path, encoding: str | None) -> tuple[list[Row], list[str]]:
-    text, notes = decode(path.read_bytes(), path, encoding)
+    text, notes = decode(read_bytes(path), path, encoding)
     lines = re.sub(r'\A"?sep=.[^\n]*', "", text).split("\n")
     comments = {n: line for n, line in enumerate(lines) if _COMMENT.match(line)}
     lines = ["" if n in comments else line for n, line in enumerate(lines)]
     sniffed = [line for line in lines if line.strip()][:_LINES_TO_SNIFF]
-    delimiter = max(_DELIMITERS, key=lambda candidate: _merit(sniffed, candidate))
+    # Spaces would split a name such as "core 1" into one more number, and so look better.
+    tabs = Counter(line.count("\t") for line in sniffed).most_common(1)
+    is_tabbed = (
+        bool(tabs)
+        and tabs[0][0] > 1
+        and _merit(sniffed, "\t") > 0.4 * tabs[0][1] * min(tabs[0][0], 400)
+    )
+    is_tabbed = is_tabbed and not any("\t\t" in line for line in sniffed[:1])
+    candidates = _DELIMITERS[:-2] if is_tabbed else _DELIMITERS
+    delimiter = max(candidates, key=lambda candidate: _merit(sniffed, candidate))
     try:
         rows = _split(lines, delimiter)
     except csv.Error as error:
@@ -166,7 +175,7 @@ def from_workbook(path: Path, sheet: str | None) -> tuple[list[Row], list[str]]:
     return rows, [f"The sheet '{name}' was read."] * (len(pages) > 1)
 
 
-def _is_numeral(cell: Any) -> bool:
+def is_numeral(cell: Any) -> bool:
     return not isinstance(cell, str) or bool(_NUMERAL.fullmatch(cell))
 
 
@@ -180,7 +189,7 @@ def trim(rows: list[Row], file: Path) -> tuple[np.ndarray, list[str]]:
         for i, count in enumerate(filled)
         if count > max(usual / 2, 1) or (count == 1 and usual == 2 and rows[i][1][0] == "")
     ]
-    numeric = [i for i in full if any(_is_numeral(cell) for cell in rows[i][1])]
+    numeric = [i for i in full if any(is_numeral(cell) for cell in rows[i][1])]
     if not numeric:
         raise ValueError(f"{file} holds no table of numbers. It needs at least 2 columns of them.")
     width = _usual_width([rows[i] for i in numeric])
@@ -188,7 +197,7 @@ def trim(rows: list[Row], file: Path) -> tuple[np.ndarray, list[str]]:
     last = numeric[-1]
     while (
         last + 1 < len(rows)
-        and any(_is_numeral(cell) for cell in rows[last + 1][1][1:])
+        and any(is_numeral(cell) for cell in rows[last + 1][1][1:])
         and len(rows[last + 1][1]) >= 2
     ):
         last += 1
@@ -208,7 +217,7 @@ def trim(rows: list[Row], file: Path) -> tuple[np.ndarray, list[str]]:
     kept = [
         [*cells, ""][:width]
         for _, cells in table
-        if cells is header or cells != header or _is_numeral(header[0])
+        if cells is header or cells != header or is_numeral(header[0])
     ]
     text = np.array(kept, dtype=object)
     notes = [f"{len(outside)} lines above or below the table were skipped."] * bool(outside)

@@ -1,5 +1,6 @@
 """Data frames as labelled arrays, with samples in rows."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,14 @@ from bhmix.io.arrays import band_coords, coords_from_labels, with_note
 from bhmix.io.labels import find_axis
 
 _IDENTIFIERS = ("id", "index", "sample", "sample_id", "no", "unnamed: 0", "")
+# Columns that describe a sample, where the bands have names and no positions.
+_METADATA = re.compile(
+    r"(year|month|day|doy|date|time|lat|latitude|lon|long|longitude|easting|northing|elevation|"
+    r"altitude|depth|temperature|replicate|batch|plot|row|col|total|sum)([ _]?[(\[].*|_(id|no|m|cm|deg))?",
+    re.IGNORECASE,
+)
+# No label, a spreadsheet's error, or what it makes of a bin such as 5-9 when it sees a date.
+_DAMAGED = re.compile(r"|nan|Unnamed: \d+|#.*|.*\ufffd.*|\d\d?-[A-Z][a-z]{2}|[A-Z][a-z]{2}-\d\d")
 # Names that the results need for themselves.
 RESERVED = frozenset(
     {"band", "band_name", "bin_width", "good_band", "included", "weight", "vertex", "chain"}
@@ -56,7 +65,15 @@ def band_columns(frame: pd.DataFrame) -> list[int]:
     ]
     axis = find_axis(labels)
     if axis is None or (axis.prefix and 2 * len(axis.members) < len(numeric)):
-        return [i for i in numeric if str(labels[i]).lower() not in _IDENTIFIERS]
+        names = {i: str(labels[i]).lower() for i in numeric}
+        # Alone, Y is yttrium.
+        others = (
+            *_IDENTIFIERS,
+            *("x", "y") * ({"x", "y"} <= set(names.values()) and "z" not in names.values()),
+        )
+        named = [i for i, name in names.items() if name not in others]
+        bands = [i for i in named if not _METADATA.fullmatch(names[i])]
+        return bands if len(bands) > 1 else named
     bands = list(axis.members)
     # Numbered columns may begin with the samples' names.
     while bands and isinstance(labels[bands[0]], int | np.integer) and bands[0] not in numeric:
@@ -66,12 +83,35 @@ def band_columns(frame: pd.DataFrame) -> list[int]:
     return bands
 
 
+def check_labels(frame: pd.DataFrame, bands: list[int]) -> None:
+    """Numbers next to the grid, under a label that is no name, are a band that would be lost."""
+    if find_axis([frame.columns[i] for i in bands]) is None:
+        return
+    members = set(bands)
+    for column in sorted({i + step for i in bands for step in (-1, 1)} - members - {-1}):
+        if column >= frame.shape[1] or not is_numeric_dtype(values := frame.iloc[:, column]):
+            continue
+        label, values = str(frame.columns[column]).strip(), values.dropna().to_numpy(float)
+        is_damaged = _DAMAGED.fullmatch(label) or 5 * sum(map(str.isdigit, label)) > 3 * len(label)
+        steps = np.diff(values)
+        # The first column may number or place the samples, and then often has no label.
+        names_samples = column == 0 and (
+            not (values % 1).any() or (steps >= 0).all() or (steps <= 0).all() or not label
+        )
+        if is_damaged and len(values) and not names_samples:
+            raise ValueError(
+                f"Column {column + 1} holds numbers next to the grid, but its label {label!r} is "
+                "no position. Correct the label, or give the column a name."
+            )
+
+
 def from_frame(frame: pd.DataFrame) -> xr.DataArray:
     """Columns labelled by positions are the bands, or else all numeric columns are."""
     frame = frame.infer_objects()
     labels, bands = list(frame.columns), band_columns(frame)
     if len(bands) < 2:
         raise ValueError("The table has fewer than 2 numeric columns. Give it one for each band.")
+    check_labels(frame, bands)
     types = frame.dtypes.tolist()  # pandas builds them anew at each look
     for column in (i for i in bands if not is_numeric_dtype(types[i])):
         cells = frame.iloc[:, column]

@@ -9,7 +9,7 @@ from bhmix.io.tables.cells import Cells
 
 _GRID_WORD = re.compile(
     r"(wave|wl\b|wvl|lambda|λ|bands?\b|channel|freq|energy|phi\b|φ|(grain.?|particle.?)?size|diam|"
-    r"age\b|age_|bins?\b|grid|nm\b|[µμu]m\b|x$|longueur|wellenl)",
+    r"sieve|apertur|mesh|age\b|age_|bins?\b|grid|nm\b|[µμu]m\b|x$|longueur|wellenl)",
     re.IGNORECASE,
 )
 _SAMPLE_WORD = re.compile(
@@ -18,11 +18,20 @@ _SAMPLE_WORD = re.compile(
     r"|.*[ _](id|code)",
     re.IGNORECASE,
 )
+_FEATURE_WORD = re.compile(
+    r"(gene|probe|probe.?set|transcript|feature|protein|entrez|ensembl|otu|asv)s?"
+    r"([ _.-]?(gene|id|name|symbol))*|id_ref",
+    re.IGNORECASE,
+)
 _TOTAL = re.compile(r"(grand )?(totale?s?|sum|summe|gesamt|all):?", re.IGNORECASE)
 
 
 def is_grid_word(cell: object) -> bool:
     return bool(_GRID_WORD.match(str(cell)))
+
+
+def is_feature_word(cell: object) -> bool:
+    return bool(_FEATURE_WORD.fullmatch(str(cell)))
 
 
 def is_counter(values: np.ndarray) -> bool:
@@ -148,6 +157,9 @@ def ends_with_total(body: Cells, numeric: np.ndarray, top: np.ndarray) -> bool:
     """A spreadsheet's sum of a whole column also takes in the numbers of its `top` row."""
     if len(body.text) < 3 or not any(_TOTAL.fullmatch(str(cell)) for cell in body.text[-1]):
         return False
+    names = [str(cell).lower() for cell in body.text[-1] if _TOTAL.fullmatch(str(cell))]
+    if names[0] != "all" and _TOTAL.fullmatch(str(body.text[-1, body.is_word[-1].argmax()])):
+        return not any(_TOTAL.fullmatch(str(c)) for c in body.text[:-1, body.is_word[-1].argmax()])
     values = body.numbers[:, numeric]
     sums = np.nansum(values[:-1], axis=0)
     return any(np.isclose(x, values[-1], rtol=0.01).mean() > 0.5 for x in (sums, sums + top))

@@ -1,6 +1,5 @@
 """Tables of distributions: wide, with samples in rows or in columns, or long."""
 
-import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,11 +12,13 @@ import xarray as xr
 from bhmix.io.arrays import with_note
 from bhmix.io.labels import find_axis
 from bhmix.io.tables import cells as cell_readers
-from bhmix.io.tables import layout
+from bhmix.io.tables import instruments, layout, long_form, metadata
 from bhmix.io.tables.cells import Cells
-from bhmix.io.tables.frames import band_columns, from_frame, to_densities
+from bhmix.io.tables.frames import band_columns, check_labels, from_frame, to_densities
 
-_ABOUT_BANDS = ("fwhm", "bbl", "bandwidth")
+_ABOUT_BANDS = re.compile(
+    r"(fwhm|bbl|band ?widths?|resolution)([ _]?[(\[]?\w{1,2}[)\]]?)?", re.IGNORECASE
+)
 _UNIT = re.compile(r"[(\[_ ](nm|[µμu]m|mm|cm-1|phi|years)[)\]]?$", re.IGNORECASE)
 
 
@@ -49,9 +50,12 @@ def _wide(cells: Cells, header: bool) -> xr.DataArray:
     numeric = layout.numeric_columns(body)
     while header and len(body.text) > 1 and 2 * body.is_word[0, numeric].sum() > numeric.sum():
         body, notes = body(slice(1, None)), ["A row of words under the header was skipped."]
+    while header and len(body.text) > 1 and _ABOUT_BANDS.fullmatch(str(body.text[0, 0])):
+        notes.append(f"The row '{body.text[0, 0]}' describes the bands, and was skipped.")
+        body = body(slice(1, None))
     if layout.ends_with_total(body, numeric, header * cells.numbers[0, numeric]):
         body = body(slice(-1))
-        notes.append("The last sample is the total of the others, and was skipped.")
+        notes.append("The last sample is a total, and was skipped.")
     if header:
         labels = layout.labels_of(cells)
     else:
@@ -60,7 +64,8 @@ def _wide(cells: Cells, header: bool) -> xr.DataArray:
         labels = [place - 1 if is_band else "name" for place, is_band in places]
     frame = _frame(body, labels)
     # The first column of words names the samples, or else the first that is no band.
-    others = sorted(set(range(len(labels))) - set(band_columns(frame)))
+    check_labels(frame, bands := band_columns(frame))
+    others = sorted(set(range(len(labels))) - set(bands))
     for column in sorted(others, key=lambda other: numeric[other])[:1]:
         frame = frame.iloc[:, np.arange(len(labels)) != column]
         frame.index = pd.Index(body.text[:, column].astype(str))
@@ -76,7 +81,7 @@ def _by_columns(cells: Cells, header: bool) -> xr.DataArray:
         about_bands = [
             i
             for i in others
-            if str(cells.text[0, i]).lower() in _ABOUT_BANDS
+            if _ABOUT_BANDS.fullmatch(str(cells.text[0, i]))
             or cells.is_word[1:, i].mean() > 0.5
             or (i < column and layout.is_counter(cells.numbers[1:, i]))
         ]
@@ -96,71 +101,25 @@ def _by_columns(cells: Cells, header: bool) -> xr.DataArray:
     return with_note(array, *notes)
 
 
-def _find(frame: pd.DataFrame, names: str | Sequence[str] | None) -> list[str]:
-    wanted = [] if names is None else [str(names)] if np.ndim(names) == 0 else list(map(str, names))
-    for name in wanted:
-        if list(frame.columns).count(name) != 1:
-            raise ValueError(
-                f"The table needs one column called {name!r}. It has: {', '.join(frame.columns)}."
-            )
-    return wanted
-
-
-def _long(frame: pd.DataFrame, text: pd.DataFrame, options: TableOptions) -> xr.DataArray:
-    (band,), values, keys = (_find(frame, names) for names in options[1:4])
-    rest = [name for name in frame.columns if name not in (band, *values, *keys)]
-    keys = (
-        keys
-        or [name for name in rest if frame[name].dtype.kind != "f"]
-        or rest[: 1 if not values else None]
-    )
-    # A numeric column that is constant within each sample describes it, and is no value.
-    groups = frame.groupby([text[key] for key in keys] or np.zeros(len(frame)), sort=False)
-    values = values or [n for n in rest if n not in keys and groups[n].nunique().mean() > 2]
-    if not values:
-        raise ValueError("Name the column of values with value_column= (--value-column).")
-    codes, labels = pd.factorize(frame[band])
-    if (codes < 0).any():
-        raise ValueError(f"Column {band!r} has an empty cell. Fill it, or remove its row.")
-    repeat = frame.groupby([groups.ngroup(), codes]).cumcount()
-    rows, _ = pd.factorize(groups.ngroup() * (repeat.max() + 1) + repeat)
-    first = np.unique(rows, return_index=True)[1]
-    names = text[keys].iloc[first].agg(" ".join, axis=1) if keys else pd.Series([""] * len(first))
-    parts = []
-    for name in values:
-        table = np.full((len(first), len(labels)), np.nan, dtype=frame[name].to_numpy().dtype)
-        table[rows, codes] = frame[name]
-        index = (names + f" {name}").str.strip() if len(values) > 1 else names
-        parts.append(pd.DataFrame(table, index.to_numpy(), labels))
-    array = from_frame(pd.concat(parts))
-    if "band_name" not in array.coords or "bin_width" in array.coords:
-        array = array.sortby("band")
-    notes = [f"The table was read in long form: bands in '{band}', values in {', '.join(values)}."]
-    if repeat.any():
-        notes.append(
-            "Some samples' names occur more than once, and each was kept as its own sample."
+def _features_in_rows(cells: Cells) -> xr.DataArray:
+    """Genes and the like: their identifiers are names, even where they are numbers."""
+    body = cells(slice(1, None))
+    samples = np.flatnonzero(layout.numeric_columns(body)[1:]) + 1
+    if len(wrong := np.argwhere(body.is_word[:, samples])):
+        row, column = wrong[0][0], samples[wrong[0][1]]
+        raise ValueError(
+            f"The table holds {body.text[row, column]!r} for sample '{cells.text[0, column]}' at "
+            f"'{body.text[row, 0]}', which is not a number. Correct it, or leave the cell empty."
         )
-    return with_note(array, *notes)
-
-
-def _long_form_band(frame: pd.DataFrame, wide_header: bool) -> str | None:
-    """A column that cycles through the same grid for each value of another column."""
-    counts = {name: frame.iloc[:, i].nunique() for i, name in enumerate(frame.columns[:8])}
-    repeating = [name for name, count in counts.items() if 1 < count <= len(frame) / 2]
-    found = []
-    if frame.columns.has_duplicates:
-        return None
-    for band, key in itertools.permutations(repeating, 2):
-        axis = find_axis(list(frame[band].unique()))
-        gridlike = axis is not None and not axis.prefix and len(axis.members) == counts[band] > 2
-        if not gridlike or axis is None or (wide_header and axis.widths is None):
-            continue
-        pairs = len(frame[[band, key]].drop_duplicates())
-        is_crossed = pairs > (0.5 if len(counts) == 3 else 0.8) * counts[band] * counts[key]
-        if is_crossed and (len(counts) > 3 or pairs > 0.8 * len(frame)):
-            changes = (frame[band] != frame[band].shift()).mean()
-            found.append((layout.is_grid_word(band) or axis.widths is not None, changes, band))
-    return max(found)[2] if found else None
+    coords = {
+        "sample": cells.text[0, samples].astype(str),
+        "band": np.arange(len(body.text)),
+        "band_name": ("band", body.text[:, 0].astype(str)),
+    }
+    notes = ["Each column was read as one sample."]
+    if others := np.delete(cells.text[0], [0, *samples]).astype(str).tolist():
+        notes.append(f"Not samples, and left out: {', '.join(others)}.")
+    return with_note(xr.DataArray(body.numbers[:, samples].T, coords, ("sample", "band")), *notes)
 
 
 def read(path: Path, workbook: bool, sheet: str | None, options: TableOptions) -> xr.DataArray:
@@ -171,6 +130,11 @@ def read(path: Path, workbook: bool, sheet: str | None, options: TableOptions) -
         if workbook
         else cell_readers.from_text(path, options.encoding)
     )
+    if options.samples != "rows" and not any(options[1:5]):
+        rows, paired = instruments.without_repeated_grids(rows, path)
+        rows, beside = metadata.without_beside(rows)
+        rows, above = (rows, []) if paired else metadata.without_above(rows)
+        notes += paired + beside + above
     text, skipped = cell_readers.trim(rows, path)
     cells = cell_readers.to_cells(text, path, options.decimal)
     if layout.has_empty_units_row(cells):
@@ -180,27 +144,32 @@ def read(path: Path, workbook: bool, sheet: str | None, options: TableOptions) -
 
 
 def _interpret(cells: Cells, path: Path, options: TableOptions) -> xr.DataArray:
+    if not any(options[:5]) and (lines := instruments.from_lines(cells)) is not None:
+        return lines
+    is_by_feature = layout.is_feature_word(cells.text[0, 0]) and len(cells.text) > 2
+    if is_by_feature and options.samples != "rows" and not any(options[1:5]):
+        return _features_in_rows(cells)
     header = layout.has_header(cells)
     if options.samples is None and (header or any(options[1:5])):
         names, body = list(map(str, cells.text[0])), cells(slice(1, None))
         frame = _frame(body, names)
         if options.group_column is not None:
             (group,), values = (
-                _find(frame, options.group_column),
-                _find(frame, options.value_column),
+                long_form.find(frame, options.group_column),
+                long_form.find(frame, options.value_column),
             )
             if len(values) != 1:
                 raise ValueError(
                     "Name one column of measurements with value_column= (--value-column)."
                 )
             return to_densities(frame, values[0], group)
-        band = options.band_column or _long_form_band(frame, find_axis(names) is not None)
-        if band is not None and (len(names) == 3 or any(options[1:4])):
-            return _long(
-                frame,
-                pd.DataFrame(body.text.astype(str), columns=names),
-                options._replace(band_column=band),
-            )
+        band = options.band_column or long_form.find_band(frame, find_axis(names) is not None)
+        text = pd.DataFrame(body.text.astype(str), columns=names) if band else frame
+        columns = options.value_column, options.sample_column
+        if band is not None and len(names) > 3 and not any(options[1:4]):
+            columns = long_form.find_value_and_keys(frame, band)
+        if band is not None and (len(names) == 3 or any((options.band_column, *columns))):
+            return long_form.read(frame, text, band, *columns)
         if band is not None or any(options[1:4]):
             raise ValueError(
                 f"{path} looks like a table in long form. Name its columns with band_column=, "

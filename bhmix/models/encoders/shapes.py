@@ -37,6 +37,13 @@ class Shapes(NamedTuple):
             values, negative = values[real], negative[real]
         share = negative.sum() / np.count_nonzero(~np.isnan(values))
         if share > 0.5 or -values[negative].sum() > 0.5 * values[values > 0].sum():
+            lowest, rest = np.nanmin(values), values[values > np.nanmin(values)]
+            is_repeated = np.count_nonzero(values == lowest) > 0.5 * negative.sum()
+            if rest.size and is_repeated and -rest[rest < 0].sum() < 0.5 * rest[rest > 0].sum():
+                raise ValueError(
+                    f"The value {lowest:g} looks like a fill that the file does not declare. "
+                    "Mark it as NaN, or as the file's no-data value."
+                )
             raise ValueError(
                 f"The data are mostly negative ({share:.0%} of the values, down to "
                 f"{np.nanmin(values):g}), so they are not densities or spectra. "

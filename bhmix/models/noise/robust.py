@@ -25,7 +25,9 @@ class Robust(Isotropic):
     @staticmethod
     def learn_scale(
         curves: np.ndarray, grid: Grid, weights: np.ndarray, d: int, closed: bool
-    ) -> NoiseScale:
+    ) -> NoiseScale | None:
+        if len(grid) - closed <= d:  # the mixtures fill every direction, and leave nothing over
+            return None
         variance = _bounded_pull(curves, grid)
         lone = _strays(curves, grid, weights / variance, d, closed)
         # Components need the scales as weights, and scales need the components, so they alternate.

@@ -1,0 +1,98 @@
+"""Many files as one input: a spectrum, or a band of an image, in each."""
+
+import functools
+import glob
+import itertools
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from bhmix.io.arrays import Window, lazy, read_stacked, with_note
+
+MOST_FILES = 10_000
+# What programs leave beside data files.
+_COMPANION = re.compile(r"\.(hdr|xml|ovr|msk|prj|tfw|json|md|png|jpg|pdf|db|ini)$|^readme")
+
+
+def _natural(path: Path) -> list[tuple[int, str]]:
+    """B2 sorts before B10."""
+    parts = re.findall(r"(\d{1,30})|([^\d]+)", str(path).lower())
+    return [(int(digits) if digits else -1, text) for digits, text in parts]
+
+
+def _limited(paths: Iterable[Path], where: object) -> list[Path]:
+    found = list(itertools.islice(paths, MOST_FILES + 1))
+    if len(found) > MOST_FILES:
+        raise ValueError(f"{where} has over {MOST_FILES:,} files, which is the limit. Join them.")
+    return found
+
+
+def find(where: Path | Sequence[Path]) -> list[Path]:
+    """The data files of a folder or a pattern, in natural order; or a list as it is."""
+    if not isinstance(where, Path):
+        return _limited(where, "The list")
+    paths = where.iterdir() if where.is_dir() else map(Path, glob.iglob(str(where)))
+    files = [path for path in _limited(paths, where) if path.is_file()]
+    files = [path for path in files if not path.name.startswith((".", "~$"))]
+    data = [path for path in files if not _COMPANION.search(path.name.lower())]
+    return sorted(data or files, key=_natural)
+
+
+def _band(image: xr.DataArray, window: Window) -> np.ndarray:
+    return image.variable[(*window, 0)].values
+
+
+def _stack_bands(parts: list[xr.DataArray], files: list[Path]) -> xr.DataArray:
+    first = parts[0]
+    for part, file in zip(parts, files, strict=True):
+        placed = all(part.attrs.get(key) == first.attrs.get(key) for key in ("crs", "transform"))
+        if part.shape != (*first.shape[:2], 1) or not placed:
+            raise ValueError(
+                f"{file} is not one band on the same pixels as {files[0]}. Resample the bands to "
+                "one grid, or give a pattern that leaves that file out."
+            )
+    readers = [functools.partial(_band, part) for part in parts]
+    dtype = np.result_type(*{part.dtype for part in parts})
+    values = lazy((*first.shape[:2], len(parts)), dtype, functools.partial(read_stacked, readers))
+    coords = {name: c.variable for name, c in first.coords.items() if "band" not in c.dims}
+    # A band's number is its name, and no position: sensors skip and insert bands.
+    bands = {"band": np.arange(len(parts)), "band_name": ("band", [file.stem for file in files])}
+    stacked = xr.DataArray(values, coords | bands, first.dims, attrs=first.attrs)
+    return with_note(
+        stacked, f"{len(files)} files were read as the bands, from {files[0].name} on."
+    )
+
+
+def _stack_spectra(parts: list[xr.DataArray], files: list[Path]) -> xr.DataArray:
+    first, rows, names = parts[0], [], []
+    # Instruments number their files in the suffix, as in soil.0 and soil.1.
+    spellings = ([f.stem for f in files], [f.name for f in files])
+    stems = next((s for s in spellings if len(set(s)) == len(s)), list(map(str, files)))
+    for part, file, stem in zip(parts, files, stems, strict=True):
+        is_alike = part.ndim == 2 and part.shape[1] == first.shape[-1]
+        if is_alike and "band_name" in first.coords:
+            is_alike = np.array_equal(part.coords.get("band_name", []), first["band_name"])
+        if not (is_alike and np.allclose(part["band"], first["band"], rtol=1e-5, atol=0)):
+            raise ValueError(
+                f"{file} does not have the bands of {files[0]}. Resample the spectra to one grid, "
+                "or give a pattern that leaves that file out."
+            )
+        own = part[part.dims[0]].values
+        names += [stem] if len(part) == 1 else [f"{stem} {name}" for name in own]
+        rows.append(part.values)
+    coords = {name: c.variable for name, c in first.coords.items() if c.dims == ("band",)}
+    notes = dict.fromkeys(
+        line for part in parts for line in part.attrs.get("notes", "").splitlines()
+    )
+    joined = xr.DataArray(np.concatenate(rows), coords | {"sample": names}, ("sample", "band"))
+    return with_note(joined, f"{len(files)} files were read, and name the samples.", *notes)
+
+
+def read(files: list[Path], read_one: Callable[[Path], xr.DataArray]) -> xr.DataArray:
+    parts = [read_one(file) for file in files]
+    if len(parts) == 1:
+        return parts[0]
+    return (_stack_bands if parts[0].ndim == 3 else _stack_spectra)(parts, files)

@@ -1,0 +1,1 @@
+"""The formats of instruments: a file for each."""
