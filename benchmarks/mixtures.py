@@ -62,7 +62,7 @@ def model_warnings(fit: bhmix.Fit) -> list[str]:
 
 def with_geometric_mean(table: pd.DataFrame) -> pd.DataFrame:
     table.loc["geometric mean"] = np.exp(np.log(table.filter(like="ratio")).mean())
-    return table.rename_axis("set").fillna("")
+    return table.rename_axis("set").astype(object).fillna("")
 
 
 def blind(folder: Path) -> pd.DataFrame:

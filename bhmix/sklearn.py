@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bhmix.api.applying import open_for
+from bhmix.api.options import Request
 from bhmix.api.unmixing import unmix
 from bhmix.io.extras import require
 from bhmix.space.operations import normalize
@@ -56,25 +57,34 @@ class Unmixer(TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
+        tags.input_tags.positive_only = self.mixing == "shape"  # but for a little noise
+        tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
 
     def _checked(self, X: Any, reset: bool = False) -> Any:
         if not reset:
             check_is_fitted(self)
-        values = validate_data(self, X, reset=reset, ensure_all_finite="allow-nan")
+        least = {"ensure_min_samples": 2, "ensure_min_features": 2} if reset else {}
+        values = validate_data(self, X, reset=reset, ensure_all_finite="allow-nan", **least)
         return X if isinstance(X, pd.DataFrame) else values
 
     def fit(self, X: Any, y: Any = None, known_proportions: Any = None) -> "Unmixer":
         """`y` is ignored. `known_proportions` has a row for each of `X`, with NaN if unknown."""
         data, options = self._checked(X, reset=True), self.get_params(deep=False)
-        self.fit_ = unmix(data, **options, known_proportions=known_proportions, progress=False)
+        try:
+            self.fit_ = unmix(data, **options, known_proportions=known_proportions, progress=False)
+        except ValueError as error:
+            if "mostly negative" not in str(error):
+                raise
+            # scikit-learn's tools look for these first words.
+            raise ValueError(f"Negative values in data passed to Unmixer. {error}") from None
         self.components_ = self.fit_.vertices.values
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """Posterior mean proportions."""
-        data = self._checked(X)
-        return self.fit_.infer(data, seed=self.seed, progress=False)["proportion"].values
+        """Posterior mean proportions. A row's do not depend on the other rows, or on its place."""
+        data, request = self._checked(X), Request(seed=self.seed, keyed_by_values=True)
+        return self.fit_._infer(data, request, None, False)["proportion"].values
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The curves that proportions mix."""

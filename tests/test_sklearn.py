@@ -1,8 +1,10 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
 
 from bhmix import simulate
 from bhmix.sklearn import Unmixer
@@ -24,3 +26,11 @@ def test_grid_search_finds_the_geometry():
     assert search.best_params_ == {"alpha": 1} and -1e-3 < search.best_score_ < 0
     best = search.best_estimator_
     assert_allclose(best.inverse_transform(np.eye(3)), best.components_)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_every_estimator_check_passes():
+    """With 2 vertices, since some checks bring only 2 columns."""
+    results = check_estimator(Unmixer(2), on_fail=None)
+    assert [r["check_name"] for r in results if r["status"] == "failed"] == []
+    assert sum(r["status"] == "passed" for r in results) >= 45

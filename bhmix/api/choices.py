@@ -8,7 +8,7 @@ from bhmix.inference.em.calibration import SHRINKAGES, Calibration
 
 
 def alpha_table(comparison: Comparison) -> xr.Dataset:
-    columns = {name: ("alpha", values) for name, values in comparison._asdict().items()}
+    columns = {name: ("alpha", getattr(comparison, name)) for name in ("bend", "log_likelihood")}
     # Where every geometry fits exactly, as with few bands, the default stands.
     bends = [round(bend, 6) for bend in comparison.bend]
     return xr.Dataset(columns, {"alpha": list(ALPHAS)}, {"choice": ALPHAS[bends.index(min(bends))]})

@@ -10,7 +10,7 @@ import xarray as xr
 from bhmix.api import arviz_adapter, lazy, maps, preview, storage, tally
 from bhmix.api.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
 from bhmix.api.applying import open_for
-from bhmix.api.options import check_integer, check_level, check_request
+from bhmix.api.options import Request, check_integer, check_level, check_request
 from bhmix.api.results import Account, Model
 from bhmix.inference.checks import misfit, trust
 from bhmix.inference.posterior.chunks import seed_words, using
@@ -184,6 +184,9 @@ class Fit:
         for small samples. The result is lazy if `data` is backed by Dask.
         """
         request = check_request(level, draws, chains, sampler, seed, vertex_uncertainty, device)
+        return self._infer(data, request, mask, progress)
+
+    def _infer(self, data: Any, request: Request, mask: Any, progress: bool) -> xr.Dataset:
         source = open_for(self._model, data, mask)
         if source.array.chunks is not None:
             return lazy.infer(self._model, request, source)

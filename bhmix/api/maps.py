@@ -1,5 +1,6 @@
 """Posterior summaries of a whole scene, block by block."""
 
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -38,6 +39,8 @@ def infer_block(
     table = np.full((len(values), len(BY_VERTEX) * len(model.names) + 3), np.nan, "f4")
     if not usable.any():
         return table, counts
+    if request.keyed_by_values:
+        identifiers = np.array([zlib.crc32(row.tobytes()) for row in values])
     observations, leftover = encoder.encode(rows)
     arguments = identifiers[usable].astype(np.uint32), request.plan, request.level
     with using(request.device):

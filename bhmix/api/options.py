@@ -161,6 +161,7 @@ class Request(NamedTuple):
     seed: int = 0
     vertex_uncertainty: bool | None = None  # None leaves it to the fit
     device: str | None = None
+    keyed_by_values: bool = False  # a row's random numbers come from its values, not its place
 
     @property
     def plan(self) -> summaries.Plan:

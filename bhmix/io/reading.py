@@ -57,11 +57,8 @@ def _read(
     if kind == "vrt":
         vrt.check(path)
         kind = "tiff"
-    if kind in ("envi", "tiff", *_INSTRUMENTS):
-        if variable is not None or band_axis is not None:
-            raise ValueError(
-                f"{path} holds one array with known axes. Remove variable and band_axis."
-            )
+    if kind in ("envi", "tiff", *_INSTRUMENTS) and (variable, band_axis) != (None, None):
+        raise ValueError(f"{path} holds one array with known axes. Remove variable and band_axis.")
     if kind in ("envi", "tiff"):
         header_path = header_path or envi.find_header(path)
     unused = options._replace(encoding=None) if header_path else options

@@ -107,13 +107,23 @@ def test_units_bad_bands_fills_and_scales(tmp_path):
     )
 
 
-@pytest.mark.parametrize("rotation", ["", ", rotation=20"])
-def test_georeferencing_equals_gdals(tmp_path, rotation):
-    write(
-        tmp_path,
-        HEADER
-        + f"map info = {{UTM, 1.5, 2, 500000, 4100000, 30, 30, 33, South, WGS-84{rotation}}}\n",
-    )
+def test_a_rotated_image_turns_about_its_tie_point(tmp_path):
+    """GDAL moves the tie point off its coordinates, unless it is the image's corner."""
+    info = "map info = {UTM, 2.5, 3, 500000, 4100000, 30, 30, 33, North, WGS-84, rotation=20}\n"
+    a, b, c, d, e, f = bhmix.read(write(tmp_path, HEADER + info)).attrs["transform"]
+    assert_allclose([1.5 * a + 2 * b + c, 1.5 * d + 2 * e + f], [500000, 4100000], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "info",
+    [
+        "1.5, 2, 500000, 4100000, 30, 30, 33, South, WGS-84",
+        "1, 1, 500000, 4100000, 30, 30, 33, South, WGS-84, rotation=20",
+        "1, 1, 500000, 4100000, 30, 30, 11, North, North America 1983",
+    ],
+)
+def test_georeferencing_equals_gdals(tmp_path, info):
+    write(tmp_path, HEADER + f"map info = {{UTM, {info}}}\n")
     array = bhmix.read(tmp_path / "x.img")
     with rasterio.open(tmp_path / "x.img") as dataset:
         assert_allclose(array.attrs["transform"], tuple(dataset.transform)[:6])

@@ -94,7 +94,7 @@ def test_workbook(tmp_path):
 
 
 def test_long_form_with_several_value_columns(tmp_path):
-    content = LONG.assign(other=1.5, third=2.5).to_csv(index=False)
+    content = LONG.assign(other=LONG["value"] ** 2, third=LONG["value"] / 3).to_csv(index=False)
     with pytest.raises(ValueError, match="--band-column wavelength"):
         read(tmp_path, content)
     assert_is_the_table(read(tmp_path, content, band_column="wavelength", value_column="value"))

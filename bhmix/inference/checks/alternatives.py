@@ -12,7 +12,8 @@ from bhmix.models.encoders.basis import Sample
 from bhmix.models.noise import Isotropic, Robust
 
 _ROWS, _VALUES = 400, 50_000  # enough to see what is clear, and cheap beside the fit
-_FEW = 100
+_FEW = 100  # observations, which may be too few for the test of curvature
+_BESIDE_NOISE = 0.25
 _FLIPS = 199
 _CHANCE = 0.01
 _VISIBLE = 0.03  # a bend, as a share of the data's sd
@@ -27,7 +28,6 @@ class Curvature(NamedTuple):
 
     share: float  # of the misfit
     size: float  # as a share of the data's sd
-    misfit: float  # all of it, likewise
     chance: float  # of so much curvature under noise alone
 
 
@@ -48,12 +48,14 @@ def curvature(sample: Sample, transform: Transform, d: int) -> Curvature:
     components, scale, curves = basis.learn(sample, transform, d, Robust)
     root = (np.sqrt(sample.weights) / (scale(curves) if scale else 1))[:, None]
     scores, n = components.truncate(components.rank).project(curves), len(curves)
-    linear = np.column_stack([np.ones(n), scores[:, :d]]) * root
+    # Values mix through the origin. An intercept would let a bend pass for a brightness.
+    linear = np.column_stack([np.ones((n, int(transform.is_closed))), scores[:, :d]]) * root
     pairs = sorted(itertools.combinations_with_replacement(range(d), 2), key=sum)[: (n - d) // 3]
     if not pairs or components.rank <= d:
-        return Curvature(0, 0, 0, 1)
+        return Curvature(0, 0, 1)
     products = np.column_stack([scores[:, a] * scores[:, b] for a, b in pairs]) * root
-    flat, curved = np.split(np.linalg.qr(np.hstack([linear, products]))[0], [d + 1], axis=1)
+    both = np.linalg.qr(np.hstack([linear, products]))[0]
+    flat, curved = np.split(both, [linear.shape[1]], axis=1)
     misses = scores[:, d : d + 40] * root
     misses -= flat @ (flat.T @ misses)
     # Random signs keep each observation's own amount of noise, and break any pattern.
@@ -65,7 +67,7 @@ def curvature(sample: Sample, transform: Transform, d: int) -> Curvature:
     variation = np.average(scores**2, axis=0, weights=root[:, 0] ** 2).sum()
     variation -= (np.average(scores, axis=0, weights=root[:, 0] ** 2) ** 2).sum()
     misfit = float(np.sqrt((misses**2).sum() / (root**2).sum() / variation))
-    return Curvature(share, share**0.5 * misfit, misfit, float(np.mean(shares >= shares[0])))
+    return Curvature(share, share**0.5 * misfit, float(np.mean(shares >= shares[0])))
 
 
 def better_baseline(sample: Sample, values: Values, m: int) -> int | None:
@@ -88,15 +90,17 @@ def better_baseline(sample: Sample, values: Values, m: int) -> int | None:
     return next(j for j, v in zip(degrees, others, strict=True) if v < _CLEARLY * min(others))
 
 
-def better_alpha(sample: Sample, transform: Transform, m: int, least: float) -> float | None:
-    """A geometry that takes at least this much bend away. Linear mixing counts as α = 1."""
+def better_alpha(sample: Sample, transform: Transform, m: int, is_curved: bool) -> float | None:
+    """A geometry that takes much of the bend away. Linear mixing counts as α = 1."""
     if isinstance(transform, Shapes):
         shapes = transform
     elif len(transform.ignored()) or (sample.values <= 0).mean() > 0.01:
         return None  # they are no shapes
     else:
         shapes = Shapes.learned(sample.values, transform.grid, 1.0)
-    bends = geometry.compare(sample, shapes, m).bend
+    bends, _, noise = geometry.compare(sample, shapes, m)
+    # Where no test has shown a bend, only a gain that stands out from the noise counts.
+    least = _VISIBLE if is_curved else max(_BESIDE_NOISE * noise, _VISIBLE)
     own = np.interp(shapes.alpha, geometry.ALPHAS, bends)
     is_clear = own > _CLEARLY * min(bends) and own**2 - min(bends) ** 2 > least**2
     return geometry.ALPHAS[int(np.argmin(bends))] if is_clear else None
@@ -116,10 +120,7 @@ def doubts(
     is_curved = found.chance <= _CHANCE and found.size > _VISIBLE
     alpha = None
     if not alpha_was_chosen and (is_curved or len(sample.weights) < _FEW):
-        # A short table may be too short for the test. Then only a plain gain counts.
-        alpha = better_alpha(
-            sample, transform, m, _VISIBLE if is_curved else max(0.4 * found.misfit, _VISIBLE)
-        )
+        alpha = better_alpha(sample, transform, m, is_curved)
 
     degree, is_shape = None, isinstance(transform, Shapes)
     if isinstance(transform, Values):

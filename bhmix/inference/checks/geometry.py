@@ -33,6 +33,7 @@ class Comparison(NamedTuple):
 
     bend: list[float]  # the mixtures' distance from a plane, as a share of the data's sd
     log_likelihood: list[float]  # of what lies off the data's own best plane, for each band
+    noise: float  # all that lies off that plane, in the units of `bend`
 
 
 class _View(NamedTuple):
@@ -133,7 +134,10 @@ def compare(sample: Sample, shapes: Shapes, m: int) -> Comparison:
     views = [_view(sample, shapes._replace(alpha=alpha), m) for alpha in ALPHAS]
     best = max(views, key=lambda view: view.log_likelihood)
     if _has_white_noise(best):
-        bends = _least_squares_bends(best)
+        judge, bends = best, _least_squares_bends(best)
     else:
-        bends = _surface_bends(views[-1], shapes.relatives(sample.values))
-    return Comparison(bends, [view.log_likelihood for view in views])
+        judge, bends = views[-1], _surface_bends(views[-1], shapes.relatives(sample.values))
+    misses = (judge.curves - judge.leading.expand(judge.leading.project(judge.curves))) ** 2
+    noise = judge.leading.grid.integrate(misses) @ judge.root_weights[:, 0] ** 2
+    noise = math.sqrt(noise / judge.leading.variances.sum())
+    return Comparison(bends, [view.log_likelihood for view in views], noise)

@@ -44,7 +44,7 @@ def _as_neon_describes(cube: xr.DataArray, texts: dict[str, list[str]]) -> xr.Da
 
 
 def _with_neighbours(cube: xr.DataArray, stored: dict[str, Stored]) -> xr.DataArray:
-    """Positions and marks of bad bands. Those nearest to the cube in the file come last, and win."""
+    """Positions and marks of bad bands. The nearest to the cube come last, and win."""
     folders = set(str(cube.name).split("/"))
     for path in sorted(stored, key=lambda path: len(folders & set(path.split("/")))):
         name, array = path.rpartition("/")[2].lower().removesuffix("_vnir"), stored[path]

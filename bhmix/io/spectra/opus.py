@@ -20,7 +20,7 @@ def read(path: Path, block: str | None) -> xr.DataArray:
     if any(part.start + part.size > path.stat().st_size for part in file.unmatched_data_blocks):
         raise ValueError(f"{path} is truncated. Copy it again.")
     block = block or next((k for p in _PREFERRED for k in (p, f"{p}_c") if k in keys), None)
-    if block not in keys:
+    if block is None or block not in keys:
         raise ValueError(
             f"Name one of the blocks of {path} with variable= (--variable). It has: "
             f"{', '.join(keys) or 'none, and may be truncated'}."

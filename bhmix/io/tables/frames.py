@@ -15,7 +15,8 @@ _IDENTIFIERS = ("id", "index", "sample", "sample_id", "no", "unnamed: 0", "")
 # Columns that describe a sample, where the bands have names and no positions.
 _METADATA = re.compile(
     r"(year|month|day|doy|date|time|lat|latitude|lon|long|longitude|easting|northing|elevation|"
-    r"altitude|depth|temperature|replicate|batch|plot|row|col|total|sum)([ _]?[(\[].*|_(id|no|m|cm|deg))?",
+    r"altitude|depth|temperature|replicate|batch|plot|row|col|total|sum)"
+    r"([ _]?[(\[].*|_(id|no|m|cm|deg))?",
     re.IGNORECASE,
 )
 # No label, a spreadsheet's error, or what it makes of a bin such as 5-9 when it sees a date.
