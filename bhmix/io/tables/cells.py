@@ -114,7 +114,8 @@ def from_text(path: Path, encoding: str | None) -> tuple[list[Row], list[str]]:
         and tabs[0][0] > 1
         and _merit(sniffed, "\t") > 0.4 * tabs[0][1] * min(tabs[0][0], 400)
     )
-    is_tabbed = is_tabbed and not any("\t\t" in line for line in sniffed[:1])
+    # Some headers are padded with more tabs than the table has.
+    is_tabbed = is_tabbed and not ("\t\t" in sniffed[0] and sniffed[0].count("\t") > tabs[0][0])
     candidates = _DELIMITERS[:-2] if is_tabbed else _DELIMITERS
     delimiter = max(candidates, key=lambda candidate: _merit(sniffed, candidate))
     try:

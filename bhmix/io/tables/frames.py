@@ -20,7 +20,10 @@ _METADATA = re.compile(
     re.IGNORECASE,
 )
 # No label, a spreadsheet's error, or what it makes of a bin such as 5-9 when it sees a date.
-_DAMAGED = re.compile(r"|nan|Unnamed: \d+|#.*|.*\ufffd.*|\d\d?-[A-Z][a-z]{2}|[A-Z][a-z]{2}-\d\d")
+_DAMAGED = re.compile(
+    r"(?i:|nan|n/?a|null|-?inf(inity)?)|Unnamed: \d+|#.*|"
+    r".*\ufffd.*|\d\d?-[A-Z][a-z]{2}|[A-Z][a-z]{2}-\d\d"
+)
 # Names that the results need for themselves.
 RESERVED = frozenset(
     {"band", "band_name", "bin_width", "good_band", "included", "weight", "vertex", "chain"}
@@ -86,14 +89,17 @@ def band_columns(frame: pd.DataFrame) -> list[int]:
 
 def check_labels(frame: pd.DataFrame, bands: list[int]) -> None:
     """Numbers next to the grid, under a label that is no name, are a band that would be lost."""
-    if find_axis([frame.columns[i] for i in bands]) is None:
+    if (axis := find_axis([frame.columns[i] for i in bands])) is None:
         return
-    members = set(bands)
+    members, ends = set(bands), np.sort(axis.points)
+    reach = 1.5 * np.diff(ends).max(initial=0)
     for column in sorted({i + step for i in bands for step in (-1, 1)} - members - {-1}):
         if column >= frame.shape[1] or not is_numeric_dtype(values := frame.iloc[:, column]):
             continue
         label, values = str(frame.columns[column]).strip(), values.dropna().to_numpy(float)
         is_damaged = _DAMAGED.fullmatch(label) or 5 * sum(map(str.isdigit, label)) > 3 * len(label)
+        if number := re.fullmatch(r"\D+\s(\d+\.?\d*)", label):  # as in "ca. 400"
+            is_damaged = is_damaged or ends[0] - reach <= float(number[1]) <= ends[-1] + reach
         steps = np.diff(values)
         # The first column may number or place the samples, and then often has no label.
         names_samples = column == 0 and (

@@ -53,7 +53,7 @@ def _wide(cells: Cells, header: bool) -> xr.DataArray:
     while header and len(body.text) > 1 and _ABOUT_BANDS.fullmatch(str(body.text[0, 0])):
         notes.append(f"The row '{body.text[0, 0]}' describes the bands, and was skipped.")
         body = body(slice(1, None))
-    if layout.ends_with_total(body, numeric, header * cells.numbers[0, numeric]):
+    if layout.ends_with_total(body, numeric, np.where(header, cells.numbers[0, numeric], 0)):
         body = body(slice(-1))
         notes.append("The last sample is a total, and was skipped.")
     if header:
