@@ -40,7 +40,7 @@ SYNTHETIC = {
 }
 
 
-def _materials(folder: Path, m: int, rng: np.random.Generator) -> np.ndarray:
+def materials(folder: Path, m: int, rng: np.random.Generator) -> np.ndarray:
     table = loadmat(folder / "usgs/USGS_1995_Library.mat")["datalib"]
     spectra = table[np.argsort(table[:, 0]), 3:].T
     spectra = spectra[(spectra > 0.01).all(axis=1)]
@@ -70,7 +70,7 @@ def load(name: str, folder: Path, seed: int) -> Scene:
         truth = loadmat(folder / reference)
         return Scene(loadmat(folder / file)[variable].T.astype(float), truth["M"].T, truth["A"].T)
     (m, snr, kind), rng = SYNTHETIC[name], np.random.default_rng([seed, SYNTHETIC[name].m])
-    vertices = _materials(folder, m, rng)
+    vertices = materials(folder, m, rng)
     fractions = _fractions(m, kind, rng)
     pixels = fractions @ vertices
     if kind == "shading":

@@ -35,6 +35,9 @@ class Unmixer(TransformerMixin, BaseEstimator):
         mixing: str = "shape",
         baseline: int | None = None,
         alpha: Any = 0.0,
+        prior: str | None = None,
+        n_clusters: int | None = None,
+        spatial: bool = False,
         noise: str | None = None,
         spread: Any = "auto",
         smoothing: Any = 0.0,
@@ -47,6 +50,9 @@ class Unmixer(TransformerMixin, BaseEstimator):
         self.mixing = mixing
         self.baseline = baseline
         self.alpha = alpha
+        self.prior = prior
+        self.n_clusters = n_clusters
+        self.spatial = spatial
         self.noise = noise
         self.spread = spread
         self.smoothing = smoothing
@@ -82,7 +88,7 @@ class Unmixer(TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """Posterior mean proportions. A row's do not depend on the other rows, or on its place."""
+        """Posterior mean proportions. Unless `spatial`, a row's depend on that row alone."""
         data, request = self._checked(X), Request(seed=self.seed, keyed_by_values=True)
         return self.fit_._infer(data, request, None, False)["proportion"].values
 

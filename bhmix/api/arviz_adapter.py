@@ -8,8 +8,10 @@ import xarray as xr
 from bhmix.api.options import Request
 from bhmix.api.results import VERSION, Model
 from bhmix.api.stackable import Draws, DrawsTree
+from bhmix.api.surroundings import lattice_of
 from bhmix.inference.checks import misfit
 from bhmix.inference.posterior import summaries
+from bhmix.inference.posterior.messages import with_neighbours
 from bhmix.io.source import Source
 from bhmix.models.params import Observations
 from bhmix.models.reduced import log_likelihood, reduce
@@ -40,6 +42,8 @@ def sample(
     import arviz
 
     reduced = reduce(model.params, observations)
+    if model.neighbours is not None and (lattice := lattice_of(source, model.neighbours)):
+        reduced = with_neighbours(reduced, model.neighbours, usable, lattice)
     p, stats = summaries.draw(reduced, np.flatnonzero(usable).astype(np.uint32), request.plan)
     runs = {"chain": np.arange(request.chains), "draw": np.arange(request.draws)}
 

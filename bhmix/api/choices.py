@@ -3,8 +3,10 @@
 import xarray as xr
 
 from bhmix.inference.checks.geometry import ALPHAS, Comparison
+from bhmix.inference.checks.prior_choice import Verdict
 from bhmix.inference.checks.selection import Candidate
 from bhmix.inference.em.calibration import SHRINKAGES, Calibration
+from bhmix.inference.em.clustering import Trial
 
 
 def alpha_table(comparison: Comparison) -> xr.Dataset:
@@ -34,3 +36,20 @@ def recipes_table(found: Calibration) -> xr.Dataset:
         "n_recipes": found.n_recipes,
     }
     return xr.Dataset({"rmse": ("shrinkage", found.errors)}, {"shrinkage": SHRINKAGES}, attrs)
+
+
+def prior_table(verdict: Verdict) -> xr.Dataset:
+    columns = {
+        "held_out_log_likelihood": ("prior", verdict.held_out),
+        "standard_error": ("prior", verdict.standard_error),
+    }
+    return xr.Dataset(columns, {"prior": verdict.names}, {"choice": verdict.choice})
+
+
+def clusters_table(trials: list[Trial]) -> xr.Dataset:
+    counts, icl = [len(trial.prior.weights) for trial in trials], [trial.icl for trial in trials]
+    columns = {
+        "log_likelihood_gain": ("n_clusters", [trial.gain for trial in trials]),
+        "icl": ("n_clusters", icl),
+    }
+    return xr.Dataset(columns, {"n_clusters": counts}, {"choice": counts[icl.index(min(icl))]})

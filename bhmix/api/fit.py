@@ -10,13 +10,14 @@ import xarray as xr
 from bhmix.api import arviz_adapter, lazy, maps, preview, storage, tally
 from bhmix.api.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
 from bhmix.api.applying import open_for
-from bhmix.api.options import Request, check_integer, check_level, check_request
+from bhmix.api.options import Request, check_integer, check_level, check_request, check_sampler
 from bhmix.api.results import Account, Model
 from bhmix.inference.checks import misfit, trust
 from bhmix.inference.posterior.chunks import seed_words, using
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.io.source import Source
 from bhmix.models.params import Observations, Params
+from bhmix.models.priors import Prior
 from bhmix.space.least_squares import nonnegative_least_squares
 
 
@@ -59,6 +60,11 @@ class Fit:
         return self._model.params.public()
 
     @property
+    def prior(self) -> Prior:
+        """The proportions' fitted law, as a named tuple of arrays. `mixture_model` takes it."""
+        return self._model.params.prior
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The options of `unmix`, with the values that were chosen for the automatic ones."""
         return dict(self._account.settings)
@@ -84,7 +90,7 @@ class Fit:
 
     @property
     def selection(self) -> dict[str, xr.Dataset]:
-        """The comparison behind each of `n_vertices`, `alpha` and `smoothing` that was "auto".
+        """The comparison behind each option that the data decided.
 
         Under "known_proportions" are the errors of leaving out one recipe at a time.
         """
@@ -184,6 +190,7 @@ class Fit:
         for small samples. The result is lazy if `data` is backed by Dask.
         """
         request = check_request(level, draws, chains, sampler, seed, vertex_uncertainty, device)
+        check_sampler(sampler, self.settings["prior"])
         return self._infer(data, request, mask, progress)
 
     def _infer(self, data: Any, request: Request, mask: Any, progress: bool) -> xr.Dataset:
@@ -211,6 +218,7 @@ class Fit:
     ) -> Any:
         """Posterior draws of the proportions, for ArviZ: InferenceData (0.x) or DataTree (1.x)."""
         request = check_request(0.9, draws, chains, sampler, seed, device=device, summarised=False)
+        check_sampler(sampler, self.settings["prior"])
         size = open_for(self._model, data).size
         arviz_adapter.check_size(self._model, request, size, posterior_predictive)
         observed = self._observe(data)
@@ -301,6 +309,13 @@ class Fit:
             f"brightness sd {settings['brightness_sd']:.2g}"
         )
 
+    def _prior_line(self) -> list[str]:
+        name, count, spatial = map(self.settings.get, ("prior", "n_clusters", "spatial"))
+        words = (
+            f"{name} prior" + f" of {count} clusters" * bool(count) + ", spatial" * bool(spatial)
+        )
+        return [words] if spatial or name in ("sparse", "mixture") else []
+
     def _headlines(self) -> list[str]:
         settings, names = self.settings, self._model.names
         means = self.proportions.mean(self.proportions.dims[:-1]).values
@@ -312,6 +327,7 @@ class Fit:
             f"mean proportions: {shares}",
             f"{self._mixing()}, {noise} noise on {len(self.params.vertices)} scores, "
             f"spread {self.spread:g}, smoothing {settings['smoothing']:g}",
+            *self._prior_line(),
             f"{'converged' if self.converged else 'NOT converged'} after "
             f"{self.history.sizes['iteration']} iterations",
         ]

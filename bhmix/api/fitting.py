@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bhmix.api import automatic, choices, posing
+from bhmix.api import automatic, choices, posing, surroundings
 from bhmix.api.alerts import DataWarning, warn
 from bhmix.api.job import Job
 from bhmix.api.library import load_library
 from bhmix.api.results import Account, Model, versions
-from bhmix.inference.checks import alternatives, ensemble, selection, trust
+from bhmix.inference.checks import alternatives, ensemble, prior_choice, selection, trust
 from bhmix.inference.checks.ensemble import Ensemble
 from bhmix.inference.checks.spread import choose_spread
 from bhmix.inference.em import estimate, paper, start
@@ -22,7 +22,7 @@ from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.encoders.base import fit_seen
 from bhmix.models.encoders.encoder import Encoder
 from bhmix.models.params import Parameters, Params, checked_start
-from bhmix.models.priors import Dirichlet, IlrNormal
+from bhmix.models.priors import Clusters, Dirichlet, IlrNormal, name_of
 from bhmix.models.reduced import free_proportions
 
 _BALANCED = (
@@ -103,6 +103,12 @@ def _some_rows(job: Job, encoder: Encoder, problem: Problem, m: int) -> tuple[Pr
     return problem.take(rows, weights), encoder.curves(job.training.sample.values[rows])[0]
 
 
+def _draw_ensemble(job: Job, encoder: Encoder, problem: Problem, params: Parameters) -> Ensemble:
+    some, curves = _some_rows(job, encoder, problem, params.vertices.shape[1])
+    seed = seed_words(job.options.seed)
+    return ensemble.draw(some, params, encoder.components, curves, SAMPLERS["hmc"], seed)
+
+
 def _estimate_by_em(job: Job, encoder: Encoder, m: int, given: Any) -> _Estimate:
     options, search, tables, probe = job.options, job.search(m), {}, None
     encoder, problem = posing.pose_blind(job, encoder, m)
@@ -121,9 +127,7 @@ def _estimate_by_em(job: Job, encoder: Encoder, m: int, given: Any) -> _Estimate
         run, rivals = estimate.estimate(problem, search, given, probe)
     if job.recipes is None:
         run = run._replace(params=_in_order(run.params, encoder, len(job.known.names)))
-    some, curves = _some_rows(job, encoder, problem, m)
-    seed = seed_words(search.seed)
-    draws = ensemble.draw(some, run.params, encoder.components, curves, SAMPLERS["hmc"], seed)
+    draws = _draw_ensemble(job, encoder, problem, run.params)
     notes = [_NOT_CALIBRATED] * (job.recipes is not None)
     return _Estimate(encoder, problem, run, draws, tables, notes, trust.disagreeing(rivals))
 
@@ -149,6 +153,33 @@ def _estimate_by_recipes(job: Job, encoder: Encoder, m: int) -> _Estimate | None
     )
     tables = {"known_proportions": table}
     return _Estimate(encoder, problem, run, draws, tables, [note], trust.unpredictable(found))
+
+
+def _with_prior(job: Job, found: _Estimate, m: int) -> _Estimate:
+    """From the plain prior's fit to that of the prior which was asked for."""
+    name, search, tables = job.options.prior, job.search(m), dict(found.tables)
+    problem, params = found.problem, found.run.params
+    if name == "auto":
+        tables["prior"] = choices.prior_table(
+            verdict := prior_choice.compare(problem, params, search)
+        )
+        name = verdict.choice
+    if name == "sparse":
+        problem, params, _ = prior_choice.as_sparse(problem, params, search)
+    elif name == "mixture":
+        count = job.options.n_clusters
+        problem, params, trials = prior_choice.as_clusters(problem, params, search, count)
+        tables |= {} if count else {"n_clusters": choices.clusters_table(trials)}
+    else:
+        return found._replace(tables=tables)
+    run = search.run(search.subsample(problem, search.rows), params, prior_choice.STREAM)
+    if problem.known.shape[1] == m:  # the vertices keep their error, and their verdict
+        still = np.zeros((len(found.ensemble.steps.shift), run.params.prior.size))
+        draws = found.ensemble._replace(steps=found.ensemble.steps._replace(prior=still))
+        run = run._replace(converged=run.converged and found.run.converged)
+    else:
+        draws = _draw_ensemble(job, found.encoder, problem, run.params)
+    return found._replace(run=run.after(found.run), ensemble=draws, tables=tables)
 
 
 def _baselines(job: Job, found: _Estimate) -> np.ndarray:
@@ -181,6 +212,7 @@ def _history(run: Run, tolerance: float) -> xr.Dataset:
 def _settings(job: Job, found: _Estimate) -> dict[str, Any]:
     params = found.run.params
     settings = asdict(job.options) | {
+        "prior": name_of(params.prior),
         "spread": found.problem.spread,
         "smoothing": found.problem.smoothing,
         "n_basis": job.options.n_basis or len(params.vertices),
@@ -189,6 +221,8 @@ def _settings(job: Job, found: _Estimate) -> dict[str, Any]:
     }
     if isinstance(params.prior, Dirichlet):
         settings["concentration"] = float(params.prior.concentration[0])
+    if isinstance(params.prior, Clusters):
+        settings["n_clusters"] = len(params.prior.weights)
     if params.brightness_sd is not None:
         settings |= {"brightness_sd": float(params.brightness_sd), "alpha": None}
     return settings
@@ -205,6 +239,7 @@ def fit_model(job: Job, given: Any = None) -> tuple[Model, Account]:
     with single_threaded_blas():
         calibrated = _estimate_by_recipes(weighted, encoder, m)
         found = calibrated or _estimate_by_em(weighted, encoder, m, given)
+        found = _with_prior(weighted, found, m)
         params, doubts = found.run.params, found.doubts
         if calibrated is None:
             known = requested.alpha is None, trust.is_well_placed(found.problem, params)
@@ -226,6 +261,9 @@ def fit_model(job: Job, given: Any = None) -> tuple[Model, Account]:
         baselines,
     )
     notes = _describe_input(job) + [_BALANCED] * (weighted is not job) + found.notes
+    if requested.spatial:
+        law, note = surroundings.learn(job.source, found.encoder, params, requested.seed)
+        model, notes = model._replace(neighbours=law), [*notes, note]
     history = _history(found.run, paper.TOLERANCE if requested.method == "paper" else TOLERANCE)
     settings, converged = _settings(job, found), found.run.converged
     return model, Account(

@@ -2,25 +2,43 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
-from bhmix.api import tally
+from bhmix.api import surroundings, tally
 from bhmix.api.options import Request
 from bhmix.api.results import Model
+from bhmix.api.surroundings import Patch
 from bhmix.api.tally import Tally
 from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.chunks import single_threaded_blas, using
+from bhmix.inference.posterior.messages import Lattice, with_neighbours
 from bhmix.io.source import Source
-from bhmix.models.reduced import likeliest_brightness, reduce
+from bhmix.models.params import Observations
+from bhmix.models.reduced import Reduced, likeliest_brightness, reduce
 
-BY_VERTEX = ("proportion", "mode", "sd", "lower", "upper")
-BY_OBSERVATION = ("residual", "ess", "rhat")
+_BY_VERTEX = ("proportion", "mode", "sd", "lower", "upper")
+_BY_OBSERVATION = ("residual", "ess", "rhat")
 
-Block = tuple[np.ndarray, Tally]  # the fields side by side (n, 5 m + 3), and the counts
+Block = tuple[np.ndarray, Tally]  # the fields side by side (n, width), and the counts
+
+
+def _columns(model: Model) -> dict[str, slice | int]:
+    """Where each field lies in a block's table. The last is one column."""
+    wide = dict.fromkeys(_BY_VERTEX, True) | model.params.prior.fields
+    columns: dict[str, slice | int] = {}
+    place, m = 0, len(model.names)
+    for name, by_vertex in (wide | dict.fromkeys(_BY_OBSERVATION, False)).items():
+        columns[name] = slice(place, place + m) if by_vertex else place
+        place += m if by_vertex else 1
+    return columns
+
+
+def width(model: Model) -> int:
+    return cast(int, _columns(model)[_BY_OBSERVATION[-1]]) + 1
 
 
 def progress_bar(label: str, shown: bool, total: int | None = None, unit: str = "it") -> Any:
@@ -29,61 +47,96 @@ def progress_bar(label: str, shown: bool, total: int | None = None, unit: str = 
     return tqdm(desc=label, total=total, unit=unit, disable=not shown, leave=False, **pace)
 
 
+def _summarise(
+    model: Model,
+    request: Request,
+    observations: Observations,
+    reduced: Reduced,
+    identifiers: np.ndarray,
+) -> summaries.Summary:
+    arguments, ensemble = (
+        (identifiers.astype(np.uint32), request.plan, request.level),
+        model.ensemble,
+    )
+    with using(request.device):
+        summary = summaries.summarise(reduced, *arguments)
+        asked = request.vertex_uncertainty
+        if not (ensemble.matters if asked is None else asked):
+            return summary
+        variants = [reduce(other, observations) for other in ensemble.variants(model.params)]
+        if reduced.nearby is not None:  # the neighbours' proportions move with the vertices too
+            variants = [
+                variant._replace(nearby=reduced.nearby + shift.T @ reduced.nearby)
+                for variant, shift in zip(variants, ensemble.steps.shift, strict=True)
+            ]
+        return summaries.widen(summary, variants, *arguments)
+
+
 def infer_block(
-    model: Model, request: Request, values: np.ndarray, identifiers: np.ndarray
+    model: Model,
+    request: Request,
+    values: np.ndarray,
+    identifiers: np.ndarray,
+    own: np.ndarray | slice = slice(None),
+    lattice: Lattice | None = None,
 ) -> Block:
-    """Each observation's random numbers come from its identifier, not from its block."""
+    """Of the rows `own`. Their random numbers come from their identifiers, not from the block."""
     encoder, params = model.encoder, model.params
-    usable, rows = encoder.usable_rows(values)
-    counts = tally.count(usable, rows, encoder.transform)
-    table = np.full((len(values), len(BY_VERTEX) * len(model.names) + 3), np.nan, "f4")
+    around, rows = encoder.usable_rows(values)
+    usable = around[own]
+    kept = slice(None) if lattice is None else (np.cumsum(around) - 1)[own][usable]
+    counts = tally.count(usable, rows[kept], encoder.transform)
+    table = np.full((len(usable), width(model)), np.nan, "f4")
     if not usable.any():
         return table, counts
     if request.keyed_by_values:
-        identifiers = np.array([zlib.crc32(row.tobytes()) for row in values])
+        identifiers = np.array([zlib.crc32(row.tobytes()) for row in values[own]])
     observations, leftover = encoder.encode(rows)
-    arguments = identifiers[usable].astype(np.uint32), request.plan, request.level
-    with using(request.device):
-        summary = summaries.summarise(reduced := reduce(params, observations), *arguments)
-        if (
-            model.ensemble.matters
-            if request.vertex_uncertainty is None
-            else request.vertex_uncertainty
-        ):
-            variants = [reduce(other, observations) for other in model.ensemble.variants(params)]
-            summary = summaries.widen(summary, variants, *arguments)
+    reduced = reduce(params, observations)
+    if lattice is not None and model.neighbours is not None:
+        reduced = with_neighbours(reduced, model.neighbours, around, lattice).take(np.asarray(kept))
+        observations, leftover = observations.take(kept), leftover[kept]
+    summary = _summarise(model, request, observations, reduced, identifiers[usable])
     amounts = summary.proportion * likeliest_brightness(reduced, summary.proportion)[:, None]
     misses = observations.scores - amounts @ params.vertices.T
     residual = np.sqrt(((misses**2).sum(axis=1) + leftover) / encoder.components.grid.weights.sum())
     if not encoder.transform.is_closed:
         residual = encoder.transform.restore(residual)  # in the data's units
-    fields = summary._asdict() | {"residual": residual}
-    table[usable] = np.column_stack([fields[name] for name in BY_VERTEX + BY_OBSERVATION])
+    fields = summary._asdict() | summary.more | {"residual": residual}
+    table[usable] = np.column_stack([fields[name] for name in _columns(model)])
     poor = summaries.mixes_badly(summary.rhat, summary.ess, request.plan)
     return table, counts._replace(n_poorly_mixed=int(poor.sum()))
+
+
+def infer_patch(model: Model, request: Request, patch: Patch, block: range) -> Block:
+    identifiers = np.arange(block.start, block.stop)
+    return infer_block(model, request, patch.source.load(), identifiers, *patch[1:])
+
+
+def patches(model: Model, source: Source, blocks: list[range]) -> Iterator[tuple[Patch, range]]:
+    lattice = surroundings.lattice_of(source, model.neighbours)
+    return ((surroundings.patch(source, block, lattice, model.margin), block) for block in blocks)
 
 
 def infer_blocks(
     model: Model, request: Request, source: Source, blocks: list[range]
 ) -> Iterator[tuple[range, Block]]:
     with single_threaded_blas():
-        for block in blocks:
-            identifiers = np.arange(block.start, block.stop)
-            yield block, infer_block(model, request, source.load(block), identifiers)
+        for patch, block in patches(model, source, blocks):
+            yield block, infer_patch(model, request, patch, block)
 
 
 def label(
     model: Model, request: Request, source: Source, table: Any, counts: Tally | None
 ) -> xr.Dataset:
-    """`table` (..., 5 m + 3), in the input's shape, as named fields."""
-    m, dims = len(model.names), source.dims
-    fields: dict[str, Any] = {
-        name: ((*dims, "vertex"), table[..., i * m : (i + 1) * m])
-        for i, name in enumerate(BY_VERTEX)
+    """`table` (..., width), in the input's shape, as named fields."""
+    fields = {
+        name: ((*source.dims, *["vertex"] * isinstance(at, slice)), table[..., at])
+        for name, at in _columns(model).items()
     }
-    fields |= {name: (dims, table[..., i - 3]) for i, name in enumerate(BY_OBSERVATION)}
+    coords = {f"{name}_" if name in fields else name: c for name, c in source.coords().items()}
     attrs = {"level": request.level} | source.georeference | (counts._asdict() if counts else {})
-    return xr.Dataset(fields, source.coords() | {"vertex": model.names}, attrs)
+    return xr.Dataset(fields, coords | {"vertex": model.names}, attrs)
 
 
 def assemble(
@@ -94,7 +147,7 @@ def assemble(
     progress: bool,
     allocate: Callable[[tuple[int, int]], np.ndarray] = lambda shape: np.empty(shape, "f4"),
 ) -> xr.Dataset:
-    table, total = allocate((source.size, len(BY_VERTEX) * len(model.names) + 3)), Tally()
+    table, total = allocate((source.size, width(model))), Tally()
     with progress_bar("Sampling", progress, source.size, " observations") as bar:
         for block, (rows, counts) in results:
             table[block.start : block.stop], total = rows, total.plus(counts)

@@ -8,6 +8,13 @@ import xarray as xr
 from bhmix.models.priors.normal import symmetric_basis
 
 Saved = tuple[xr.Dataset, dict[str, Any]]  # the group "model", and its details
+_LATER_SETTINGS = {
+    "mixing": "shape",
+    "baseline": None,
+    "prior": "normal",
+    "n_clusters": None,
+    "spatial": False,
+}
 
 
 def _from_1(root: xr.Dataset, details: dict[str, Any]) -> Saved:
@@ -21,7 +28,7 @@ def _from_1(root: xr.Dataset, details: dict[str, Any]) -> Saved:
     root["draw_terms"] = ("term", "band"), np.zeros((0, root.sizes["band"]), "f4")
     root["vertex_baselines"] = ("vertex", "band"), np.zeros(root["vertex_draws"].shape[1:])
     return root, details | {
-        "settings": {"mixing": "shape", "baseline": None} | details["settings"],
+        "settings": _LATER_SETTINGS | details["settings"],
         "estimate_matters": False,  # its intervals stay as they were
         "brightness_sd": None,
         "mixing": "shape",

@@ -5,10 +5,14 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from bhmix.inference.em.clustering import MOST_CLUSTERS
 from bhmix.inference.posterior import summaries
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.encoders import TRANSFORMS
 from bhmix.models.noise import NOISES
+from bhmix.models.priors import PRIORS
 
 MOST_VERTICES = 30
 MOST_BANDS = 100_000
@@ -67,6 +71,35 @@ class Options:
     max_iterations: int
     mixing: str
     baseline: int | None
+    prior: str  # or "auto"
+    n_clusters: int | None
+    spatial: bool
+
+    @property
+    def plain_prior(self) -> str:
+        """That of the fit which finds the vertices first."""
+        if self.prior in ("normal", "dirichlet"):
+            return self.prior
+        return "dirichlet" if self.mixing == "linear" or self.prior == "sparse" else "normal"
+
+
+def check_sampler(sampler: str, prior: str) -> None:
+    if sampler != "hmc" and prior == "sparse":
+        raise ValueError(
+            f"sampler={sampler!r} cannot reach the exact zeros of prior='sparse', which has a "
+            "Gibbs sampler of its own. Leave sampler out."
+        )
+
+
+def _check_prior(prior: Any, n_clusters: Any, mixing: str, sampler: Any, paper: bool) -> str:
+    if prior is None:
+        prior = "dirichlet" if mixing == "linear" else "normal"
+    if check_choice("prior", prior, [*PRIORS, "auto"]) != "normal" and paper:
+        raise ValueError("method='paper' has the paper's ilr-normal prior. Leave one of them out.")
+    if n_clusters is not None and prior != "mixture":
+        raise ValueError("n_clusters counts the clusters of prior='mixture'. Set that, too.")
+    check_sampler(sampler, "sparse" if prior == "auto" else prior)
+    return prior
 
 
 def _check_mixing(mixing: Any, baseline: Any, alpha: Any, paper: bool) -> None:
@@ -105,9 +138,17 @@ def check_options(
     max_iterations: Any = None,
     mixing: Any = "shape",
     baseline: Any = None,
+    prior: Any = None,
+    n_clusters: Any = None,
+    spatial: Any = False,
 ) -> Options:
     paper = check_choice("method", method, METHODS) == "paper"
     _check_mixing(mixing, baseline, alpha, paper)
+    if not isinstance(spatial, bool | np.bool_):
+        raise ValueError(
+            f"spatial must be True or False, not {spatial!r}. Its strength is learned."
+        )
+    n_clusters = None if is_auto(n_clusters) else n_clusters
     if paper:
         spread = 1.0 if is_auto(spread) else spread
         batch_fraction = 0.2 if batch_fraction is None else batch_fraction
@@ -148,6 +189,11 @@ def check_options(
         baseline=None
         if baseline is None
         else check_integer("baseline", baseline, 0, MOST_BASELINE),
+        prior=_check_prior(prior, n_clusters, mixing, sampler, paper),
+        n_clusters=None
+        if n_clusters is None
+        else check_integer("n_clusters", n_clusters, 1, MOST_CLUSTERS),
+        spatial=bool(spatial),
     )
 
 

@@ -12,7 +12,7 @@ from bhmix.inference.em.problem import Problem, Roughness
 from bhmix.models.encoders import Values, basis
 from bhmix.models.encoders.encoder import Encoder
 from bhmix.models.noise import Full, Isotropic, Robust
-from bhmix.models.priors import Dirichlet, IlrNormal
+from bhmix.models.priors import PRIORS
 from bhmix.space.splines import roughness_matrix
 
 # Past this ilr variance the prior is all on the faces, and the mixtures turn into clusters.
@@ -77,7 +77,7 @@ def pose(job: Job, encoder: Encoder, k: int) -> tuple[Encoder, Problem]:
         observations=observations._replace(dof=encoder.dof),
         weights=sample.weights,
         noise=job.noise,
-        prior=IlrNormal if job.transform.is_closed else Dirichlet,
+        prior=PRIORS[options.plain_prior],
         spread=options.spread or 0.0,
         smoothing=options.smoothing or 0.0,
         roughness=Roughness(roughness[:-1, :-1], roughness[:-1, -1]),

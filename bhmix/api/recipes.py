@@ -43,6 +43,8 @@ class Recipes(NamedTuple):
         for field in ("proportion", "mode", "lower", "upper"):
             maps[field].values[places] = ordered[used]
         maps["sd"].values[places] = 0
+        if "presence" in maps:
+            maps["presence"].values[places] = ordered[used] > 0
         return maps
 
 

@@ -8,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from bhmix.inference.checks.ensemble import Ensemble
+from bhmix.inference.posterior import messages
 from bhmix.models.encoders.encoder import Encoder
+from bhmix.models.neighbours import Neighbours
 from bhmix.models.params import Parameters
 
 VERSION = "0.1.0"
@@ -26,6 +28,12 @@ class Model(NamedTuple):
     band_names: list[str]  # empty if the bands have none
     has_grid: bool
     baselines: np.ndarray  # (m, band) each vertex's usual baseline, which the scores leave out
+    neighbours: Neighbours | None = None
+
+    @property
+    def margin(self) -> int:
+        """How many lines around a block bear on it."""
+        return 0 if self.neighbours is None else messages.margin(len(self.neighbours.shares))
 
     def mix(self, proportions: np.ndarray) -> np.ndarray:
         """(..., band) the curves that `proportions` (..., m) give, as users know them."""

@@ -16,6 +16,7 @@ from bhmix.io.atomic import replacing
 from bhmix.io.storable import from_storable, to_storable, write_netcdf
 from bhmix.models.encoders import TRANSFORMS
 from bhmix.models.encoders.encoder import Encoder
+from bhmix.models.neighbours import Neighbours
 from bhmix.models.noise import NOISES
 from bhmix.models.noise.base import NoiseScale
 from bhmix.models.params import Parameters
@@ -71,6 +72,8 @@ def _pack(model: Model, account: Account) -> xr.Dataset:
     } | _pack_components(encoder.components, "score")
     arrays |= _pack_arrays("prior", params.prior._asdict())
     arrays |= _pack_arrays("variant", model.ensemble.steps._asdict())
+    if model.neighbours is not None:
+        arrays |= _pack_arrays("neighbours", model.neighbours._asdict())
     if scale is not None:
         arrays |= _pack_components(scale.components, "noise_basis")
     details = {
@@ -127,6 +130,7 @@ def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, Account
         details["band_names"],
         details["has_grid"],
         root["vertex_baselines"].values,
+        Neighbours(**law) if (law := _unpack_arrays("neighbours", root)) else None,
     )
     tables = {name[len("select_") :]: t for name, t in groups.items() if name.startswith("select_")}
     found = details | {"history": groups["history"], "selection": tables}

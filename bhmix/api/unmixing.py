@@ -26,6 +26,9 @@ def unmix(
     mixing: str = "shape",
     baseline: int | None = None,
     alpha: float | Auto = 0.0,
+    prior: str | None = None,
+    n_clusters: int | None = None,
+    spatial: bool = False,
     noise: str | None = None,
     spread: float | Auto = "auto",
     smoothing: float | Auto = 0.0,
@@ -58,6 +61,11 @@ def unmix(
         baseline: With linear mixing, the degree of a polynomial to ignore in each observation:
             0 for an offset, 1 for a slope, 2 for a curve.
         alpha: The geometry of shapes, from 0 (Bayes Hilbert) to 1 (linear), or "auto".
+        prior: The law of the proportions. "normal" is the default for shapes, and "dirichlet" for
+            linear mixing. "sparse" lets materials be absent, "mixture" finds clusters, and "auto"
+            chooses by held-out likelihood.
+        n_clusters: Of the prior "mixture". By default the data decide.
+        spatial: Whether neighbours in an image, or along a table, share information.
         noise: "robust" (the default) gives each observation its own scale and heavy tails.
             "isotropic", "diagonal" and "full" are Gaussian, and the same for all observations.
         spread: Presses the proportions toward the faces of the simplex, and so keeps the vertices
@@ -91,6 +99,9 @@ def unmix(
         mixing=mixing,
         baseline=baseline,
         alpha=alpha,
+        prior=prior,
+        n_clusters=n_clusters,
+        spatial=spatial,
         noise=noise,
         spread=spread,
         smoothing=smoothing,

@@ -11,6 +11,7 @@ from bhmix.api.results import VERSION
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.encoders import TRANSFORMS
 from bhmix.models.noise import NOISES
+from bhmix.models.priors import PRIORS
 
 READING = (
     "variable",
@@ -28,6 +29,9 @@ FITTING = (
     "mixing",
     "baseline",
     "alpha",
+    "prior",
+    "n_clusters",
+    "spatial",
     "noise",
     "spread",
     "smoothing",
@@ -174,6 +178,13 @@ def make_parser() -> argparse.ArgumentParser:
     _add_common(unmix)
     _add_reading(unmix)
     add = _add_model(unmix)
+    add(
+        "--prior",
+        choices=(*PRIORS, "auto"),
+        help="of the proportions (normal, or dirichlet if linear)",
+    )
+    add("--n-clusters", type=int, metavar="K", help="of the prior mixture; by default, chosen")
+    add("--spatial", action="store_true", help="let neighbours share information")
     add(
         "--spread",
         type=_or_auto(float),

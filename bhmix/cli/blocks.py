@@ -1,16 +1,17 @@
 """Working through a scene's blocks, here or on a Dask cluster, without repeating finished ones."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from bhmix.api import maps
 from bhmix.api.maps import Block
 from bhmix.api.options import Request
 from bhmix.api.results import Model
+from bhmix.api.surroundings import Patch
 from bhmix.cli.workspace import Workspace
 from bhmix.io.extras import require
 from bhmix.io.source import Source
@@ -22,8 +23,8 @@ def _keep(setup: tuple[Model, Request]) -> tuple[Model, Request]:
     return setup
 
 
-def _infer_part(setup: tuple[Model, Request], part: Source, first: int) -> Block:
-    return maps.infer_block(*setup, part.load(), first + np.arange(part.size))
+def _infer_part(setup: tuple[Model, Request], patch: Patch, block: range) -> Block:
+    return maps.infer_patch(*setup, patch, block)
 
 
 def _on_cluster(
@@ -37,15 +38,14 @@ def _on_cluster(
     with client:
         # Submitted and not scattered, so that it can be rebuilt if its worker is lost.
         setup = client.submit(_keep, (model, request), pure=False)
-        waiting = iter(blocks)
+        waiting = maps.patches(model, source, blocks)
         running: dict[Any, range] = {}
         finished = distributed.as_completed(loop=client.loop)
         while True:
             room = 2 * max(len(client.nthreads()), 1) - len(running)
-            for block in itertools.islice(waiting, max(room, 0)):
-                future = client.submit(
-                    _infer_part, setup, source.part(block), block.start, pure=False
-                )
+            for patch, block in itertools.islice(waiting, max(room, 0)):
+                work = functools.partial(_infer_part, patch=patch, block=block)
+                future = client.submit(work, setup, pure=False)
                 running[future] = block
                 finished.add(future)
             if not running:

@@ -3,11 +3,10 @@
 import math
 
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
 from bhmix.models.params import Parameters, Params
-from bhmix.models.priors import Dirichlet
+from bhmix.models.priors import Prior
 
 
 def mixture_model(
@@ -17,7 +16,7 @@ def mixture_model(
     scale: ArrayLike = 1.0,
     dof: float = math.inf,
     brightness_sd: float | None = None,
-    concentration: float | None = None,
+    prior: Prior | None = None,
 ) -> None:
     """The Bayes Hilbert mixture, for NumPyro's `MCMC` and `Predictive`.
 
@@ -26,9 +25,9 @@ def mixture_model(
     Student's t with `dof` degrees of freedom and the scale matrix scale_i² Σ_e; the defaults
     make it Gaussian.
 
-    A fit with `mixing="linear"` has two more parameters, both in its `settings`. Each mixture is
-    multiplied by a brightness with a mean of 1 and `brightness_sd`, which shares the noise's tails
-    and is integrated out. The proportions are symmetric Dirichlet with `concentration`.
+    With `mixing="linear"`, give the `brightness_sd` of the fit's `settings`. Each mixture is then
+    multiplied by a brightness with a mean of 1, which shares the noise's tails and is integrated
+    out. `prior=fit.prior` takes the place of the ilr-normal in `params`.
     """
     if scores is not None:
         scores = jnp.asarray(scores)
@@ -40,8 +39,8 @@ def mixture_model(
     if n_observations is None:
         raise ValueError("Give scores to condition on, or n_observations to simulate.")
     whole = Parameters.from_public(params)._replace(brightness_sd=brightness_sd)
-    if concentration is not None:
-        whole = whole._replace(prior=Dirichlet(np.full(params.vertices.shape[1], concentration)))
+    if prior is not None:
+        whole = whole._replace(prior=prior)
     joint_model(whole, scores, n_observations, scale, dof)
 
 

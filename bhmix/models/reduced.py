@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from bhmix.models.params import Observations, Parameters
-from bhmix.models.priors import Prior
+from bhmix.models.priors import Prior, Sparse
 from bhmix.space.least_squares import barycentric
 
 # So large a tail makes the t form equal the Gaussian one in float32, and one program serves both.
@@ -41,11 +41,18 @@ class Reduced(NamedTuple):
     offset: np.ndarray  # (n,)
     off_plane: np.ndarray  # (n,) squared whitened distance from the vertices' plane
     stiffness: np.ndarray | None  # (n,) κ
+    # (m − 1, m, n) N, where neighbours multiply the density by exp(−½ |N p|²).
+    nearby: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         """m − 1 and n."""
         return self.shared.design.shape[1] - 1, len(self.gain)
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether parts can be exactly zero, which no chart of log-ratios can show."""
+        return isinstance(self.shared.prior, Sparse)
 
     def take(self, rows: np.ndarray) -> "Reduced":
         return Reduced(self.shared, *jax.tree.map(lambda part: part[..., rows], self[1:]))

@@ -127,7 +127,7 @@ def test_arviz_numpyro_dask_and_sklearn_have_the_same_model(fitted):
     assert_allclose(means, fitted.proportions[:3].values.ravel(), atol=0.01)
     p = draws.posterior["proportions"].values[0, 0].astype(float)
     p /= p.sum(axis=1, keepdims=True)
-    own = {name: fitted.settings[name] for name in ("brightness_sd", "concentration")}
+    own = {"brightness_sd": fitted.settings["brightness_sd"], "prior": fitted.prior}
     own |= {"scale": fitted.noise_scale(DATA[:3]).values, "dof": fitted.dof}
     with jax.enable_x64(True):
         arguments = fitted.params, fitted.coefficients(DATA[:3]).values

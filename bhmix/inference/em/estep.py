@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from bhmix.inference.posterior import chart as charts
+from bhmix.inference.posterior import gibbs
 from bhmix.inference.posterior.chart import Site, Tables
 from bhmix.inference.posterior.chunks import load_chunk, map_chunks, split_rows
 from bhmix.inference.samplers.base import BLOCK, Draws, Sampler, State, start_chains
+from bhmix.models.priors import sparse
 from bhmix.models.reduced import Reduced
 from bhmix.space.small import identity, total
 
@@ -36,8 +38,8 @@ class Expectations(NamedTuple):
 
 class Chains(NamedTuple):
     rows: np.ndarray  # (chunk, CHUNK) the observation that each chain samples
-    sites: list[Site]
-    states: list[State]
+    sites: list[Site]  # none under the sparse prior
+    states: list[Any]
 
 
 def _shift_score(site: Site, point: charts.Point, p: Array, width: Array) -> Array:
@@ -83,7 +85,9 @@ def accumulate(tables: Tables, gain: Array, site: Site, draws: Draws, skip: int)
             tau=tau,
             p=tau * offset,
             p_scatter=(tau * offset)[:, None] * offset + scatter,
-            prior=chart.prior.statistics(charts.log_proportions(chart, point), log_mode),
+            prior=chart.prior.statistics(
+                charts.log_proportions(chart, point), log_mode, point.ratios
+            ),
             misfit=misfit,
             shift_score=_shift_score(site, point, p, width),
             brightness=brightness,
@@ -102,6 +106,42 @@ def _expectations(mode: np.ndarray, weight: np.ndarray, sums: Expectations) -> E
     return means._replace(p=mode + offset, p_scatter=means.p_scatter - means.p[:, None] * offset)
 
 
+def _from_amounts(reduced: Reduced, amounts: np.ndarray, trust: np.ndarray) -> Expectations:
+    """Of the Gibbs sampler's draws (draw, m, n) and (draw, n)."""
+    design, tau = reduced.shared.design, trust * reduced.gain
+    mean = np.einsum("sn,san->an", tau, amounts) / tau.sum(axis=0)
+    offsets, residuals = amounts - mean, reduced.y - design @ amounts
+    pulls = tau[:, None] * (design.T @ residuals)
+    products = (pulls.T @ amounts.T.mT).transpose(1, 2, 0) / len(tau)
+    others = 1 - np.eye(len(mean))[..., None]
+    excess = (trust * (amounts.sum(axis=1) - 1) ** 2).mean(axis=0)
+    return Expectations(
+        tau=tau.mean(axis=0),
+        p=mean,
+        p_scatter=((tau[:, None] * offsets).T @ offsets.T.mT).T / len(tau),
+        prior=sparse.statistics(amounts > 0),
+        misfit=(tau * (residuals**2).sum(axis=1)).mean(axis=0),
+        shift_score=products - others * np.einsum("aan->an", products),
+        brightness=None if reduced.stiffness is None else reduced.stiffness * excess,
+    )
+
+
+def _step_by_gibbs(reduced: Reduced, chains: Chains) -> tuple[Chains, Expectations]:
+    tables = gibbs.tabulate(reduced.shared)
+
+    def work(index: int) -> tuple[gibbs.State, Expectations]:
+        rows = chains.rows[index]
+        state, draws = gibbs.advance(tables, load_chunk(reduced, rows), chains.states[index])
+        return state, _from_amounts(
+            reduced.take(rows), *(np.array(x, float)[_BURN:] for x in draws)
+        )
+
+    states, parts = zip(*map_chunks(work, len(chains.rows)), strict=True)
+    return chains._replace(states=list(states)), jax.tree.map(
+        lambda *x: np.concatenate(x, -1), *parts
+    )
+
+
 def start(
     reduced: Reduced, sampler: Sampler, seed: np.ndarray, fewest: int = _FEWEST_CHAINS
 ) -> Chains:
@@ -110,7 +150,13 @@ def start(
     rows = split_rows(max(n, fewest)) % n
     identifiers = np.arange(rows.size, dtype=np.uint32).reshape(rows.shape)
     # In the shape that the maps use, so that one compiled program serves both.
-    tables, seeds = charts.tabulate(reduced.shared), np.tile(seed, (rows.shape[1], 1))
+    seeds = np.tile(seed, (rows.shape[1], 1))
+    if reduced.has_zeros:
+        fresh = Chains(
+            rows, [], map_chunks(lambda i: gibbs.start(seeds, identifiers[i], d + 1), len(rows))
+        )
+        return _step_by_gibbs(reduced, fresh)[0]
+    tables = charts.tabulate(reduced.shared)
 
     def work(index: int) -> tuple[Site, State]:
         site = charts.locate_afresh(tables, load_chunk(reduced, rows[index]))
@@ -123,6 +169,8 @@ def start(
 
 def step(reduced: Reduced, sampler: Sampler, chains: Chains) -> tuple[Chains, Expectations]:
     """Move the chains to the posteriors of `reduced`, and average over fresh draws."""
+    if reduced.has_zeros:
+        return _step_by_gibbs(reduced, chains)
     tables = charts.tabulate(reduced.shared)
 
     def work(index: int) -> tuple[Site, State, tuple]:

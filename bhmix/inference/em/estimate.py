@@ -140,7 +140,7 @@ def estimate(
     """The best run, and how a close rival ended. If `given`, that is the only start."""
     small, large = search.subsample(problem), search.subsample(problem, search.rows)
     streams = itertools.count(search.restarts + 3)
-    if given or search.restarts == 1:
+    if given or search.restarts == 1 or problem.known.shape[1] == search.m:
         return search.run(large, given or probe or search.start(small), next(streams)), []
 
     def finish(run: Run) -> Run:

@@ -11,7 +11,7 @@ uncertain. At b = 1 the chart is logarithmic throughout, as a weak likelihood ca
 Observations are on the last axis. The density also works with no such axis, under `jax.vmap`.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jax import Array
 from bhmix.inference.posterior import rough
 from bhmix.inference.posterior.chunks import Chunk
 from bhmix.inference.samplers.base import Frame
-from bhmix.models.priors.base import LocalPrior, Ratios
+from bhmix.models.priors.base import LocalPrior, Ratios, SmoothPrior
 from bhmix.models.reduced import Shared
 from bhmix.space.simplex import helmert
 from bhmix.space.small import gram, identity, inverse_factor, matvec, rmatvec, total
@@ -49,6 +49,13 @@ class Shading(NamedTuple):
     stiffness: Array  # (n,) κ
 
 
+class Nearby(NamedTuple):
+    """What the neighbours say, as one more Gaussian observation."""
+
+    y: Array  # (d, n)
+    design: Array  # (d, d, n)
+
+
 class Brightness(NamedTuple):
     """Its posterior at given proportions."""
 
@@ -66,6 +73,7 @@ class Chart(NamedTuple):
     prior: LocalPrior
     tail: Array  # (n,)
     shading: Shading | None
+    nearby: Nearby | None
 
     # The samplers' `Target`.
 
@@ -120,7 +128,7 @@ def tabulate(shared: Shared) -> Tables:
     tables = (
         shared.design,
         shared.design[:, others] - shared.design[:, None],
-        shared.prior.localised(),
+        cast(SmoothPrior, shared.prior).localised(),
         unmixer,
         1 / m - unmixer @ shared.design.mean(axis=1),
         np.diag(covariance),
@@ -146,7 +154,7 @@ def make_chart(tables: Tables, chunk: Chunk, guess: Array, reference: Array) -> 
     def pick(table: Array) -> Array:
         return jnp.take(table, reference, axis=-1, mode="clip")
 
-    y, gain, stiffness = chunk
+    y, gain, stiffness, nearby = chunk
     sd, reference_sd = split_parts(likelihood_sd(tables, gain), reference)
     _, reference_part = split_parts(guess, reference)
     doubt = reference_sd / reference_part
@@ -161,7 +169,13 @@ def make_chart(tables: Tables, chunk: Chunk, guess: Array, reference: Array) -> 
         prior=jax.tree.map(pick, tables.prior),
         tail=jnp.broadcast_to(tables.tail, gain.shape),
         shading=None if stiffness is None else Shading(root * pick(tables.corner), stiffness),
+        nearby=None if nearby is None else _relative(nearby, reference),
     )
+
+
+def _relative(nearby: Array, reference: Array) -> Nearby:
+    others, own = jax.vmap(split_parts, (0, None))(nearby, reference)
+    return Nearby(-own, others - own[:, None])
 
 
 def split_parts(values: Array, reference: Array) -> tuple[Array, Array]:
@@ -236,6 +250,10 @@ def evaluate_ratios(chart: Chart, q: Array, log_q: Array, sigmoid: Array, grown:
     parts = q * reference_part
 
     residual, brightness, trust, pull, misfit = _likelihood(chart, parts)
+    if chart.nearby is not None:
+        apart = chart.nearby.y - matvec(chart.nearby.design, parts)
+        pull += rmatvec(chart.nearby.design, apart)
+        misfit += 0.5 * total(apart * apart)
     prior_energy, prior_force = chart.prior.energy_and_force(Ratios(log_q, parts, reference_part))
     return Point(
         log_q=log_q,
@@ -286,6 +304,10 @@ def _curvature(chart: Chart, point: Point, jacobian: Array | float) -> Array:
         share = variance / (1 + jnp.sqrt(chart.shading.stiffness * variance))
         along = share * rmatvec(stretch, mixture)
         stretch = (1 + excess) * (stretch - mixture[:, None] * along)
+    information = point.trust * gram(stretch)
+    if chart.nearby is not None:
+        design = chart.nearby.design
+        information += gram((design - matvec(design, point.parts)[:, None]) * (point.parts * slope))
     turn = slope * (flatness - slope)
     diagonal = (
         point.likelihood_force * slope * flatness
@@ -293,7 +315,7 @@ def _curvature(chart: Chart, point: Point, jacobian: Array | float) -> Array:
         + jacobian * ((1 - flatness) * (1 - point.sigmoid) + turn)
     )
     return (
-        point.trust * gram(stretch)
+        information
         + chart.prior.curvature(point.ratios) * slope[:, None] * slope
         + identity(len(slope)) * jnp.maximum(diagonal, 0)
     )

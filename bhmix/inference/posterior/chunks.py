@@ -84,10 +84,11 @@ class Chunk(NamedTuple):
     y: Any
     gain: Any
     stiffness: Any
+    nearby: Any
 
 
 def load_chunk(reduced: Reduced, rows: np.ndarray) -> Chunk:
-    whole = Chunk(reduced.y, reduced.gain, reduced.stiffness)
+    whole = Chunk(reduced.y, reduced.gain, reduced.stiffness, reduced.nearby)
     return jax.tree.map(lambda part: part[..., rows].astype("f4"), whole)
 
 

@@ -5,11 +5,12 @@ import numpy as np
 from jax import Array
 
 from bhmix.inference.posterior import chart as charts
+from bhmix.inference.posterior import face_evidence, gibbs
 from bhmix.inference.posterior.chunks import load_chunk, map_chunks, split_rows
 from bhmix.inference.samplers import importance
 from bhmix.inference.samplers.base import BLOCK, Frame, start_chains
 from bhmix.models.params import Observations, Parameters
-from bhmix.models.reduced import reduce
+from bhmix.models.reduced import Reduced, log_likelihood, reduce
 
 
 @jax.jit
@@ -18,26 +19,44 @@ def log_unit(chart: charts.Chart, frame: Frame) -> Array:
     return importance.log_unit(chart, frame) - chart.prior.log_normaliser()
 
 
+def _in_the_chart(reduced: Reduced, rows: np.ndarray, seed: np.ndarray, draws: int) -> np.ndarray:
+    """(draw, row) log weights."""
+    chart, frame, _ = charts.locate_afresh(
+        charts.tabulate(reduced.shared), load_chunk(reduced, rows)
+    )
+    state, blocks = start_chains(seed, rows.astype(np.uint32), reduced.shape[0]), []
+    for _ in range(-(-draws // BLOCK)):
+        state, block = importance.advance(chart, frame, state, 0)
+        blocks.append(block.weight)
+    logs = np.log(np.concatenate(blocks, dtype=float) + 1e-300)
+    return logs + np.asarray(log_unit(chart, frame)) + reduced.offset[rows]
+
+
+def _on_the_faces(reduced: Reduced, rows: np.ndarray, seed: np.ndarray, draws: int) -> np.ndarray:
+    state = gibbs.start(np.tile(seed, (len(rows), 1)), rows.astype(np.uint32), reduced.shape[0] + 1)
+    seen = gibbs.run(gibbs.tabulate(reduced.shared), load_chunk(reduced, rows), state, BLOCK, 1)
+    rng = np.random.default_rng([*seed, rows[0]])
+    logs = face_evidence.log_weights(reduced.take(rows), seen.mT, draws, rng)
+    # No point may have fallen inside the simplex. Then the run's own draws give the order.
+    rough = log_likelihood(reduced.take(rows), seen.mT).mean(axis=0)
+    return np.where(np.isfinite(logs).any(axis=0), logs, rough - np.log(draws))
+
+
 def marginal_log_likelihood(
     params: Parameters, observations: Observations, seed: np.ndarray, draws: int = 200
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n,) log p(c_i) with the proportions integrated out, and its Monte Carlo variance."""
     reduced = reduce(params, observations)
-    d, n = reduced.shape
-    tables, rows = charts.tabulate(reduced.shared), split_rows(n)
+    n, rows = len(reduced.gain), split_rows(len(reduced.gain))
+    log_weights = _on_the_faces if reduced.has_zeros else _in_the_chart
 
     def work(index: int) -> np.ndarray:
-        chart, frame, _ = charts.locate_afresh(tables, load_chunk(reduced, rows[index]))
-        state, blocks = start_chains(seed, rows[index].astype(np.uint32), d), []
-        for _ in range(-(-draws // BLOCK)):
-            state, block = importance.advance(chart, frame, state, 0)
-            blocks.append(block.weight)
-        weights = np.concatenate(blocks, dtype=float) + 1e-300
+        logs = log_weights(reduced, rows[index], seed, draws)
+        weights = np.exp(logs - logs.max(axis=0))
         mean = weights.mean(axis=0)
         variance = (weights / mean).var(axis=0, ddof=1) / len(weights)
         # The log of an unbiased estimate is low by half its relative variance.
-        log_mean = np.log(mean) + variance / 2
-        return np.stack([log_mean + np.asarray(log_unit(chart, frame)), variance])
+        return np.stack([logs.max(axis=0) + np.log(mean) + variance / 2, variance])
 
     value, variance = np.concatenate(map_chunks(work, len(rows)), axis=1)[:, :n]
-    return value + reduced.offset, variance
+    return value, variance

@@ -1,5 +1,6 @@
 """Draws and summaries of each observation's proportions, given the parameters."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from bhmix.inference.posterior import chart as charts
+from bhmix.inference.posterior import gibbs
 from bhmix.inference.posterior.chart import Chart, Site
 from bhmix.inference.posterior.chunks import load_chunk, map_chunks, seed_words, split_rows
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
@@ -35,6 +37,10 @@ class Summary(NamedTuple):
     upper: np.ndarray
     ess: np.ndarray  # (n,) the least over the vertices
     rhat: np.ndarray  # (n,) the greatest
+    more: dict[str, np.ndarray]  # the prior's own fields
+
+
+Run = tuple[np.ndarray, dict[str, np.ndarray]]  # proportions (draw, m, n), statistics (draw, n)
 
 
 @jax.jit
@@ -52,16 +58,10 @@ def _resample(weights: np.ndarray, draws: int, offset: np.ndarray) -> np.ndarray
     return picks.reshape(-1, draws).T
 
 
-def _run_chains(
-    site: Site, identifiers: np.ndarray, plan: Plan, chain: np.ndarray, thin: int, with_stats: bool
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Proportions (draw, m, n) and, if asked for, sample statistics (draw, n).
-
-    Each place in the chunk runs the `chain` (n,) of its observation.
-    """
-    numbers, places = np.unique(chain, return_inverse=True)
+def _run_in_chart(
+    site: Site, identifiers: np.ndarray, plan: Plan, seed: np.ndarray, thin: int, with_stats: bool
+) -> Run:
     sampler = plan.sampler
-    seed = np.array([seed_words(plan.seed, number, thin) for number in numbers])[places]
     state = start_chains(seed, identifiers, len(site.frame.mode))
     for _ in range(0 if sampler.weighted else _WARM_UP_BLOCKS * thin):
         state, _ = sampler.advance(site.chart, site.frame, state, BLOCK)
@@ -84,21 +84,41 @@ def _run_chains(
     return np.take_along_axis(p, picks[:, None], 0), stats
 
 
+def _chains(
+    reduced: Reduced, rows: np.ndarray, identifiers: np.ndarray, plan: Plan, thin: int
+) -> Callable[[np.ndarray, bool], Run]:
+    """Runs the chain (n,) of each of a chunk's `rows`, with sample statistics if asked for."""
+    chunk, m = load_chunk(reduced, rows), reduced.shape[0] + 1
+    site = (
+        None if reduced.has_zeros else charts.locate_afresh(charts.tabulate(reduced.shared), chunk)
+    )
+
+    def run(chain: np.ndarray, with_stats: bool) -> Run:
+        numbers, places = np.unique(chain, return_inverse=True)
+        seed = np.array([seed_words(plan.seed, number, thin) for number in numbers])[places]
+        if site is not None:
+            return _run_in_chart(site, identifiers[rows], plan, seed, thin, with_stats)
+        state = gibbs.start(seed, identifiers[rows], m)
+        p = gibbs.run(gibbs.tabulate(reduced.shared), chunk, state, plan.draws, thin)
+        return p, {"n_present": (p > 0).sum(axis=1, dtype="i1")} if with_stats else {}
+
+    return run
+
+
 def draw(
     reduced: Reduced, identifiers: np.ndarray, plan: Plan
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Proportions (chain, draw, n, m) and sample statistics (chain, draw, n)."""
     d, n = reduced.shape
-    tables, rows = charts.tabulate(reduced.shared), split_rows(n)
+    rows = split_rows(n)
     proportions = np.empty((plan.chains, plan.draws, rows.size, d + 1), np.float32)
     stats: dict[str, np.ndarray] = {}
 
     def work(index: int) -> None:
-        site = charts.locate_afresh(tables, load_chunk(reduced, rows[index]))
+        run = _chains(reduced, rows[index], identifiers, plan, 1)
         place = slice(index * rows.shape[1], (index + 1) * rows.shape[1])
         for chain in range(plan.chains):
-            chains = np.full(rows.shape[1], chain)
-            p, extras = _run_chains(site, identifiers[rows[index]], plan, chains, 1, True)
+            p, extras = run(np.full(rows.shape[1], chain), True)
             proportions[chain, :, place] = p.swapaxes(1, 2)
             for name, value in extras.items():
                 store = stats.setdefault(name, np.empty(proportions.shape[:3], value.dtype))
@@ -115,11 +135,10 @@ def _draw_chunk(
     own = len(rows)
     abreast = plan.chains if own * plan.chains <= size else 1
     chain, place = np.divmod(np.arange(size) % (own * abreast), own)
-    rows = rows[place]
-    site = charts.locate_afresh(charts.tabulate(reduced.shared), load_chunk(reduced, rows))
-    out = np.empty((len(site.mode), own, plan.chains, plan.draws), np.float32)
+    run = _chains(reduced, rows[place], identifiers, plan, thin)
+    out = np.empty((reduced.shape[0] + 1, own, plan.chains, plan.draws), np.float32)
     for first in range(0, plan.chains, abreast):
-        p, _ = _run_chains(site, identifiers[rows], plan, first + chain, thin, False)
+        p, _ = run(first + chain, False)
         p = p[..., : own * abreast].reshape(plan.draws, -1, abreast, own)
         out[:, :, first : first + abreast] = p.transpose(1, 3, 2, 0)
     return out
@@ -138,6 +157,12 @@ def _describe(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
     return flat.mean(axis=-1).T, flat.std(axis=-1, ddof=1).T, *bounds
 
 
+def _likeliest_face(mean: np.ndarray, presence: np.ndarray) -> np.ndarray:
+    """(n, m) the means of the parts that are likelier present than absent, closed."""
+    kept = mean * (presence >= np.minimum(presence.max(axis=1, keepdims=True), 0.5))
+    return kept / kept.sum(axis=1, keepdims=True)
+
+
 def mixes_badly(rhat: np.ndarray, ess: np.ndarray, plan: Plan) -> np.ndarray:
     return (rhat > RHAT_LIMIT) | (ess < _LEAST_EFFICIENCY * plan.chains * plan.draws)
 
@@ -145,8 +170,11 @@ def mixes_badly(rhat: np.ndarray, ess: np.ndarray, plan: Plan) -> np.ndarray:
 def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: float) -> Summary:
     """Summaries of every posterior. Those that mix badly are sampled again for longer."""
     d, n = reduced.shape
-    tables = charts.tabulate(reduced.shared)
-    summary = Summary._make(np.empty(shape, "f4") for shape in [(n, d + 1)] * 5 + [n] * 2)
+    prior = reduced.shared.prior
+    more = {name: np.empty((n, d + 1)[: 1 + wide], "f4") for name, wide in prior.fields.items()}
+    summary = Summary._make([*(np.empty(s, "f4") for s in [(n, d + 1)] * 5 + [n] * 2), more])
+    # A part can round to a constant. If all do, the chain is stuck, unless it can be pure.
+    still = (1, plan.chains * plan.draws) if reduced.has_zeros else (np.inf, 0)
 
     def attempt(pending: np.ndarray, thin: int) -> None:
         size = split_rows(len(pending)).shape[1]
@@ -160,14 +188,20 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
             # In slices, so that each stays in the cache over all its lags.
             slices = (draws[:, first : first + 64] for first in range(0, len(rows), 64))
             rhat, ess = np.concatenate([rhat_and_ess(part) for part in slices], axis=-1)
-            # A part can round to a constant, but a chain in which every part does is stuck.
-            summary.rhat[rows] = np.nan_to_num(np.fmax.reduce(rhat), nan=np.inf, posinf=np.inf)
-            summary.ess[rows] = np.nan_to_num(np.fmin.reduce(ess), nan=0)
+            summary.rhat[rows] = np.nan_to_num(np.fmax.reduce(rhat), nan=still[0], posinf=np.inf)
+            summary.ess[rows] = np.nan_to_num(np.fmin.reduce(ess), nan=still[1])
+            for name, value in prior.describe(draws.reshape(d + 1, len(rows), -1)).items():
+                more[name][rows] = value
             outputs = summary.proportion, summary.sd, summary.lower, summary.upper
             for output, value in zip(outputs, _describe(draws, level), strict=True):
                 output[rows] = value
-            if thin == 1:
-                peak = charts.locate_afresh(tables, load_chunk(reduced, np.resize(rows, size)), 0.0)
+            if reduced.has_zeros:
+                summary.mode[rows] = _likeliest_face(
+                    summary.proportion[rows], more["presence"][rows]
+                )
+            elif thin == 1:
+                chunk = load_chunk(reduced, np.resize(rows, size))
+                peak = charts.locate_afresh(charts.tabulate(reduced.shared), chunk, 0.0)
                 summary.mode[rows] = np.asarray(peak.mode).T[: len(rows)]
 
         map_chunks(work, -(-len(pending) // each))

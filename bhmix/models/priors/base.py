@@ -43,7 +43,7 @@ class LocalPrior(Protocol):
     def log_cover(self, at: Ratios) -> Array:
         """(n,) the log density of that law."""
 
-    def statistics(self, log_p: Array, centre: Array) -> Any:
+    def statistics(self, log_p: Array, centre: Array, at: Ratios) -> Any:
         """A pytree that the E-step averages. `centre` is near `log_p`, for float32's sake."""
 
 
@@ -70,6 +70,13 @@ class Prior(Protocol):
     def reaches_faces(self) -> bool:
         """Whether its density may stay above zero up to the faces of the simplex."""
 
+    @property
+    def fields(self) -> dict[str, bool]:
+        """The maps that it adds, and whether each has a value for every vertex."""
+
+    def describe(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        """Those maps (n, ...), from draws (m, n, draw) of the proportions."""
+
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Of z, for the public `Params`."""
 
@@ -82,9 +89,6 @@ class Prior(Protocol):
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """(n, d)"""
-
-    def localised(self) -> LocalPrior:
-        """For each choice of the reference part."""
 
     def reordered(self, order: np.ndarray) -> Self:
         """The same law, with part `order[j]` in place j."""
@@ -107,3 +111,13 @@ class Prior(Protocol):
 
     def blocked(self, gradient: np.ndarray, restraint: Restraint) -> Iterator[np.ndarray]:
         """Orthonormal steps in which `gradient` presses on a bound."""
+
+
+class SmoothPrior(Prior, Protocol):
+    """One with a density in z, which the chart and its samplers need."""
+
+    def localised(self) -> LocalPrior:
+        """For each choice of the reference part."""
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        """(...) at z (..., d)."""

@@ -53,7 +53,7 @@ class LocalDirichlet(NamedTuple):
         x = jnp.abs(at.log_q) / self.scale
         return -total(x + 2 * jnp.log1p(jnp.exp(-x)) + jnp.log(self.scale))
 
-    def statistics(self, log_p: Array, centre: Array) -> Array:
+    def statistics(self, log_p: Array, centre: Array, at: Ratios) -> Array:
         return total(log_p)
 
 
@@ -75,6 +75,13 @@ class Dirichlet(NamedTuple):
     @property
     def reaches_faces(self) -> bool:
         return True
+
+    @property
+    def fields(self) -> dict[str, bool]:
+        return {}
+
+    def describe(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        return {}
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         d = len(self.concentration) - 1
@@ -99,6 +106,11 @@ class Dirichlet(NamedTuple):
         return (np.log(rng.gamma(a + 1, size=shape)) - rng.exponential(size=shape) / a) @ helmert(
             len(a)
         )
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        a = self.concentration
+        log_p = special.log_softmax(z @ helmert(len(a)).T, axis=-1)
+        return log_p @ a - self.localised().log_beta[0] + 0.5 * math.log(len(a))
 
     def localised(self) -> LocalDirichlet:
         a = self.concentration

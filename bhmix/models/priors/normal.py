@@ -50,7 +50,7 @@ class LocalNormal(NamedTuple):
     def log_cover(self, at: Ratios) -> Array:
         return -self.energy_and_force(at)[0] - self.log_normaliser()
 
-    def statistics(self, log_p: Array, centre: Array) -> Statistics:
+    def statistics(self, log_p: Array, centre: Array, at: Ratios) -> Statistics:
         offset = log_p - centre
         return Statistics(centre, offset, offset[:, None] * offset)
 
@@ -98,6 +98,13 @@ class IlrNormal(NamedTuple):
     def reaches_faces(self) -> bool:
         return False
 
+    @property
+    def fields(self) -> dict[str, bool]:
+        return {}
+
+    def describe(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        return {}
+
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.mean, self.cov
 
@@ -115,6 +122,12 @@ class IlrNormal(NamedTuple):
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return rng.multivariate_normal(self.mean, self.cov, n, method="cholesky")
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        inverse_root = np.linalg.inv(np.linalg.cholesky(self.cov))
+        white = (z - self.mean) @ inverse_root.T
+        unit = np.log(np.diag(inverse_root) / math.sqrt(2 * math.pi)).sum()
+        return unit - 0.5 * np.einsum("...a,...a->...", white, white)
 
     def localised(self) -> LocalNormal:
         basis = helmert(len(self.mean) + 1)

@@ -1,0 +1,81 @@
+"""Going on from a plain fit to the sparse prior or to clusters, and choosing among them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bhmix.inference.em import clustering
+from bhmix.inference.em.clustering import Trial
+from bhmix.inference.em.estimate import Search
+from bhmix.inference.em.problem import Problem
+from bhmix.inference.posterior.chunks import seed_words
+from bhmix.inference.posterior.likelihood import marginal_log_likelihood
+from bhmix.models.params import Parameters
+from bhmix.models.priors import Clusters, Dirichlet, IlrNormal, Prior, Sparse, name_of
+from bhmix.models.reduced import free_proportions
+from bhmix.space.simplex import ilr
+
+STREAM = 1000  # apart from those of the restarts
+_CLEARLY = 2.0  # standard errors
+
+
+class Start(NamedTuple):
+    problem: Problem
+    params: Parameters
+    trials: list[Trial]  # of the numbers of clusters
+
+
+def _guessed(problem: Problem, params: Parameters, kind: type[Prior]) -> Parameters:
+    z = ilr(np.maximum(free_proportions(params, problem.observations.scores), 0.001))
+    return params._replace(prior=kind.guessed(z, problem.weights, 0.0))
+
+
+def as_sparse(problem: Problem, params: Parameters, search: Search) -> Start:
+    """An ilr-normal leaves the faces beyond the data, and the sparse fit would not find them."""
+    problem = problem._replace(spread=0.0)
+    if isinstance(params.prior, IlrNormal) and problem.known.shape[1] < search.m:
+        small = search.subsample(problem._replace(prior=Dirichlet))
+        params = search.explore(small, _guessed(small, params, Dirichlet), STREAM).params
+    return Start(problem._replace(prior=Sparse), _guessed(problem, params, Sparse), [])
+
+
+def as_clusters(problem: Problem, params: Parameters, search: Search, count: int | None) -> Start:
+    """The vertices stay: clusters can take any shape, so they tell little of where those are."""
+    trials = clustering.compare(search.subsample(problem), params, count, search.seed)
+    prior = min(trials, key=lambda trial: trial.icl).prior
+    spread = len(prior.weights) / problem.weights.sum()
+    problem = problem._replace(prior=Clusters, known=params.vertices, spread=spread, smoothing=0.0)
+    return Start(problem, params._replace(prior=prior), trials)
+
+
+class Verdict(NamedTuple):
+    names: list[str]  # the plain prior first
+    held_out: np.ndarray  # the mean log-likelihood
+    standard_error: np.ndarray  # of its difference from the plain prior's
+
+    @property
+    def choice(self) -> str:
+        gains = self.held_out - self.held_out[0]
+        return self.names[int(np.where(gains > _CLEARLY * self.standard_error, gains, 0).argmax())]
+
+
+def compare(problem: Problem, params: Parameters, search: Search) -> Verdict:
+    """Each prior is fitted to two thirds of a sample, from `params`, and scored on the rest."""
+    small = search.subsample(problem)
+    unknown = np.random.default_rng(search.seed).permutation(np.flatnonzero(~small.has_recipe))
+    held = unknown[: len(unknown) // 3]
+    if len(held) < 3:
+        raise ValueError(
+            "prior='auto' needs at least 9 observations without a recipe. Name a prior."
+        )
+    fitted = small.take(np.setdiff1d(np.arange(len(small.weights)), held))
+    fits = [search.explore(fitted, params, STREAM).params]
+    sparse = as_sparse(fitted, fits[0], search)
+    fits.append(search.explore(sparse.problem, sparse.params, STREAM).params)
+    fits.append(as_clusters(fitted, fits[0], search, None).params)
+    observations, seed = small.observations.take(held), seed_words(search.seed)
+    logs = np.array([marginal_log_likelihood(each, observations, seed)[0] for each in fits])
+    share = small.weights[held] / small.weights[held].sum()
+    gains = logs - logs[0]
+    errors = np.linalg.norm((gains - (gains @ share)[:, None]) * share, axis=1)
+    return Verdict([name_of(each.prior) for each in fits], logs @ share, errors)

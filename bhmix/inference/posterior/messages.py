@@ -1,0 +1,196 @@
+"""What its neighbours say of each observation, by Gaussian belief propagation.
+
+In the principal directions of the likelihood the messages are diagonal, and only the edges' weights
+join the directions. Messages run along one axis and then along the next, so that no observation is
+heard twice, as it would be around the lattice's loops. They travel one step in each round. So a
+block with a `margin` gives exactly what the whole scene gives.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bhmix.models.neighbours import LADDER, Neighbours
+from bhmix.models.reduced import Reduced
+from bhmix.space.simplex import helmert
+
+_TINY = np.float32(1e-6)  # a precision that says nothing of a proportion
+_JUDGING_ROUNDS = 6  # after which the edges' weights stay as they are
+_DIMMEST = 0.05  # brightness
+
+
+def _rounds(n_axes: int) -> int:
+    """A series needs more steps than an image to gather as many observations."""
+    return 32 if n_axes == 1 else 4
+
+
+def margin(n_axes: int) -> int:
+    return _rounds(n_axes) + _JUDGING_ROUNDS
+
+
+class Field(NamedTuple):
+    """Least-squares proportions on a lattice, in the likelihood's principal directions."""
+
+    mean: np.ndarray  # (d, ...)
+    variance: np.ndarray  # (d, ...) infinite where there is no observation
+    steps: np.ndarray | None = None  # (n − 1,) along a series, over the usual one
+
+
+class Links(NamedTuple):
+    """The edges along one axis."""
+
+    chance: np.ndarray  # (...) that it is no break
+    variance: np.ndarray  # (...) of its step, if it is none
+
+
+class Cavities(NamedTuple):
+    """Of the two ends of the edges along one axis, each without what the other has said."""
+
+    means: tuple[np.ndarray, np.ndarray]
+    variances: tuple[np.ndarray, np.ndarray]
+    joined: np.ndarray  # (...) whether both ends are there
+    steps: np.ndarray | float
+
+    def log_densities(self, rungs: np.ndarray, steps: np.ndarray | float) -> np.ndarray:
+        """(rung, ...) of the gap between the ends, up to a constant."""
+        square, doubt = (self.means[0] - self.means[1]) ** 2, sum(self.variances)
+        totals = (doubt + np.float32(LADDER[rung]) * steps for rung in rungs)
+        return -0.5 * np.array([(square / total + np.log(total)).sum(axis=0) for total in totals])
+
+    def log_strangers(self, strangers: np.ndarray) -> np.ndarray:
+        rungs = np.flatnonzero(strangers)
+        logs = self.log_densities(rungs, 1.0)
+        top = logs.max(axis=0)
+        return top + np.log(np.tensordot(strangers[rungs].astype("f4"), np.exp(logs - top), 1))
+
+
+def _least_squares(reduced: Reduced) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The directions (m, d), and the proportions' estimate and its variance (d, n) along them."""
+    design, sd = reduced.shared.design, reduced.shared.brightness_sd
+    m = design.shape[1]
+    basis = within = helmert(m)
+    if sd is not None:
+        basis = np.column_stack([within, np.full(m, sd / m)])
+    spanned = design @ basis
+    ridge = np.diag([1e-6] * (m - 1) + [1] * (sd is not None))  # the brightness has a prior
+    inverse = np.linalg.inv(spanned.T @ spanned + ridge)
+    found = inverse @ spanned.T @ (reduced.y - design.mean(axis=1, keepdims=True))
+    brightness = 1.0 if sd is None else np.maximum(1 + sd * found[-1], _DIMMEST)
+    variances, axes = np.linalg.eigh(inverse[: m - 1, : m - 1])
+    return (
+        within @ axes,
+        axes.T @ found[: m - 1] / brightness,
+        variances[:, None] / (reduced.gain * brightness**2),
+    )
+
+
+def _judge(edges: Cavities, shares: np.ndarray, strangers: np.ndarray) -> Links:
+    rungs = np.flatnonzero(shares)
+    logs = edges.log_densities(rungs, edges.steps) - edges.log_strangers(strangers)
+    odds = np.exp(np.clip(logs, -60, 60).T + np.log(shares[rungs]).astype("f4")).T
+    linked = odds.sum(axis=0)
+    return Links(
+        edges.joined * linked / (linked + np.float32(max(1 - shares.sum(), 1e-6))),
+        np.tensordot(LADDER[rungs].astype("f4"), odds, 1) / linked * edges.steps,
+    )
+
+
+class _Chains:
+    """The lines along one axis. A belief (2, d, ...) is a precision, and that times the mean."""
+
+    def __init__(self, own: np.ndarray, axis: int) -> None:
+        after = (slice(None),) * (-1 - axis)
+        self.first, self.second = (..., slice(-1), *after), (..., slice(1, None), *after)
+        self.own, (self.forward, self.backward) = own, np.zeros((2, *own.shape), "f4")
+
+    @property
+    def heard(self) -> np.ndarray:
+        return self.forward + self.backward
+
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        return (self.own + self.forward)[self.first], (self.own + self.backward)[self.second]
+
+    def cavities(self, field: Field) -> Cavities:
+        (one, other), present = self._ends(), np.isfinite(field.variance[0])
+        return Cavities(
+            (one[1] / one[0], other[1] / other[0]),
+            (1 / one[0], 1 / other[0]),
+            present[self.first] & present[self.second],
+            1.0 if field.steps is None else field.steps.astype("f4"),
+        )
+
+    def advance(self, links: Links, rounds: int) -> "_Chains":
+        for _ in range(rounds):
+            self.forward[self.second], self.backward[self.first] = (
+                end * (links.chance / (1 + links.variance * end[0])) for end in self._ends()
+            )
+        return self
+
+
+def _weigh_edges(
+    field: Field, law: Neighbours, own: np.ndarray
+) -> tuple[dict[int, Links], list[Cavities]]:
+    """Here messages do go around loops: a faint boundary shows only along its length."""
+    axes, links = range(-len(law.shares), 0), {}
+    chains = [_Chains(own, axis) for axis in axes]
+    for _ in range(_JUDGING_ROUNDS):
+        for axis in np.compress(law.strength > 0, axes):
+            edges = chains[axis].cavities(field)
+            links[axis] = _judge(edges, law.shares[axis], law.strangers)
+            chains[axis].advance(links[axis], 1)
+        heard = [each.heard for each in chains]
+        for place, each in enumerate(chains):
+            each.own = sum(heard[:place] + heard[place + 1 :], own)
+    return links, [each.cavities(field) for each in chains]
+
+
+def propagate(field: Field, law: Neighbours) -> tuple[np.ndarray, list[Cavities]]:
+    """The belief that each observation hears of its s_i, and the edges along each axis."""
+    n_axes, precision = len(law.shares), 1 / (field.variance + np.float32(law.roughness))
+    own = np.array([precision + _TINY, precision * field.mean])
+    (links, edges), heard = _weigh_edges(field, law, own), np.zeros_like(own)
+    for start in range(len(links)):
+        gathered = np.zeros_like(own)
+        for axis in np.roll(list(links), start):
+            chains = _Chains(own + gathered, axis).advance(links[axis], _rounds(n_axes))
+            gathered += chains.heard
+        heard += gathered / len(links)
+    if n_axes == 1 and links:  # a series' steps are too small to measure on short stretches
+        edges = [chains.cavities(field)]
+    return heard, edges
+
+
+class Lattice(NamedTuple):
+    """Where the rows of a block lie."""
+
+    shape: tuple[int, ...]
+    positions: np.ndarray | None = None  # (n,) along a series, in usual steps and in any order
+
+    @property
+    def order(self) -> np.ndarray:
+        if self.positions is None:
+            return np.arange(math.prod(self.shape))
+        return np.argsort(self.positions, stable=True)
+
+
+def lay_out(reduced: Reduced, usable: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, Field]:
+    """The directions, and the field. `reduced` holds the rows at which `usable` (n,) is true."""
+    directions, *found = _least_squares(reduced)
+    flat = np.zeros((2, directions.shape[1], len(usable)), "f4")
+    flat[1], order = np.inf, lattice.order
+    flat[:, :, usable] = found
+    steps = None if lattice.positions is None else np.diff(lattice.positions[order])
+    mean, variance = flat[..., order].reshape(2, -1, *lattice.shape)
+    return directions, Field(mean, variance, steps)
+
+
+def with_neighbours(
+    reduced: Reduced, law: Neighbours, usable: np.ndarray, lattice: Lattice
+) -> Reduced:
+    directions, field = lay_out(reduced, usable, lattice)
+    heard = propagate(field, law)[0].reshape(2, -1, len(usable))
+    precision, weighted = heard[..., np.argsort(lattice.order)[usable]]
+    root = np.sqrt(precision / (1 + law.roughness * precision))
+    offsets = directions.T[:, :, None] - (weighted / (precision + _TINY))[:, None]
+    return reduced._replace(nearby=(root[:, None] * offsets).astype("f4"))

@@ -1,0 +1,199 @@
+"""A mixture of ilr-normals, with the label summed out so that HMC still applies.
+
+Each cluster bears an equal part of the ilr-normal's penalty, and its weight a count of one. A
+scoring step is each cluster's own, followed by one in the logarithms of the weights.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.linalg import block_diag
+from scipy.special import logsumexp, softmax
+
+from bhmix.models.priors import normal
+from bhmix.models.priors.base import Ratios, Restraint
+from bhmix.models.priors.normal import IlrNormal, LocalNormal
+from bhmix.space.simplex import helmert
+from bhmix.space.small import total
+
+_DESCRIBED_DRAWS = 40
+
+
+class Statistics(NamedTuple):
+    chance: Any  # (K, n) of each cluster
+    weighted: normal.Statistics  # (..., K, n), times that chance
+
+    def of(self, cluster: int) -> normal.Statistics:
+        chance = self.chance[cluster] + 1e-300
+        return normal.Statistics._make(part[..., cluster, :] / chance for part in self.weighted)
+
+
+class LocalClusters(NamedTuple):
+    each: LocalNormal  # with the clusters on the axis before the last
+    log_unit: Array  # (K, n) of each one's density, with its weight
+    whole: LocalNormal  # with the moments of the mixture
+
+    def _weigh(self, log_q: Array) -> tuple[Array, Array, Array]:
+        """The energy, each cluster's chance (K, n) and its force (d, K, n)."""
+        energies, forces = self.each.energy_and_force(Ratios(log_q[:, None], log_q, log_q))
+        logs = self.log_unit - energies
+        top = logs.max(axis=0)
+        odds = jnp.exp(logs - top)
+        return -top - jnp.log(total(odds)), odds / total(odds), forces
+
+    def energy_and_force(self, at: Ratios) -> tuple[Array, Array]:
+        energy, chances, forces = self._weigh(at.log_q)
+        return energy, total(jnp.moveaxis(chances * forces, 1, 0))
+
+    def curvature(self, at: Ratios) -> Array:
+        return total(jnp.moveaxis(self._weigh(at.log_q)[1] * self.each.precision, 2, 0))
+
+    def log_normaliser(self) -> Array:
+        return jnp.zeros_like(self.log_unit[0])
+
+    def cover(self, normal: Array) -> Array:
+        return self.whole.cover(normal)
+
+    def log_cover(self, at: Ratios) -> Array:
+        return self.whole.log_cover(at)
+
+    def statistics(self, log_p: Array, centre: Array, at: Ratios) -> Statistics:
+        chances, own = self._weigh(at.log_q)[1], self.whole.statistics(log_p, centre, at)
+        return Statistics(chances, jax.tree.map(lambda part: part[..., None, :] * chances, own))
+
+
+class Clusters(NamedTuple):
+    weights: np.ndarray  # (K,)
+    means: np.ndarray  # (K, d)
+    covs: np.ndarray  # (K, d, d)
+
+    @classmethod
+    def of(cls, weights: np.ndarray, each: list[IlrNormal]) -> "Clusters":
+        return cls(weights, *map(np.array, zip(*each, strict=True)))
+
+    @property
+    def each(self) -> list[IlrNormal]:
+        return list(map(IlrNormal, self.means, self.covs))
+
+    @classmethod
+    def guessed(cls, z: np.ndarray, weights: np.ndarray, spread: float) -> "Clusters":
+        return cls.of(np.ones(1), [IlrNormal.guessed(z, weights, spread)])
+
+    @property
+    def blocks(self) -> tuple[str, ...]:
+        return self._fields
+
+    @property
+    def size(self) -> int:
+        return len(self.weights) * (self.each[0].size + 1)
+
+    @property
+    def reaches_faces(self) -> bool:
+        return False
+
+    @property
+    def fields(self) -> dict[str, bool]:
+        return {"cluster": False, "cluster_probability": False}
+
+    def describe(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        some = draws[..., :: max(draws.shape[-1] // _DESCRIBED_DRAWS, 1)]
+        z = np.log(np.maximum(some, 1e-37)).T @ helmert(len(draws))
+        chances = softmax(self.log_joint(z), axis=0).mean(axis=1)
+        return {"cluster": chances.argmax(axis=0), "cluster_probability": chances.max(axis=0)}
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean = self.weights @ self.means
+        between = ((self.means - mean).T * self.weights) @ (self.means - mean)
+        return mean, np.tensordot(self.weights, self.covs, 1) + between
+
+    @property
+    def variance(self) -> float:
+        return float(np.diag(self.moments()[1]).mean())
+
+    def sample_proportions(self) -> Array:
+        import numpyro
+        import numpyro.distributions as dist
+
+        each = dist.MultivariateNormal(jnp.asarray(self.means), jnp.asarray(self.covs))
+        law = dist.MixtureSameFamily(dist.Categorical(jnp.asarray(self.weights)), each)
+        basis = helmert(self.means.shape[1] + 1).T
+        logs = jnp.matmul(numpyro.sample("z", law), basis, precision="highest")
+        return numpyro.deterministic("proportions", jax.nn.softmax(logs))
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        counts = rng.multinomial(n, self.weights)
+        z = [one.draw(rng, count) for one, count in zip(self.each, counts, strict=True)]
+        return rng.permutation(np.vstack(z))
+
+    def log_joint(self, z: np.ndarray) -> np.ndarray:
+        """(K, ...) of each cluster and z (..., d)."""
+        pairs = zip(np.log(self.weights), self.each, strict=True)
+        return np.array([log_weight + one.log_density(z) for log_weight, one in pairs])
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        return logsumexp(self.log_joint(z), axis=0)
+
+    def localised(self) -> LocalClusters:
+        local = [one.localised() for one in self.each]
+        roots = np.array([np.diagonal(one.root) for one in local])
+        log_unit = np.log(self.weights)[:, None] - np.log(roots * np.sqrt(2 * np.pi)).sum(axis=-1)
+        each = jax.tree.map(lambda *parts: np.stack(parts, axis=-2), *local)
+        return LocalClusters(each, log_unit, IlrNormal(*self.moments()).localised())
+
+    def reordered(self, order: np.ndarray) -> "Clusters":
+        return self.of(self.weights, [one.reordered(order) for one in self.each])
+
+    def _part(self, restraint: Restraint, share: float = 1.0) -> Restraint:
+        return restraint._replace(spread=restraint.spread / len(self.weights) / share)
+
+    def penalty(self, restraint: Restraint) -> float:
+        narrow = sum(one.penalty(self._part(restraint)) for one in self.each)
+        return narrow - float(np.log(self.weights).sum()) / restraint.n
+
+    def updated(
+        self, block: str, statistics: Statistics, share: np.ndarray, restraint: Restraint
+    ) -> "Clusters":
+        totals = statistics.chance @ share + 1e-300
+        if block == "weights":
+            return self._replace(weights=softmax(np.log(restraint.n * totals + 1)))
+        each = [
+            one.updated(
+                block.removesuffix("s"),
+                statistics.of(k),
+                statistics.chance[k] * share / totals[k],
+                self._part(restraint, totals[k]),
+            )
+            for k, one in enumerate(self.each)
+        ]
+        return self.of(self.weights, each)
+
+    def _split(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count = len(self.weights)
+        return step[:-count].reshape(count, -1), step[-count:]
+
+    def stepped(self, step: np.ndarray, widest: float = np.inf) -> "Clusters":
+        own, weights = self._split(step)
+        each = [one.stepped(part, widest) for one, part in zip(self.each, own, strict=True)]
+        return self.of(softmax(np.log(self.weights) + weights), each)
+
+    def scores(self, statistics: Statistics) -> np.ndarray:
+        own = [
+            statistics.chance[k] * one.scores(statistics.of(k)) for k, one in enumerate(self.each)
+        ]
+        return np.vstack([*own, statistics.chance - self.weights[:, None]])
+
+    def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
+        slopes = [one.penalty_slope(self._part(restraint)) for one in self.each]
+        counted = len(self.weights) * self.weights / restraint.n
+        slopes.append((1 / restraint.n - counted, np.diag(counted)))
+        gradients, curvatures = zip(*slopes, strict=True)
+        return np.concatenate(gradients), block_diag(*curvatures)
+
+    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> Iterator[np.ndarray]:
+        for k, (one, own) in enumerate(zip(self.each, self._split(gradient)[0], strict=True)):
+            for direction in one.blocked(own, restraint):
+                yield np.pad(direction, (k * len(own), len(gradient) - (k + 1) * len(own)))

@@ -1,0 +1,165 @@
+"""A law with mass on every face of the simplex, so that a part can be exactly zero.
+
+An observation holds s parts, with the probability `sizes[s − 1]`. Which they are has a probability
+in proportion to the product of their `odds`. On that face the proportions are uniform.
+
+The penalty is −½ Σ log sizes + ⅛ Σ (log odds)², and a scoring step is in the logarithms of both.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.linalg import block_diag
+from scipy.optimize import minimize
+from scipy.special import gammaln, softmax
+
+from bhmix.models.priors.base import Restraint
+from bhmix.space.simplex import helmert, ilr, ilr_inverse
+
+_COUNT = 0.5  # of each size, before any is seen
+_PULL = 0.25  # on the log odds
+_ABSENT = 1e-20  # stands for zero in z, which has no such value
+_TRACE = 1e-3  # likewise for its moments
+
+
+class Statistics(NamedTuple):
+    size: np.ndarray  # (m, n) the probability of each number of parts
+    present: np.ndarray  # (m, n)
+
+
+def statistics(present: np.ndarray) -> Statistics:
+    """Of draws (draw, m, n)."""
+    sizes = present.sum(axis=1, keepdims=True) == np.arange(present.shape[1])[:, None] + 1
+    return Statistics(sizes.mean(axis=0), present.mean(axis=0))
+
+
+def _subset_sums(odds: np.ndarray) -> np.ndarray:
+    """(m + 1, m + 1) at [j, s], the products of all s parts from j on, summed."""
+    sums = np.zeros((len(odds) + 1,) * 2)
+    sums[:, 0] = 1
+    for j in reversed(range(len(odds))):
+        sums[j, 1:] = sums[j + 1, 1:] + odds[j] * sums[j + 1, :-1]
+    return sums
+
+
+def _inclusion(odds: np.ndarray) -> np.ndarray:
+    """(part, size) the probability that a part is among so many."""
+    without = np.array([_subset_sums(np.delete(odds, j))[0] for j in range(len(odds))])
+    return odds[:, None] * without / _subset_sums(odds)[0, 1:]
+
+
+class Sparse(NamedTuple):
+    sizes: np.ndarray  # (m,)
+    odds: np.ndarray  # (m,)
+
+    @classmethod
+    def guessed(cls, z: np.ndarray, weights: np.ndarray, spread: float) -> "Sparse":
+        m = z.shape[1] + 1
+        sizes = (ilr_inverse(z) > 0.1 / m + 0.02).sum(axis=1)
+        counts = np.bincount(np.maximum(sizes - 1, 0), weights / weights.sum(), m)
+        return cls(0.8 * counts + 0.2 / m, np.ones(m))
+
+    @property
+    def blocks(self) -> tuple[str, ...]:
+        return self._fields
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.odds)
+
+    @property
+    def reaches_faces(self) -> bool:
+        return True
+
+    @property
+    def fields(self) -> dict[str, bool]:
+        return {"presence": True}
+
+    def describe(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        return {"presence": (draws > 0).mean(axis=-1).T}
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        z = ilr(np.maximum(ilr_inverse(self.draw(np.random.default_rng(0), 2000)), _TRACE))
+        return z.mean(axis=0), np.atleast_2d(np.cov(z.T))
+
+    @property
+    def variance(self) -> float:
+        return float(np.diag(self.moments()[1]).mean())
+
+    def log_by_size(self) -> np.ndarray:
+        """(m,) the log density on a face of 1, ..., m parts, less the logs of their odds."""
+        return np.log(self.sizes / _subset_sums(self.odds)[0, 1:]) + gammaln(
+            np.arange(len(self.odds)) + 1
+        )
+
+    def _chances(self) -> np.ndarray:
+        """(m, m + 1) at [j, s], that part j is present if s of the parts from j on are."""
+        sums = _subset_sums(self.odds)
+        chances = self.odds[:, None] * sums[1:, :-1] / np.maximum(sums[:-1, 1:], 1e-300)
+        return np.pad(np.minimum(chances, 1), ((0, 0), (1, 0)))
+
+    def sample_proportions(self) -> Array:
+        """The sites are "size", "present_j" for each part, "amounts" and "proportions"."""
+        import numpyro
+        import numpyro.distributions as dist
+
+        left, present = 1 + numpyro.sample("size", dist.Categorical(jnp.asarray(self.sizes))), []
+        for j, chances in enumerate(jnp.asarray(self._chances())):
+            present.append(numpyro.sample(f"present_{j}", dist.Bernoulli(chances[left])))
+            left = jnp.maximum(left - present[-1], 0)
+        amounts = numpyro.sample("amounts", dist.Exponential(jnp.ones(len(present))).to_event(1))
+        amounts *= jnp.stack(jnp.broadcast_arrays(*present), axis=-1)
+        return numpyro.deterministic("proportions", amounts / amounts.sum(-1, keepdims=True))
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        m = len(self.odds)
+        left, amounts = 1 + rng.choice(m, n, p=self.sizes), rng.exponential(size=(n, m))
+        for j, chances in enumerate(self._chances()):
+            present = rng.random(n) < chances[left]
+            amounts[~present, j], left = _ABSENT, left - present
+        return np.log(amounts) @ helmert(m)
+
+    def reordered(self, order: np.ndarray) -> "Sparse":
+        return self._replace(odds=self.odds[order])
+
+    def penalty(self, restraint: Restraint) -> float:
+        logs = np.log(self.odds)
+        return float(_PULL * logs @ logs / 2 - _COUNT * np.log(self.sizes).sum()) / restraint.n
+
+    def updated(
+        self, block: str, statistics: Statistics, share: np.ndarray, restraint: Restraint
+    ) -> "Sparse":
+        sizes, present = (restraint.n * part @ share for part in statistics)
+        if block == "sizes":
+            return self._replace(sizes=(sizes + _COUNT) / (sizes + _COUNT).sum())
+
+        def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
+            odds, pull = np.exp(logs), _PULL * logs
+            value = sizes @ np.log(_subset_sums(odds)[0, 1:]) + (pull / 2 - present) @ logs
+            return value, _inclusion(odds) @ sizes + pull - present
+
+        limits = [(-10, 10)] * len(sizes)
+        return self._replace(
+            odds=np.exp(minimize(cost, np.log(self.odds), jac=True, bounds=limits).x)
+        )
+
+    def stepped(self, step: np.ndarray, widest: float = np.inf) -> "Sparse":
+        sizes, odds = np.split(step, 2)
+        return Sparse(softmax(np.log(self.sizes) + sizes), self.odds * np.exp(odds))
+
+    def scores(self, statistics: Statistics) -> np.ndarray:
+        size, present = statistics
+        return np.vstack([size - self.sizes[:, None], present - _inclusion(self.odds) @ size])
+
+    def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
+        m, w = len(self.odds), self.sizes
+        gradient = np.append(_COUNT * (1 - m * w), -_PULL * np.log(self.odds))
+        # A rare size has a count that the scores' variance understates.
+        curvature = block_diag(np.diag(_COUNT * (1 + m * w)), _PULL * np.eye(m))
+        return gradient / restraint.n, curvature / restraint.n
+
+    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> Iterator[np.ndarray]:
+        return iter(())
