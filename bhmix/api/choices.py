@@ -47,9 +47,9 @@ def prior_table(verdict: Verdict) -> xr.Dataset:
 
 
 def clusters_table(trials: list[Trial]) -> xr.Dataset:
-    counts, icl = [len(trial.prior.weights) for trial in trials], [trial.icl for trial in trials]
+    counts, bic = [len(trial.prior.weights) for trial in trials], [trial.bic for trial in trials]
     columns = {
         "log_likelihood_gain": ("n_clusters", [trial.gain for trial in trials]),
-        "icl": ("n_clusters", icl),
+        "bic": ("n_clusters", bic),
     }
-    return xr.Dataset(columns, {"n_clusters": counts}, {"choice": counts[icl.index(min(icl))]})
+    return xr.Dataset(columns, {"n_clusters": counts}, {"choice": counts[bic.index(min(bic))]})

@@ -1,6 +1,6 @@
 """Going on from a plain fit to the sparse prior or to clusters, and choosing among them."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -39,13 +39,36 @@ def as_sparse(problem: Problem, params: Parameters, search: Search) -> Start:
     return Start(problem._replace(prior=Sparse), _guessed(problem, params, Sparse), [])
 
 
+def _lowest_bic(trials: list[Trial]) -> Clusters:
+    return min(trials, key=lambda trial: trial.bic).prior
+
+
+def _posed(problem: Problem, prior: Clusters) -> Problem:
+    """The spread is worth one observation of unit variance in each cluster."""
+    return problem._replace(prior=Clusters, spread=len(prior.weights) / problem.weights.sum())
+
+
 def as_clusters(problem: Problem, params: Parameters, search: Search, count: int | None) -> Start:
-    """The vertices stay: clusters can take any shape, so they tell little of where those are."""
-    trials = clustering.compare(search.subsample(problem), params, count, search.seed)
-    prior = min(trials, key=lambda trial: trial.icl).prior
-    spread = len(prior.weights) / problem.weights.sum()
-    problem = problem._replace(prior=Clusters, known=params.vertices, spread=spread, smoothing=0.0)
-    return Start(problem, params._replace(prior=prior), trials)
+    """The vertices move only if a few clusters describe the data. Many can take any shape.
+
+    The plain fit's vertices bend the clusters, which then seem to be more. So the most separate
+    ones place the vertices first, and the clusters are counted again.
+    """
+    small, seed = search.subsample(problem), search.seed
+    trials = clustering.compare(small, params, count, seed)
+    prior = _lowest_bic(trials)
+    if len(prior.weights) > 1 and problem.known.shape[1] < search.m:
+        first = min(trials[count is None :], key=lambda trial: trial.bic + 2 * trial.overlap).prior
+        moved = search.explore(_posed(small, first), params._replace(prior=first), STREAM).params
+        again = clustering.compare(small, moved, None, seed)
+        recounted = len(_lowest_bic(again).weights)
+        if 1 < recounted <= len(first.weights) + 1:
+            moved = moved if count else moved._replace(prior=_lowest_bic(again))
+            return Start(_posed(problem, cast(Clusters, moved.prior)), moved, again)
+        if recounted == 1 and count is None:
+            trials, prior = again, trials[0].prior
+    held = _posed(problem, prior)._replace(known=params.vertices, smoothing=0.0)
+    return Start(held, params._replace(prior=prior), trials)
 
 
 class Verdict(NamedTuple):

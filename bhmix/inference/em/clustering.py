@@ -18,6 +18,7 @@ from bhmix.models.reduced import reduce
 from bhmix.space.simplex import ilr, ilr_inverse
 
 MOST_CLUSTERS = 12
+_MOST_SEARCHED = 8
 _STARTS = 3
 _SHORT, _LONG = 4, 25  # EM steps of each start, and of the best
 
@@ -25,7 +26,8 @@ _SHORT, _LONG = 4, 25  # EM steps of each start, and of the best
 class Trial(NamedTuple):
     prior: Clusters
     gain: float  # in log-likelihood over the plainer prior
-    icl: float  # the BIC plus twice the labels' entropy, so that overlapping clusters count as one
+    bic: float
+    overlap: float  # the labels' entropy
 
 
 class _Draws(NamedTuple):
@@ -57,7 +59,7 @@ def _improved(draws: _Draws, prior: Clusters, steps: int) -> Trial:
     gain = float(draws.weights @ (top + np.log(total / len(draws.z))))
     labels = odds.sum(axis=1) / total
     entropy = -float(draws.weights @ (labels * np.log(labels + 1e-300)).sum(axis=0))
-    return Trial(prior, gain, (prior.size - 1) * np.log(len(total)) + 2 * (entropy - gain))
+    return Trial(prior, gain, (prior.size - 1) * np.log(len(total)) - 2 * gain, entropy)
 
 
 def _seeded(draws: _Draws, count: int, rng: np.random.Generator) -> Clusters:
@@ -74,7 +76,7 @@ def _seeded(draws: _Draws, count: int, rng: np.random.Generator) -> Clusters:
 
 
 def compare(problem: Problem, params: Parameters, count: int | None, seed: int) -> list[Trial]:
-    """Of `count` clusters, or of 1, 2, ... until three more have not lowered the ICL."""
+    """Of `count` clusters, or of 1, 2, ... until two more have not lowered the BIC."""
     rows = np.flatnonzero(~problem.has_recipe)
     if len(rows) < 2 * (count or 1):
         raise ValueError(
@@ -88,11 +90,11 @@ def compare(problem: Problem, params: Parameters, count: int | None, seed: int) 
     z, weights = ilr(np.maximum(p[0], 1e-30, dtype=float)), problem.weights[rows]
     draws = _Draws(z, cast(SmoothPrior, params.prior).log_density(z), weights / weights.mean())
     trials: list[Trial] = []
-    for k in [count] if count else range(1, min(MOST_CLUSTERS, len(rows) // 2) + 1):
+    for k in [count] if count else range(1, min(_MOST_SEARCHED, len(rows) // 2) + 1):
         starts = [_improved(draws, _seeded(draws, k, rng), _SHORT) for _ in range(min(k, _STARTS))]
         trial = _improved(draws, max(starts, key=lambda each: each.gain).prior, _LONG)
         order = np.argsort(-trial.prior.weights)
         trials.append(trial._replace(prior=Clusters._make(part[order] for part in trial.prior)))
-        if len(trials) - np.argmin([each.icl for each in trials]) > 3:
+        if len(trials) - np.argmin([each.bic for each in trials]) > 2:
             break
     return trials

@@ -19,6 +19,7 @@ RHAT_LIMIT = 1.05
 _LEAST_EFFICIENCY = 0.1  # effective draws for each draw
 _THINNING = (1, 4, 16)  # of each attempt at the observations that mix badly
 _WARM_UP_BLOCKS = 2
+_RARE = 0.1  # the presence under which a part has too few draws for R-hat and ESS
 _PROPOSALS = 5  # for each draw that is resampled from importance weights
 
 
@@ -188,10 +189,12 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
             # In slices, so that each stays in the cache over all its lags.
             slices = (draws[:, first : first + 64] for first in range(0, len(rows), 64))
             rhat, ess = np.concatenate([rhat_and_ess(part) for part in slices], axis=-1)
-            summary.rhat[rows] = np.nan_to_num(np.fmax.reduce(rhat), nan=still[0], posinf=np.inf)
-            summary.ess[rows] = np.nan_to_num(np.fmin.reduce(ess), nan=still[1])
             for name, value in prior.describe(draws.reshape(d + 1, len(rows), -1)).items():
                 more[name][rows] = value
+            if reduced.has_zeros:
+                rhat, ess = np.where(more["presence"][rows].T < _RARE, np.nan, [rhat, ess])
+            summary.rhat[rows] = np.nan_to_num(np.fmax.reduce(rhat), nan=still[0], posinf=np.inf)
+            summary.ess[rows] = np.nan_to_num(np.fmin.reduce(ess), nan=still[1])
             outputs = summary.proportion, summary.sd, summary.lower, summary.upper
             for output, value in zip(outputs, _describe(draws, level), strict=True):
                 output[rows] = value
