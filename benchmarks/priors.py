@@ -3,16 +3,20 @@
 import argparse
 from pathlib import Path
 
+import jax
 import numpy as np
+import numpyro
 import pandas as pd
 import scene_data
 from common import show, timed, unmix
+from numpyro.infer import MCMC, NUTS, init_to_value
 from scipy.fft import dctn, idctn
 from scipy.optimize import nnls
 from sklearn.metrics import roc_auc_score
 
 import bhmix
 from bhmix import metrics, simulate
+from bhmix.models.mixture import joint_model
 
 SEEDS = range(5)
 
@@ -152,6 +156,36 @@ def harm(folder: Path) -> pd.DataFrame:
     return pd.DataFrame(rows, ["without", "spatial=True"]).T.rename_axis("scene")
 
 
+def approximation(folder: Path) -> pd.DataFrame:
+    """A corner of a scene as its own image, beside NUTS on the whole model of it."""
+    truth = simulate.mixtures(
+        3, proportions=simulate.proportions(3, (40, 40), "spatial"), noise=0.03
+    )
+    fit = unmix(truth.data, 3, known_vertices=truth.vertices, spatial=True)
+    tiny, model = truth.data[:6, :6], fit._model
+    scores, scale, dof = model.encoder.encode(tiny.values.reshape(36, -1))[0]
+
+    def whole() -> None:
+        with numpyro.handlers.trace() as sites:
+            joint_model(model.params, scores, 36, scale, dof)
+        model.neighbours.couple(sites["proportions"]["value"].reshape(6, 6, 3))
+
+    maps = fit.infer(tiny, draws=2000, progress=False)
+    start = init_to_value(values={"z": bhmix.space.ilr(maps["proportion"].values.reshape(36, 3))})
+    sampler = NUTS(whole, init_strategy=start, max_tree_depth=8)
+    mcmc = MCMC(sampler, num_warmup=1000, num_samples=4000, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    draws = np.asarray(mcmc.get_samples()["proportions"]).reshape(-1, 6, 6, 3)
+    figures = {
+        "gap between the means, in NUTS's sd": abs(maps["proportion"] - draws.mean(0))
+        / draws.std(0),
+        "sd over NUTS's": maps["sd"] / draws.std(0),
+        "NUTS's effective draws": numpyro.diagnostics.effective_sample_size(draws[None]),
+    }
+    table = {name: np.quantile(values, [0.5, 0.05, 0.95]) for name, values in figures.items()}
+    return pd.DataFrame(table, ["median", "5%", "95%"]).T.rename_axis("figure")
+
+
 def seconds(folder: Path) -> pd.DataFrame:
     scene, rows = bhmix.datasets.indian_pines(), {}
     for options in ({}, *({"prior": p} for p in ("sparse", "mixture", "auto")), {"spatial": True}):
@@ -162,7 +196,9 @@ def seconds(folder: Path) -> pd.DataFrame:
     return table.assign(ratio=table["compiled"] / table["compiled"].iloc[0]).rename_axis("options")
 
 
-PARTS = {part.__name__: part for part in (sparse, clusters, image, series, harm, seconds)}
+PARTS = {
+    part.__name__: part for part in (sparse, clusters, image, series, harm, approximation, seconds)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

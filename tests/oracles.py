@@ -9,6 +9,7 @@ from bhmix.inference.em.estep import Expectations
 from bhmix.inference.em.problem import Problem, Roughness
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Dirichlet
+from bhmix.models.priors.base import Ratios
 
 HELMERT = np.array([[-1, 1, 0] / np.sqrt(2), [-1, -1, 2] / np.sqrt(6)])
 
@@ -58,7 +59,10 @@ def example_problem(params, observations, **changes):
 def expectations_of(prior, p):
     """What the E-step would give for the draws `p` (draw, n, m), at a noise precision of 1."""
     mean, logs = p.mean(axis=0), np.log(p).swapaxes(1, 2)
-    terms = [prior.localised().statistics(draw, logs[0]) for draw in logs]
+    local = jax.tree.map(lambda table: table[..., :1], prior.localised())
+    ratios = [Ratios(draw[1:] - draw[0], np.exp(draw[1:]), np.exp(draw[0])) for draw in logs]
+    with jax.enable_x64(True):
+        terms = [local.statistics(draw, logs[0], at) for draw, at in zip(logs, ratios, strict=True)]
     return Expectations(
         tau=np.ones(len(mean)),
         p=mean.T,

@@ -116,7 +116,7 @@ def learn(
     source: Source, encoder: Encoder, params: Parameters, seed: int
 ) -> tuple[Neighbours, str]:
     """From strips all over the data, with a note on what was found."""
-    found, fields, count = coordinate(source), [], 0
+    found, fields, count, sums = coordinate(source), [], 0, np.zeros(2)
     spacing = np.nan if found is None else _spacing(found[1])
     lattice = Lattice(source.shape, None if found is None else found[1] / spacing)
     lines = _FEWEST_LINES if len(source.shape) < 3 else 2
@@ -125,14 +125,16 @@ def learn(
         part, _, around = patch(source, strips[index], lattice, 1)
         usable, rows = encoder.usable_rows(part.load())
         if usable.any() and around is not None:
-            fields.append(
-                messages.lay_out(reduce(params, encoder.encode(rows)[0]), usable, around)[1]
-            )
+            observations = encoder.encode(rows)[0]
+            fields.append(messages.lay_out(reduce(params, observations), usable, around)[1])
+            sums += likeness.noise_sums(params, observations, usable, around)
         if (count := count + usable.sum()) >= _ENOUGH:
             break
-    law = likeness.learn(_joined(fields), spacing, seed)
+    shared = float(np.clip(sums[0] / (sums[1] + 1e-300), 0, 0.99))
+    law = likeness.learn(_joined(fields), shared, spacing, seed)
     axes = [found[0]] if found else map(str, source.dims)
     shares = ", ".join(f"{s:.0%} along {axis}" for s, axis in zip(law.strength, axes, strict=True))
     if not law.strength.any():
         return law, "Neighbours are no more alike than any two observations, so they share nothing."
-    return law, f"Neighbours that share information: {shares}."
+    common = f" They have {shared:.0%} of their noise in common, which stays." * (shared > 0.1)
+    return law, f"Neighbours that share information: {shares}.{common}"

@@ -33,19 +33,12 @@ _MAP_FIGURES = {
     "uncertainty": fields.uncertainty,
     "residuals": fields.residuals,
 }
-_FIT_FIGURES = ("vertices", "simplex", "scree", "convergence", "check")
-_CHOICE_FIGURES = (
-    "choice_alpha",
-    "choice_n_vertices",
-    "choice_smoothing",
-    "choice_known_proportions",
-)
 _APPLY_FILES = (*writing.MAP_FILES, *(f"{name}.png" for name in _MAP_FIGURES))
 _UNMIX_FILES = (
     "fit.nc",
     *writing.VERTEX_FILES,
-    *_APPLY_FILES,
-    *(f"{name}.png" for name in _FIT_FIGURES + _CHOICE_FIGURES),
+    *writing.MAP_FILES,
+    *(f"{name}.png" for name in report.NAMES),
     "report.html",
 )
 # Flags that change how the work is done, and not what comes out.

@@ -25,6 +25,7 @@ class Neighbours(NamedTuple):
     shares: np.ndarray  # (axis, rung); what they lack of 1 is the share of breaks
     strangers: np.ndarray  # (rung,)
     roughness: np.ndarray  # ()
+    shared_noise: np.ndarray  # () the share of the noise's variance that no averaging removes
     spacing: np.ndarray  # () a table's usual step in its coordinate, or NaN if it has none
 
     @property
@@ -33,7 +34,10 @@ class Neighbours(NamedTuple):
         return self.shares.sum(axis=1)
 
     def couple(self, proportions: Array) -> None:
-        """The definition, as NumPyro sites, for proportions (..., m) on a full, even lattice."""
+        """The definition, as NumPyro sites, for proportions (..., m) on a full, even lattice.
+
+        It takes the noise to be independent, and so holds where `shared_noise` is 0.
+        """
         import numpyro
         import numpyro.distributions as dist
 

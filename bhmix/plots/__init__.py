@@ -3,11 +3,15 @@
 from bhmix.plots.checks import convergence, predictive_check, scree, selection
 from bhmix.plots.curves import vertices
 from bhmix.plots.fields import proportions, residuals, simplex, uncertainty
+from bhmix.plots.priors import clusters, neighbours, presence
 from bhmix.plots.report import write_report
 
 __all__ = [
+    "clusters",
     "convergence",
+    "neighbours",
     "predictive_check",
+    "presence",
     "proportions",
     "residuals",
     "scree",

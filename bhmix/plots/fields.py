@@ -9,22 +9,22 @@ from matplotlib.figure import Figure
 from bhmix.api.fit import Fit
 from bhmix.plots.style import colour, legend, literal, panels
 
-_MOST_PIXELS = 700  # along a side
+MOST_PIXELS = 700  # along a side
 _MOST_NAMED = 80
 _MOST_BARS = 1000
 _MOST_POINTS = 6000
 
 
-def _maps(result: Fit | xr.Dataset) -> xr.Dataset:
+def maps_of(result: Fit | xr.Dataset) -> xr.Dataset:
     return result.maps if isinstance(result, Fit) else result
 
 
-def _is_image(maps: xr.Dataset) -> bool:
+def is_image(maps: xr.Dataset) -> bool:
     return maps["residual"].ndim == 2 and min(maps["residual"].shape) > 1
 
 
-def _images(field: xr.DataArray, label: str, cmap: str, top: float | None = None) -> Figure:
-    step = -(-max(field.shape[:2]) // _MOST_PIXELS)
+def images(field: xr.DataArray, label: str, cmap: str, top: float | None = None) -> Figure:
+    step = -(-max(field.shape[:2]) // MOST_PIXELS)
     values = np.atleast_3d(field[::step, ::step].values)
     if top is None:
         top = float(np.nanquantile(values, 0.99)) if np.isfinite(values).any() else 1.0
@@ -41,7 +41,7 @@ def _images(field: xr.DataArray, label: str, cmap: str, top: float | None = None
     return figure
 
 
-def _bars(maps: xr.Dataset, name: str, label: str, stacked: bool) -> Figure:
+def bars(maps: xr.Dataset, name: str, label: str, stacked: bool) -> Figure:
     """Rows keep their order while they can be named. More of them are sorted by their mixture."""
     p = maps["proportion"].values.reshape(-1, maps.sizes["vertex"])
     values = np.nan_to_num(maps[name].values.reshape(len(p), -1))
@@ -78,26 +78,26 @@ def _bars(maps: xr.Dataset, name: str, label: str, stacked: bool) -> Figure:
 
 def proportions(result: Fit | xr.Dataset) -> Figure:
     """Posterior mean proportions of a fit, or of what `Fit.infer` returned."""
-    maps = _maps(result)
-    if _is_image(maps):
-        return _images(maps["proportion"], "proportion", "viridis", 1)
-    return _bars(maps, "proportion", "proportion", stacked=True)
+    maps = maps_of(result)
+    if is_image(maps):
+        return images(maps["proportion"], "proportion", "viridis", 1)
+    return bars(maps, "proportion", "proportion", stacked=True)
 
 
 def uncertainty(result: Fit | xr.Dataset) -> Figure:
     """Posterior standard deviations of the proportions."""
-    maps = _maps(result)
-    if _is_image(maps):
-        return _images(maps["sd"], "posterior sd", "magma")
-    return _bars(maps, "sd", "posterior sd", stacked=False)
+    maps = maps_of(result)
+    if is_image(maps):
+        return images(maps["sd"], "posterior sd", "magma")
+    return bars(maps, "sd", "posterior sd", stacked=False)
 
 
 def residuals(result: Fit | xr.Dataset) -> Figure:
     """How far each observation is from its mixture."""
-    maps = _maps(result)
-    if _is_image(maps):
-        return _images(maps["residual"], "residual (rms)", "cividis")
-    return _bars(maps, "residual", "residual (rms)", stacked=False)
+    maps = maps_of(result)
+    if is_image(maps):
+        return images(maps["residual"], "residual (rms)", "cividis")
+    return bars(maps, "residual", "residual (rms)", stacked=False)
 
 
 def _corners(axis: Any, positions: np.ndarray, names: Any) -> None:
@@ -116,30 +116,29 @@ def _corners(axis: Any, positions: np.ndarray, names: Any) -> None:
         )
 
 
-def simplex(result: Fit | xr.Dataset) -> Figure:
-    """The observations among the vertices. Past 3 vertices, the picture is a projection."""
-    maps = _maps(result)
+def scatter_in_simplex(axis: Any, maps: xr.Dataset, by_cluster: list[Any] | None = None) -> None:
     names, p = maps["vertex"].values, maps["proportion"].values.reshape(-1, maps.sizes["vertex"])
-    p = p[np.random.default_rng(0).permutation(len(p))[:_MOST_POINTS]]
-    p = p[~np.isnan(p[:, 0])]
-    if len(names) == 2:
-        figure, (axis,) = panels(1, (6, 3))
-        axis.hist(p[:, 1], np.linspace(0, 1, 31), color="0.4")
-        axis.set(xlabel=f"proportion of {literal(names[1])}", ylabel="observations")
-        return figure
-    figure, (axis,) = panels(1, (5.2, 4.8))
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(p[:, 0])))[:_MOST_POINTS]
     angles = 2 * np.pi * np.arange(len(names)) / len(names)
-    positions = np.column_stack([np.sin(angles), np.cos(angles)])
-    few = len(p) < 400
-    axis.scatter(
-        *(p @ positions).T,
-        s=14 if few else 4,
-        color="0.2",
-        alpha=0.7 if few else 0.25,
-        linewidths=0,
-    )
+    positions, few = np.column_stack([np.sin(angles), np.cos(angles)]), len(rows) < 400
+    shades = by_cluster and [by_cluster[int(k)] for k in maps["cluster"].values.ravel()[rows]]
+    style = {"s": 14 if few else 4, "alpha": 0.7 if few else 0.25, "linewidths": 0}
+    axis.scatter(*(p[rows] @ positions).T, color=shades or "0.2", **style)
     _corners(axis, positions, names)
-    axis.set_aspect("equal")
+    axis.set_aspect("equal", "datalim")
     axis.margins(0.14)
     axis.set_axis_off()
+
+
+def simplex(result: Fit | xr.Dataset) -> Figure:
+    """The observations among the vertices. Past 3 vertices, the picture is a projection."""
+    maps = maps_of(result)
+    if maps.sizes["vertex"] > 2:
+        figure, (axis,) = panels(1, (5.2, 4.8))
+        scatter_in_simplex(axis, maps)
+        return figure
+    figure, (axis,) = panels(1, (6, 3))
+    second = maps["proportion"].values[..., 1]
+    axis.hist(second[~np.isnan(second)], np.linspace(0, 1, 31), color="0.4")
+    axis.set(xlabel=f"proportion of {literal(maps['vertex'].values[1])}", ylabel="observations")
     return figure

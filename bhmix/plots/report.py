@@ -18,7 +18,7 @@ from bhmix.api.alerts import DataWarning
 from bhmix.api.applying import open_for
 from bhmix.api.fit import Fit
 from bhmix.io.atomic import replacing
-from bhmix.plots import checks, curves, fields
+from bhmix.plots import checks, curves, fields, priors
 
 _STYLE = """
 body {font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; max-width: 66rem; margin: 2rem auto;
@@ -61,68 +61,42 @@ def _some_rows(fit: Fit, data: Any) -> Any:
     return xr.DataArray(rows, {"band": source.grid.points}, ("sample", "band"))
 
 
+# By file name: the title, the caption, and how to draw it from a fit.
+_FIGURES: dict[str, tuple[str, str, Callable[[Fit], Figure]]] = {
+    "proportions": ("Proportions", "How much of each vertex there is.", fields.proportions),
+    "uncertainty": ("Uncertainty", "Each proportion's standard deviation.", fields.uncertainty),
+    "presence": ("Presence", "The probability that a vertex is there at all.", priors.presence),
+    "cluster": ("Clusters", "Each observation's likeliest cluster.", priors.clusters),
+    "neighbours": ("Neighbours", "Smaller steps share more information.", priors.neighbours),
+    "residuals": ("Residuals", "No mixture explains the large ones.", fields.residuals),
+    "simplex": ("Simplex", "A vertex is well placed if observations are near it.", fields.simplex),
+    "scree": (
+        "Principal components",
+        "The simplex should hold those that stand out.",
+        checks.scree,
+    ),
+    "convergence": ("Convergence", "The fit stops under the dashed line.", checks.convergence),
+}
+_CHOICES = ("alpha", "n_vertices", "smoothing", "known_proportions", "prior", "n_clusters")
+NAMES = ("vertices", *_FIGURES, "check", *(f"choice_{option}" for option in _CHOICES))
+
+
 def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:
-    plan: list[tuple[str, str, str, Callable[[], Figure]]] = [
-        (
-            "vertices",
-            "Vertices",
-            "The pure shapes that the data are mixed from.",
-            lambda: curves.vertices(fit, data),
-        ),
-        (
-            "proportions",
-            "Proportions",
-            "How much of each vertex each observation holds.",
-            lambda: fields.proportions(fit),
-        ),
-        (
-            "uncertainty",
-            "Uncertainty",
-            "The standard deviation of each proportion, given the vertices.",
-            lambda: fields.uncertainty(fit),
-        ),
-        (
-            "residuals",
-            "Residuals",
-            "Large values mark observations that no mixture explains.",
-            lambda: fields.residuals(fit),
-        ),
-        (
-            "simplex",
-            "Simplex",
-            "A vertex is well determined if observations come near it.",
-            lambda: fields.simplex(fit),
-        ),
-        (
-            "scree",
-            "Principal components",
-            "The simplex should hold those that stand out.",
-            lambda: checks.scree(fit),
-        ),
-        (
-            "convergence",
-            "Convergence",
-            "The fit stops when its criterion is under the dashed line.",
-            lambda: checks.convergence(fit),
-        ),
-    ]
+    png = render(lambda: curves.vertices(fit, data))
+    yield Picture("vertices", "Vertices", "The pure shapes that the data are mixed from.", png)
+    optional = {name: name in fit.maps for name in ("presence", "cluster")}
+    optional["neighbours"] = fit.settings["spatial"]
+    for name, (title, caption, draw) in _FIGURES.items():
+        if optional.get(name, True):
+            yield Picture(name, title, caption, render(functools.partial(draw, fit)))
     if data is not None:
         caption = "Where the two differ, the model is an approximation, and so are its intervals."
-        plan.append(
-            (
-                "check",
-                "Predictive check",
-                caption,
-                lambda: checks.predictive_check(fit, _some_rows(fit, data)),
-            )
-        )
-    for name, title, caption, draw in plan:
-        yield Picture(name, title, caption, render(draw))
+        png = render(lambda: checks.predictive_check(fit, _some_rows(fit, data)))
+        yield Picture("check", "Predictive check", caption, png)
     for option, table in fit.selection.items():
-        png = render(functools.partial(checks.selection, table))
-        caption = f"The data chose {table.attrs['choice']:g}."
-        title = f"Choice of {next(iter(table.dims))}"
-        yield Picture(f"choice_{option}", title, caption, png)
+        png, choice = render(functools.partial(checks.selection, table)), table.attrs["choice"]
+        caption = f"The data chose {choice if isinstance(choice, str) else format(choice, 'g')}."
+        yield Picture(f"choice_{option}", f"Choice of {next(iter(table.dims))}", caption, png)
 
 
 def _image(png: bytes, title: str) -> str:

@@ -23,14 +23,21 @@ from bhmix.models.priors import PRIORS
 from bhmix.models.reduced import log_likelihood, reduce
 
 # The options that make `unmix` use each transform and prior.
-OPTIONS = {("shape", "normal"): {}, ("linear", "dirichlet"): {"mixing": "linear", "baseline": 0}}
+OPTIONS = {
+    ("shape", "normal"): {},
+    ("linear", "dirichlet"): {"mixing": "linear", "baseline": 0},
+    ("shape", "mixture"): {"prior": "mixture", "n_clusters": 2},
+    ("linear", "sparse"): {"mixing": "linear", "prior": "sparse"},
+}
 DATA = bhmix.simulate.mixtures(3, 60, noise=0.003).data.values
 RNG = np.random.default_rng(0)
 Z = RNG.normal(size=(5, len(DATA), 2))
 
-every_choice = pytest.mark.parametrize(
-    "choices", [(*pair, noise) for pair in OPTIONS for noise in NOISES], ids="-".join
-)
+CHOICES = [(*pair, noise) for pair in list(OPTIONS)[:2] for noise in NOISES]
+CHOICES += [(*pair, "robust") for pair in list(OPTIONS)[2:]]
+every_choice = pytest.mark.parametrize("choices", CHOICES, ids="-".join)
+# The sparse prior has no density in z. `test_gibbs.py` checks it in the same ways, face by face.
+every_smooth_choice = pytest.mark.parametrize("choices", CHOICES[:-1], ids="-".join)
 
 
 def test_no_choice_is_left_out():
@@ -58,7 +65,7 @@ def model_density(params, observations, z):
     return in_p + np.log(p).sum() + len(p) * np.log(3) / 2
 
 
-@every_choice
+@every_smooth_choice
 def test_the_fast_density_equals_the_numpyro_models(choices):
     _, params, observations = fitted(choices)
     reduced = reduce(params, observations)
@@ -77,7 +84,7 @@ def test_the_fast_density_equals_the_numpyro_models(choices):
         assert_allclose((reduced.offset + np.log(3) / 2 - energy).sum(), exact, atol=0.02)
 
 
-@every_choice
+@every_smooth_choice
 def test_no_update_lowers_the_objective(choices):
     _, params, observations = fitted(choices)
     gaussian = observations._replace(dof=np.inf, scale=np.ones(len(DATA)))
@@ -110,13 +117,22 @@ def test_no_update_lowers_the_objective(choices):
     assert (np.diff(values) > 0).all()
 
 
-@every_choice
+@every_smooth_choice
 def test_draws_of_the_prior_have_its_moments(choices):
     prior = fitted(choices)[1].prior
     (mean, cov), z = prior.moments(), prior.draw(np.random.default_rng(0), 20_000)
     white = np.linalg.solve(np.linalg.cholesky(cov), (z - mean).T)
     assert_allclose(white.mean(axis=1), 0, atol=4 / len(z) ** 0.5)
     assert_allclose(np.cov(white), np.eye(2), atol=4 * (white**2).std() / len(z) ** 0.5)
+
+
+@every_smooth_choice
+def test_the_priors_scores_are_the_gradient_of_its_density(choices):
+    prior = fitted(choices)[1].prior
+    step = 1e-5 * np.random.default_rng(0).normal(size=prior.size)
+    change = prior.stepped(step).log_density(Z[0]) - prior.stepped(-step).log_density(Z[0])
+    scores = prior.scores(expectations_of(prior, space.ilr_inverse(Z[:1])).prior)
+    assert_allclose(2 * step @ scores, change, rtol=1e-3, atol=1e-9)
 
 
 @every_choice

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from bhmix.inference.posterior import messages
-from bhmix.inference.posterior.messages import Cavities, Field
+from bhmix.inference.posterior.messages import Cavities, Field, Lattice
 from bhmix.models.neighbours import LADDER, Neighbours
+from bhmix.models.params import Observations, Parameters
 
 _PASSES = 5
 _MOST_EDGES = 8192
@@ -14,10 +15,10 @@ _LEAST_SHARE = 0.01  # of the linked edges: a rung under it costs time and chang
 _RUNGS = np.arange(len(LADDER))
 
 
-def _mixture_shares(logs: np.ndarray) -> tuple[np.ndarray, float]:
+def _mixture_shares(logs: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
     """The likeliest shares of laws with the log densities (law, n), and their log-likelihood."""
     top = logs.max(axis=0)
-    densities, shares = np.exp(logs - top, dtype=float), np.full(len(logs), 1 / len(logs))
+    densities, shares = np.exp(logs - top, dtype=float), start / start.sum()
     for _ in range(_EM_STEPS):
         shares *= densities @ (1 / (shares @ densities)) / len(top)
     return shares, float(np.sum(np.log(shares @ densities) + top))
@@ -45,7 +46,7 @@ def _strangers(field: Field, rng: np.random.Generator) -> np.ndarray:
     one, other = pairs[:, pairs[0] != pairs[1]]
     means, variances = ((x[:, present][:, one], x[:, present][:, other]) for x in field[:2])
     logs = Cavities(means, variances, one != other, 1.0).log_densities(_RUNGS, 1.0)
-    return _pruned(_mixture_shares(logs)[0])
+    return _pruned(_mixture_shares(logs, LADDER**0)[0])
 
 
 def _links(edges: Cavities, strangers: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -56,17 +57,19 @@ def _links(edges: Cavities, strangers: np.ndarray) -> tuple[np.ndarray, bool]:
     # A step as long as that between strangers is a break.
     rungs = _RUNGS[strangers @ LADDER / 2 > LADDER]
     logs = np.vstack([*edges.log_densities(rungs, edges.steps), breaks])
-    shares, total = _mixture_shares(logs)
+    # Steps far under the noise look alike. EM keeps their ratios, so the longer ones start ahead.
+    shares, total = _mixture_shares(logs, np.append(LADDER[rungs], LADDER[0]) ** 0.5)
     is_real = total - breaks.sum(dtype=float) > np.log(len(breaks))
     return _pruned(np.pad(shares[:-1], (len(LADDER) - len(rungs), 0))), is_real
 
 
-def _roughness(field: Field, heard: np.ndarray) -> float:
+def _roughness(field: Field, law: Neighbours, heard: np.ndarray) -> float:
     """The one under which each observation is likeliest, given what it hears."""
     told = np.isfinite(field.variance[0]) & (heard[0, 0] > 1)
     if not told.any():
         return 0.0
-    precision, weighted, mean, variance = (x[:, told] for x in (*heard, *field[:2]))
+    parts = *heard, field.mean, messages.own_noise(field, law)
+    precision, weighted, mean, variance = (part[:, told] for part in parts)
     square, doubt = (mean - weighted / precision) ** 2, variance + 1 / precision
 
     def cost(log_roughness: float) -> float:
@@ -77,10 +80,31 @@ def _roughness(field: Field, heard: np.ndarray) -> float:
     return float(np.exp(minimize_scalar(cost, bounds=bounds, options={"xatol": 0.1}).x))
 
 
-def learn(field: Field, spacing: float, seed: int) -> Neighbours:
+def noise_sums(
+    params: Parameters, observations: Observations, usable: np.ndarray, lattice: Lattice
+) -> np.ndarray:
+    """Over neighbours, the product of what lies off the vertices' plane, and its mean square."""
+    h = params.vertices.T
+    centre = 0 if params.has_brightness else h[0]
+    white = params.noise.whiten(np.vstack([h, observations.scores]) - centre)[0]
+    plane = np.linalg.qr(white[int(not params.has_brightness) : len(h)].T)[0]
+    misses = white[len(h) :] - white[len(h) :] @ plane @ plane.T
+    lengths = np.linalg.norm(misses, axis=1, keepdims=True)
+    placed, sums = np.zeros((len(usable), misses.shape[1]), "f4"), np.zeros(2)
+    if plane.shape[0] > plane.shape[1]:  # no outlier may decide
+        placed[usable] = misses / np.maximum(lengths, 2 * np.median(lengths) + 1e-300)
+    for axis in range(len(lattice.shape)):
+        lines = np.moveaxis(placed[lattice.order].reshape(*lattice.shape, -1), axis, 0)
+        squares = np.vecdot(lines, lines)
+        both = (squares[1:] + squares[:-1]) * (squares[1:] * squares[:-1] > 0)
+        sums += np.vecdot(lines[1:], lines[:-1]).sum(), both.sum() / 2
+    return sums
+
+
+def learn(field: Field, shared_noise: float, spacing: float, seed: int) -> Neighbours:
     rng, n_axes = np.random.default_rng(seed), field.mean.ndim - 1
     shares = np.zeros((n_axes, len(LADDER)))
-    law = Neighbours(shares, _strangers(field, rng), np.array(0.0), np.array(spacing))
+    law = Neighbours(shares, _strangers(field, rng), *map(np.array, (0.0, shared_noise, spacing)))
     is_real = None
     for _ in range(_PASSES):
         heard, edges = messages.propagate(field, law)
@@ -93,6 +117,7 @@ def learn(field: Field, spacing: float, seed: int) -> Neighbours:
         # Only before any message has passed are the two ends independent under the null.
         is_real = np.array(tests) if is_real is None else is_real
         law = law._replace(
-            shares=np.array(found) * is_real[:, None], roughness=np.array(_roughness(field, heard))
+            shares=np.array(found) * is_real[:, None],
+            roughness=np.array(_roughness(field, law, heard)),
         )
     return law

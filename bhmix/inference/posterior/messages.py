@@ -128,9 +128,12 @@ class _Chains:
         return self
 
 
-def _weigh_edges(
-    field: Field, law: Neighbours, own: np.ndarray
-) -> tuple[dict[int, Links], list[Cavities]]:
+def own_noise(field: Field, law: Neighbours) -> np.ndarray:
+    """What neighbours have in common moves with the field, and counts as a part of it."""
+    return field.variance * np.float32(1 - law.shared_noise)
+
+
+def _weigh_edges(field: Field, law: Neighbours, own: np.ndarray) -> dict[int, Links]:
     """Here messages do go around loops: a faint boundary shows only along its length."""
     axes, links = range(-len(law.shares), 0), {}
     chains = [_Chains(own, axis) for axis in axes]
@@ -142,23 +145,22 @@ def _weigh_edges(
         heard = [each.heard for each in chains]
         for place, each in enumerate(chains):
             each.own = sum(heard[:place] + heard[place + 1 :], own)
-    return links, [each.cavities(field) for each in chains]
+    return links
 
 
 def propagate(field: Field, law: Neighbours) -> tuple[np.ndarray, list[Cavities]]:
     """The belief that each observation hears of its s_i, and the edges along each axis."""
-    n_axes, precision = len(law.shares), 1 / (field.variance + np.float32(law.roughness))
+    n_axes, precision = len(law.shares), 1 / (own_noise(field, law) + np.float32(law.roughness))
     own = np.array([precision + _TINY, precision * field.mean])
-    (links, edges), heard = _weigh_edges(field, law, own), np.zeros_like(own)
+    links, heard = _weigh_edges(field, law, own), np.zeros_like(own)
+    lines = {axis: _Chains(own, axis) for axis in range(-n_axes, 0)}
     for start in range(len(links)):
-        gathered = np.zeros_like(own)
-        for axis in np.roll(list(links), start):
-            chains = _Chains(own + gathered, axis).advance(links[axis], _rounds(n_axes))
-            gathered += chains.heard
+        first, *later = np.roll(list(links), start)
+        gathered = lines[first].advance(links[first], _rounds(n_axes)).heard
+        for axis in later:
+            gathered += _Chains(own + gathered, axis).advance(links[axis], _rounds(n_axes)).heard
         heard += gathered / len(links)
-    if n_axes == 1 and links:  # a series' steps are too small to measure on short stretches
-        edges = [chains.cavities(field)]
-    return heard, edges
+    return heard, [each.cavities(field) for each in lines.values()]
 
 
 class Lattice(NamedTuple):
@@ -189,8 +191,13 @@ def with_neighbours(
     reduced: Reduced, law: Neighbours, usable: np.ndarray, lattice: Lattice
 ) -> Reduced:
     directions, field = lay_out(reduced, usable, lattice)
-    heard = propagate(field, law)[0].reshape(2, -1, len(usable))
-    precision, weighted = heard[..., np.argsort(lattice.order)[usable]]
-    root = np.sqrt(precision / (1 + law.roughness * precision))
+    places = np.argsort(lattice.order)[usable]
+    precision, weighted, variance = (
+        part.reshape(len(part), -1)[:, places]
+        for part in (*propagate(field, law)[0], field.variance)
+    )
+    # So weakened, the message leaves the noise that is shared in the posterior.
+    own, said = 1 - law.shared_noise, precision / (1 + law.roughness * precision)
+    root = np.sqrt(own**2 * said / (1 + own * law.shared_noise * variance * said))
     offsets = directions.T[:, :, None] - (weighted / (precision + _TINY))[:, None]
     return reduced._replace(nearby=(root[:, None] * offsets).astype("f4"))
