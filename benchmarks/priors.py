@@ -180,6 +180,8 @@ def approximation(folder: Path) -> pd.DataFrame:
         "gap between the means, in NUTS's sd": abs(maps["proportion"] - draws.mean(0))
         / draws.std(0),
         "sd over NUTS's": maps["sd"] / draws.std(0),
+        "bhmix's error": abs(maps["proportion"] - truth.proportions.values[:6, :6]),
+        "NUTS's error": abs(draws.mean(0) - truth.proportions.values[:6, :6]),
         "NUTS's effective draws": numpyro.diagnostics.effective_sample_size(draws[None]),
     }
     table = {name: np.quantile(values, [0.5, 0.05, 0.95]) for name, values in figures.items()}

@@ -43,6 +43,8 @@ class Unmixer(TransformerMixin, BaseEstimator):
         smoothing: Any = 0.0,
         n_basis: int | None = None,
         known_vertices: Any = None,
+        library: Any = None,
+        classes: Any = None,
         seed: int = 0,
     ) -> None:
         self.n_vertices = n_vertices
@@ -58,6 +60,8 @@ class Unmixer(TransformerMixin, BaseEstimator):
         self.smoothing = smoothing
         self.n_basis = n_basis
         self.known_vertices = known_vertices
+        self.library = library
+        self.classes = classes
         self.seed = seed
 
     def __sklearn_tags__(self) -> Any:
@@ -77,6 +81,8 @@ class Unmixer(TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None, known_proportions: Any = None) -> "Unmixer":
         """`y` is ignored. `known_proportions` has a row for each of `X`, with NaN if unknown."""
         data, options = self._checked(X, reset=True), self.get_params(deep=False)
+        if self.library is not None:  # which settles the number
+            options["n_vertices"] = None
         try:
             self.fit_ = unmix(data, **options, known_proportions=known_proportions, progress=False)
         except ValueError as error:
@@ -105,7 +111,7 @@ class Unmixer(TransformerMixin, BaseEstimator):
         may be negative, it is minus the mean squared residual.
         """
         check_is_fitted(self)
-        if self.mixing == "linear":
+        if self.fit_.settings["mixing"] == "linear":
             maps = self.fit_.infer(self._checked(X), seed=self.seed, progress=False)
             return -float((maps["residual"].astype(float) ** 2).mean())
         fitted, model = self.inverse_transform(self.transform(X)), self.fit_._model

@@ -8,8 +8,11 @@ import xarray as xr
 
 from bhmix.api.results import Model
 from bhmix.api.training import fill_bands
+from bhmix.io import resampling
 from bhmix.io.labels import find_axis
+from bhmix.io.resampling import Bands
 from bhmix.io.source import Source, open_source
+from bhmix.models.encoders import Values
 from bhmix.space.grid import pan_size
 
 _ROWS_TO_JUDGE = 1024
@@ -44,15 +47,19 @@ def _in_the_fits_order(model: Model, source: Source) -> Source:
         return _picked(
             source, np.argsort(points, stable=True)[np.argsort(np.argsort(wanted, stable=True))]
         )
-    if not model.band_names or "band_name" not in source.array.coords:
+    return in_named_order(model.band_names, source)
+
+
+def in_named_order(wanted: list[str], source: Source) -> Source:
+    if not wanted or "band_name" not in source.array.coords:
         return source
-    source = _with_labels_as_bands(source, model.band_names)
+    source = _with_labels_as_bands(source, wanted)
     names = source.array["band_name"].values.astype(str).tolist()
-    if names == model.band_names:
+    if names == wanted:
         return source
     places = {name: place for place, name in enumerate(names)}
-    missing = [name for name in model.band_names if name not in places]
-    if len(missing) == len(model.band_names):  # another scene's bands may be named after it
+    missing = [name for name in wanted if name not in places]
+    if len(missing) == len(wanted):  # another scene's bands may be named after it
         return source
     if missing or len(places) < len(names):
         fault = f"lack the band {missing[0]!r}" if missing else "repeat a band's name"
@@ -60,7 +67,7 @@ def _in_the_fits_order(model: Model, source: Source) -> Source:
             f"These data {fault}, so they cannot be matched with the fit's bands. Rename them, or "
             "give plain values in the fit's order."
         )
-    return _picked(source, np.array([places[name] for name in model.band_names]))
+    return _picked(source, np.array([places[name] for name in wanted]))
 
 
 def without_fills(model: Model, source: Source, values: np.ndarray) -> Source:
@@ -72,9 +79,20 @@ def without_fills(model: Model, source: Source, values: np.ndarray) -> Source:
     return replace(source, array=source.array.assign_coords(good_band=("band", good & ~is_fill)))
 
 
+def _on_the_fits_bands(model: Model, source: Source) -> Source:
+    encoder, transform = model.encoder, model.encoder.transform
+    level = transform.unit if isinstance(transform, Values) else None
+    source = replace(source, has_grid=source.has_grid and model.has_grid)
+    source = resampling.resampled(source, Bands(encoder.grid, model.units), level, "The input")
+    if 2 * source.array["good_band"].values[encoder.bands].sum() < encoder.bands.sum():
+        raise ValueError("These data cover under half of the fit's bands. Fit again with them.")
+    return source
+
+
 def open_for(model: Model, data: Any, mask: Any = None) -> Source:
     """`data` as a source on the model's grid, with the signs of a few lines checked."""
     source, grid = _in_the_fits_order(model, open_source(data, mask=mask)), model.encoder.grid
+    source = _on_the_fits_bands(model, source) if model.resamples else source
     if len(source.grid) != len(grid):
         raise ValueError(
             f"The fit was made on {len(grid)} bands, and these data have {len(source.grid)}. "

@@ -1,7 +1,8 @@
 """The result of `unmix`."""
 
+import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from bhmix.api import arviz_adapter, lazy, maps, preview, storage, tally
 from bhmix.api.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
 from bhmix.api.applying import open_for
 from bhmix.api.options import Request, check_integer, check_level, check_request, check_sampler
-from bhmix.api.results import Account, Model
+from bhmix.api.results import Account, Maps, Model
 from bhmix.inference.checks import misfit, trust
+from bhmix.inference.posterior import combinations
 from bhmix.inference.posterior.chunks import seed_words, using
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.io.source import Source
@@ -32,8 +34,15 @@ class LogLikelihood(NamedTuple):
 class Fit:
     """Vertices, proportions and their uncertainty. `unmix` and `load` make one."""
 
-    def __init__(self, model: Model, account: Account, summaries: xr.Dataset) -> None:
-        self._model, self._account, self._maps = model, account, summaries
+    def __init__(self, model: Model, account: Account, summaries: Maps) -> None:
+        self._model, self._account, self._summaries = model, account, summaries
+
+    @functools.cached_property
+    def _maps(self) -> xr.Dataset:
+        """Of all the inputs together."""
+        return (
+            maps.pooled(self._summaries) if isinstance(self._summaries, dict) else self._summaries
+        )
 
     @property
     def vertices(self) -> xr.DataArray:
@@ -45,14 +54,16 @@ class Fit:
         return self._model.label_curves(curves, "vertex").rename("vertices")
 
     @property
-    def proportions(self) -> xr.DataArray:
-        """(..., vertex) posterior means, in the input's shape and coordinates."""
-        return self._maps["proportion"]
+    def proportions(self) -> Any:
+        """(..., vertex) posterior means, in the input's shape. A dict, for several inputs."""
+        if isinstance(self._summaries, dict):
+            return {name: each["proportion"] for name, each in self._summaries.items()}
+        return self._summaries["proportion"]
 
     @property
-    def maps(self) -> xr.Dataset:
-        """What `infer` gives for the data that were fitted."""
-        return self._maps
+    def maps(self) -> Any:
+        """The Dataset that `infer` gives for the fitted data. A dict, for several inputs."""
+        return self._summaries
 
     @property
     def params(self) -> Params:
@@ -122,11 +133,12 @@ class Fit:
         )
         slow = [stopped] * (not self.converged) + maps.tally_of(self._maps).mixing_warnings()
         names = self._model.names
-        p = self.proportions.values.reshape(-1, len(names))
+        p = self._maps["proportion"].values.reshape(-1, len(names))
         free = slice(len(self.settings["known_vertices"]), None)
         if "known_proportions" in self.selection:  # the recipes place every vertex
             free = slice(0)
         odd = trust.unreached(np.nanmax(p, axis=0)[free], names[free]) + self._account.doubts
+        odd += maps.tally_of(self._maps).library_warnings()
         if names[free]:
             odd += trust.flat(self._model.params, p[~np.isnan(p[:, 0])])
         return [(m, ConvergenceWarning) for m in slow] + [(m, FitWarning) for m in odd]
@@ -181,20 +193,28 @@ class Fit:
         vertex_uncertainty: bool | None = None,
         device: str | None = None,
         progress: bool = True,
-    ) -> xr.Dataset:
+    ) -> Any:
         """Posterior summaries for any number of observations on the fit's grid.
 
         The fields are proportion, mode, sd, lower and upper (..., vertex), and residual, ess and
         rhat (...). With `vertex_uncertainty`, sd and the `level` interval also allow for the
         error of the fitted parameters. By default they do wherever that error matters, as it does
-        for small samples. The result is lazy if `data` is backed by Dask.
+        for small samples. The result is lazy if `data` is backed by Dask, and a dict for a dict.
         """
         request = check_request(level, draws, chains, sampler, seed, vertex_uncertainty, device)
         check_sampler(sampler, self.settings["prior"])
+        if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
+            masks = mask if isinstance(mask, Mapping) else dict.fromkeys(data, mask)
+            return {
+                n: self._infer(each, request, masks.get(n), progress) for n, each in data.items()
+            }
         return self._infer(data, request, mask, progress)
 
     def _infer(self, data: Any, request: Request, mask: Any, progress: bool) -> xr.Dataset:
         source = open_for(self._model, data, mask)
+        for note in source.array.attrs.get("notes", "").splitlines():
+            if note.startswith("The input was"):  # resampled or scaled
+                warn(note, DataWarning)
         if source.array.chunks is not None:
             return lazy.infer(self._model, request, source)
         result = maps.infer(self._model, request, source, progress)
@@ -202,6 +222,8 @@ class Fit:
             warn(note, DataWarning)
         for message in maps.tally_of(result).mixing_warnings():
             warn(message, ConvergenceWarning)
+        for message in maps.tally_of(result).library_warnings():
+            warn(message, FitWarning)
         return result
 
     def sample(
@@ -239,7 +261,12 @@ class Fit:
         """The marginal log-likelihood of fitted or held-out observations' scores."""
         words, draws = seed_words(check_integer("seed", seed, 0)), check_integer("draws", draws, 2)
         source, usable, observations = self._observe(data)
-        values, variances = marginal_log_likelihood(self._model.params, observations, words, draws)
+        params, bundles = self._model.params, self._model.bundles
+        if bundles is None:
+            values, variances = marginal_log_likelihood(params, observations, words, draws)
+        else:
+            table = combinations.tabulate(bundles, params)
+            values, variances = combinations.log_marginal(table, observations.scores, draws, seed)
         pointwise = np.full(source.size, np.nan)
         pointwise[usable] = values
         error = float(np.sqrt(variances.sum()))
@@ -285,7 +312,7 @@ class Fit:
         rng = np.random.default_rng(check_integer("seed", seed, 0))
         _, _, observations = self._observe(data)
         some = observations.take(rng.permutation(len(observations.scale))[:4096])
-        observed, replicated = misfit.compare(self._model.params, some, rng)
+        observed, replicated = misfit.compare(self._model.params, some, rng, self._model.bundles)
         return xr.Dataset(
             {
                 "observed": (("observation", "vertex"), observed),
@@ -297,7 +324,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the whole fit to one netCDF file, atomically."""
-        storage.save(path, self._model, self._account, self._maps)
+        storage.save(path, self._model, self._account, self._summaries)
 
     def _mixing(self) -> str:
         settings = self.settings
@@ -318,13 +345,18 @@ class Fit:
 
     def _headlines(self) -> list[str]:
         settings, names = self.settings, self._model.names
-        means = self.proportions.mean(self.proportions.dims[:-1]).values
+        means = self._maps["proportion"].mean(self._maps["residual"].dims).values
         shares = ", ".join(f"{name} {mean:.2f}" for name, mean in zip(names, means, strict=True))
         noise = "calibrated" if "known_proportions" in self.selection else settings["noise"]
-        return [
+        lines = [
             f"{len(names)} vertices, {self._maps['residual'].size:,} observations, "
             f"{len(self._model.encoder.components.grid)} bands",
             f"mean proportions: {shares}",
+        ]
+        if self._model.bundles is not None:
+            return [*lines, f"{self._mixing()}, a library of {settings['library_size']:,} spectra"]
+        return [
+            *lines,
             f"{self._mixing()}, {noise} noise on {len(self.params.vertices)} scores, "
             f"spread {self.spread:g}, smoothing {settings['smoothing']:g}",
             *self._prior_line(),

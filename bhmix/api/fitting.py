@@ -1,5 +1,6 @@
 """The stages of a fit, wired together."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from bhmix.api import automatic, choices, posing, surroundings
 from bhmix.api.alerts import DataWarning, warn
 from bhmix.api.job import Job
 from bhmix.api.library import load_library
-from bhmix.api.results import Account, Model, versions
+from bhmix.api.results import Account, Model, describe_bands, versions
 from bhmix.inference.checks import alternatives, ensemble, prior_choice, selection, trust
 from bhmix.inference.checks.ensemble import Ensemble
 from bhmix.inference.checks.spread import choose_spread
@@ -19,6 +20,7 @@ from bhmix.inference.em.mcem import TOLERANCE, Record, Run
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.posterior.chunks import seed_words, single_threaded_blas
 from bhmix.inference.samplers import SAMPLERS
+from bhmix.io.source import Source
 from bhmix.models.encoders.base import fit_seen
 from bhmix.models.encoders.encoder import Encoder
 from bhmix.models.params import Parameters, Params, checked_start
@@ -228,7 +230,8 @@ def _settings(job: Job, found: _Estimate) -> dict[str, Any]:
     return settings
 
 
-def fit_model(job: Job, given: Any = None) -> tuple[Model, Account]:
+def fit_model(job: Job, given: Any = None, inputs: Sequence[Source] = ()) -> tuple[Model, Account]:
+    """If the job's source joins several `inputs`, the largest tells how alike neighbours are."""
     requested, tables = job.options, {}
     if requested.alpha is None:
         job, tables["alpha"] = automatic.choose_alpha(job)
@@ -247,22 +250,13 @@ def fit_model(job: Job, given: Any = None) -> tuple[Model, Account]:
     names = (job.recipes and job.recipes.names) or _names(job.known.names, m)
     doubts = trust.coinciding(params, names) + doubts + trust.wrong_units(params)
 
-    coords, baselines = job.source.array.coords, _baselines(job, found)
-    units = str(coords["band"].attrs.get("units", "")) if "band" in coords else ""
-    band_names = coords["band_name"].values.astype(str).tolist() if "band_name" in coords else []
-    model = Model(
-        found.encoder,
-        params,
-        found.ensemble,
-        names,
-        units,
-        band_names,
-        job.source.has_grid,
-        baselines,
-    )
+    bands, baselines = describe_bands(job.source), _baselines(job, found)
+    model = Model(found.encoder, params, found.ensemble, names, *bands, baselines)
+    model = model._replace(resamples=bool(inputs))
     notes = _describe_input(job) + [_BALANCED] * (weighted is not job) + found.notes
     if requested.spatial:
-        law, note = surroundings.learn(job.source, found.encoder, params, requested.seed)
+        scene = max(inputs or [job.source], key=lambda source: source.size)
+        law, note = surroundings.learn(scene, found.encoder, params, requested.seed)
         model, notes = model._replace(neighbours=law), [*notes, note]
     history = _history(found.run, paper.TOLERANCE if requested.method == "paper" else TOLERANCE)
     settings, converged = _settings(job, found), found.run.converged

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bhmix.api import maps, surroundings
-from bhmix.api.alerts import ConvergenceWarning, DataWarning, warn
+from bhmix.api.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
 from bhmix.api.applying import without_fills
 from bhmix.api.options import Request
 from bhmix.api.results import Model
@@ -70,6 +70,8 @@ def _infer_chunk(
         warn(f"In one chunk, {note}", DataWarning)
     for message in total.mixing_warnings():
         warn(f"In one chunk, {message}", ConvergenceWarning)
+    for message in total.library_warnings():
+        warn(f"In one chunk: {message}", FitWarning)
     return np.concatenate(tables).reshape(*own.shape, -1)
 
 

@@ -1,7 +1,8 @@
 """Posterior summaries of a whole scene, block by block."""
 
+import functools
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +14,7 @@ from bhmix.api.options import Request
 from bhmix.api.results import Model
 from bhmix.api.surroundings import Patch
 from bhmix.api.tally import Tally
-from bhmix.inference.posterior import summaries
+from bhmix.inference.posterior import combinations, summaries
 from bhmix.inference.posterior.chunks import single_threaded_blas, using
 from bhmix.inference.posterior.messages import Lattice, with_neighbours
 from bhmix.io.source import Source
@@ -29,6 +30,7 @@ Block = tuple[np.ndarray, Tally]  # the fields side by side (n, width), and the 
 def _columns(model: Model) -> dict[str, slice | int]:
     """Where each field lies in a block's table. The last is one column."""
     wide = dict.fromkeys(_BY_VERTEX, True) | model.params.prior.fields
+    wide |= {} if model.bundles is None else {"unexplained": False}
     columns: dict[str, slice | int] = {}
     place, m = 0, len(model.names)
     for name, by_vertex in (wide | dict.fromkeys(_BY_OBSERVATION, False)).items():
@@ -92,17 +94,32 @@ def infer_block(
     if request.keyed_by_values:
         identifiers = np.array([zlib.crc32(row.tobytes()) for row in values[own]])
     observations, leftover = encoder.encode(rows)
-    reduced = reduce(params, observations)
-    if lattice is not None and model.neighbours is not None:
-        reduced = with_neighbours(reduced, model.neighbours, around, lattice).take(np.asarray(kept))
-        observations, leftover = observations.take(kept), leftover[kept]
-    summary = _summarise(model, request, observations, reduced, identifiers[usable])
-    amounts = summary.proportion * likeliest_brightness(reduced, summary.proportion)[:, None]
-    misses = observations.scores - amounts @ params.vertices.T
-    residual = np.sqrt(((misses**2).sum(axis=1) + leftover) / encoder.components.grid.weights.sum())
+    if model.bundles is not None:
+        summary, fitted = combinations.summarise(
+            combinations.tabulate(model.bundles, params),
+            observations.scores,
+            request.plan,
+            request.level,
+        )
+    else:
+        reduced = reduce(params, observations)
+        if lattice is not None and model.neighbours is not None:
+            reduced = with_neighbours(reduced, model.neighbours, around, lattice).take(
+                np.asarray(kept)
+            )
+            observations, leftover = observations.take(kept), leftover[kept]
+        summary = _summarise(model, request, observations, reduced, identifiers[usable])
+        brightness = likeliest_brightness(reduced, summary.proportion)[:, None]
+        fitted = brightness * summary.proportion @ params.vertices.T
+    misfit = ((observations.scores - fitted) ** 2).sum(axis=1) + leftover
+    residual = np.sqrt(misfit / encoder.components.grid.weights.sum())
     if not encoder.transform.is_closed:
         residual = encoder.transform.restore(residual)  # in the data's units
     fields = summary._asdict() | summary.more | {"residual": residual}
+    if model.bundles is not None:
+        size = (observations.scores**2).sum(axis=1) + leftover
+        fields["unexplained"] = model.bundles.unexplained(misfit, size)
+        counts = counts._replace(n_unexplained=int(fields["unexplained"].sum()))
     table[usable] = np.column_stack([fields[name] for name in _columns(model)])
     poor = summaries.mixes_badly(summary.rhat, summary.ess, request.plan)
     return table, counts._replace(n_poorly_mixed=int(poor.sum()))
@@ -162,3 +179,17 @@ def infer(model: Model, request: Request, source: Source, progress: bool) -> xr.
 
 def tally_of(maps: xr.Dataset) -> Tally:
     return Tally._make(int(maps.attrs.get(name, 0)) for name in Tally._fields)
+
+
+def pooled(each: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """Several inputs' maps as one table."""
+    first, total = (
+        next(iter(each.values())),
+        functools.reduce(Tally.plus, map(tally_of, each.values())),
+    )
+    fields = {}
+    for name, field in first.data_vars.items():
+        last = (first.sizes["vertex"],) * ("vertex" in field.dims)
+        rows = np.concatenate([maps[name].values.reshape(-1, *last) for maps in each.values()])
+        fields[name] = ("sample", "vertex")[: rows.ndim], rows
+    return xr.Dataset(fields, {"vertex": first["vertex"]}, {"level": first.level} | total._asdict())

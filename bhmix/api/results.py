@@ -9,12 +9,16 @@ import xarray as xr
 
 from bhmix.inference.checks.ensemble import Ensemble
 from bhmix.inference.posterior import messages
+from bhmix.io.source import Source
+from bhmix.models.bundles import Bundles
 from bhmix.models.encoders.encoder import Encoder
 from bhmix.models.neighbours import Neighbours
 from bhmix.models.params import Parameters
 
 VERSION = "0.1.0"
 _DRAWS_AT_ONCE = 20
+
+Maps = xr.Dataset | dict[str, xr.Dataset]  # by name, for several inputs
 
 
 class Model(NamedTuple):
@@ -29,6 +33,8 @@ class Model(NamedTuple):
     has_grid: bool
     baselines: np.ndarray  # (m, band) each vertex's usual baseline, which the scores leave out
     neighbours: Neighbours | None = None
+    bundles: Bundles | None = None
+    resamples: bool = False  # whether data on other bands are brought to these
 
     @property
     def margin(self) -> int:
@@ -66,6 +72,14 @@ class Model(NamedTuple):
         if "vertex" in dims:
             coords["vertex"] = self.names
         return xr.DataArray(curves, coords, (*dims, "band"), attrs={"grid_scale": grid.scale})
+
+
+def describe_bands(source: Source) -> tuple[str, list[str], bool]:
+    """A model's `units`, `band_names` and `has_grid`."""
+    coords = source.array.coords
+    units = str(coords["band"].attrs.get("units", "")) if "band" in coords else ""
+    names = coords["band_name"].values.astype(str).tolist() if "band_name" in coords else []
+    return units, names, source.has_grid
 
 
 class Account(NamedTuple):

@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from bhmix.api.migrations import migrate
-from bhmix.api.results import Account, Model
+from bhmix.api.results import Account, Maps, Model
 from bhmix.inference.checks.ensemble import Ensemble
 from bhmix.inference.em.scoring import Step
 from bhmix.io.atomic import replacing
 from bhmix.io.storable import from_storable, to_storable, write_netcdf
+from bhmix.models.bundles import Bundles
 from bhmix.models.encoders import TRANSFORMS
 from bhmix.models.encoders.encoder import Encoder
 from bhmix.models.neighbours import Neighbours
@@ -72,8 +73,8 @@ def _pack(model: Model, account: Account) -> xr.Dataset:
     } | _pack_components(encoder.components, "score")
     arrays |= _pack_arrays("prior", params.prior._asdict())
     arrays |= _pack_arrays("variant", model.ensemble.steps._asdict())
-    if model.neighbours is not None:
-        arrays |= _pack_arrays("neighbours", model.neighbours._asdict())
+    for name, part in (("neighbours", model.neighbours), ("bundles", model.bundles)):
+        arrays |= _pack_arrays(name, part._asdict()) if part else {}
     if scale is not None:
         arrays |= _pack_components(scale.components, "noise_basis")
     details = {
@@ -90,6 +91,7 @@ def _pack(model: Model, account: Account) -> xr.Dataset:
         "units": model.units,
         "band_names": model.band_names,
         "has_grid": model.has_grid,
+        "resamples": model.resamples,
         "settings": account.settings,
         "versions": account.versions,
         "converged": bool(account.converged),
@@ -99,7 +101,7 @@ def _pack(model: Model, account: Account) -> xr.Dataset:
     return xr.Dataset(arrays, attrs={"details": json.dumps(details)})
 
 
-def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, Account, xr.Dataset]:
+def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, Account, Maps]:
     groups = {name.lstrip("/"): from_storable(group) for name, group in groups.items()}
     root, details = migrate(groups["model"], json.loads(groups["model"].attrs["details"]), version)
     grid = Grid(root["grid_points"].values, root["grid_weights"].values, details["grid_scale"])
@@ -131,22 +133,28 @@ def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, Account
         details["has_grid"],
         root["vertex_baselines"].values,
         Neighbours(**law) if (law := _unpack_arrays("neighbours", root)) else None,
+        Bundles(**parts) if (parts := _unpack_arrays("bundles", root)) else None,
+        details.get("resamples", False),
     )
     tables = {name[len("select_") :]: t for name, t in groups.items() if name.startswith("select_")}
     found = details | {"history": groups["history"], "selection": tables}
     account = Account._make(found[name] for name in Account._fields)
-    return model, account, groups["maps"]
+    inputs = json.loads(groups["maps"].attrs.get("inputs", "[]"))
+    return model, account, {n: groups[f"maps_{i}"] for i, n in enumerate(inputs)} or groups["maps"]
 
 
-def save(path: str | os.PathLike, model: Model, account: Account, maps: xr.Dataset) -> None:
+def save(path: str | os.PathLike, model: Model, account: Account, maps: Maps) -> None:
     groups = {f"select_{name}": table for name, table in account.selection.items()}
+    if isinstance(maps, dict):  # names may be no names of groups
+        groups |= {f"maps_{i}": each for i, each in enumerate(maps.values())}
+        maps = xr.Dataset(attrs={"inputs": json.dumps(list(maps))})
     groups |= {"model": _pack(model, account), "history": account.history, "maps": maps}
     with replacing(path) as scratch:
         root = xr.Dataset(attrs={"bhmix_format_version": FORMAT_VERSION})
         write_netcdf(scratch, {None: root} | {name: to_storable(g) for name, g in groups.items()})
 
 
-def load(path: str | os.PathLike, with_maps: bool = True) -> tuple[Model, Account, xr.Dataset]:
+def load(path: str | os.PathLike, with_maps: bool = True) -> tuple[Model, Account, Maps]:
     """Without `with_maps`, the maps stay on disk and an empty Dataset stands for them."""
     if not os.path.isfile(path):
         raise FileNotFoundError(f"There is no file {path}. Give the path of a saved fit.")
@@ -157,7 +165,7 @@ def load(path: str | os.PathLike, with_maps: bool = True) -> tuple[Model, Accoun
             if version <= FORMAT_VERSION:
                 groups = {node.path: node.to_dataset(inherit=False) for node in tree.subtree}
                 if not with_maps:
-                    groups["/maps"] = xr.Dataset()
+                    groups = {n: xr.Dataset() if n[:5] == "/maps" else g for n, g in groups.items()}
                 return _unpack({name: group.load() for name, group in groups.items()}, version)
     except (OSError, KeyError, ValueError) as error:
         raise ValueError(damaged) from error

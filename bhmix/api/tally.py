@@ -14,6 +14,7 @@ class Tally(NamedTuple):
     n_with_gaps: int = 0
     n_replaced: int = 0  # values
     n_poorly_mixed: int = 0
+    n_unexplained: int = 0
 
     def plus(self, other: "Tally") -> "Tally":
         return Tally._make(int(a + b) for a, b in zip(self, other, strict=True))
@@ -34,6 +35,14 @@ class Tally(NamedTuple):
             "in 'rhat' and 'ess', and give them more draws."
         )
         return [message] if self.n_poorly_mixed else []
+
+    def library_warnings(self) -> list[str]:
+        message = (
+            f"The library cannot explain {self.n_unexplained:,} of {self.n_observations:,} "
+            "observations, so their fractions mean little. Find them in 'unexplained', and add "
+            "their materials to the library, or check its units."
+        )
+        return [message] if self.n_unexplained else []
 
 
 def count(usable: np.ndarray, values: np.ndarray, transform: Transform) -> Tally:

@@ -5,14 +5,14 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from bhmix.api import automatic, fitting, maps
+from bhmix.api import automatic, maps
 from bhmix.api.alerts import DataWarning, warn
 from bhmix.api.fit import Fit
+from bhmix.api.inputs import open_inputs
 from bhmix.api.job import start_job
 from bhmix.api.options import MOST_VERTICES, Request, check_integer, check_options
-from bhmix.api.recipes import count_vertices, load_recipes
+from bhmix.api.planning import Given, plan
 from bhmix.inference.posterior.chunks import using
-from bhmix.io.source import open_source
 
 Auto = Literal["auto"]
 
@@ -34,6 +34,8 @@ def unmix(
     smoothing: float | Auto = 0.0,
     known_vertices: Any = None,
     known_proportions: Any = None,
+    library: Any = None,
+    classes: Any = None,
     mask: Any = None,
     drop_bands: Sequence[tuple[float, float]] | None = None,
     n_basis: int | None = None,
@@ -51,9 +53,10 @@ def unmix(
     """Find the pure shapes that many densities or spectra are mixed from.
 
     Args:
-        data: An array (..., band), a DataFrame with samples in rows, a DataArray or a path.
+        data: An array (..., band), a DataFrame with samples in rows, a DataArray or a path. A
+            dict of those is several inputs with one set of vertices.
         n_vertices: How many pure shapes there are, known ones included, or "auto". It may be
-            left out with `known_proportions`.
+            left out with `known_proportions` or `library`.
         grid: The bands' positions, or a `bhmix.space.Grid`. By default, the data's own.
         seed: The same seed gives the same result.
         mixing: "shape" normalises each observation, and mixes in the geometry `alpha`. "linear"
@@ -76,6 +79,10 @@ def unmix(
         known_proportions: The recipes of some observations, as fractions or percentages: an array
             (..., vertex) with NaN for the others, a DataFrame or a table's path with a row for each
             named sample, or a list of the data's own columns. Columns name the vertices.
+        library: Many spectra for each class, as anything that `data` can be, or as a mapping from
+            classes to spectra. The proportions are then class fractions, and mixing is linear.
+        classes: The class of each spectrum: a list, or the name of a column of the library's table
+            or of the CSV file beside an ENVI library.
         mask: True for the observations to use, in the shape of `data` without its bands.
         drop_bands: Ranges (low, high) of the grid to leave out.
         n_basis: How many principal components to keep.
@@ -92,34 +99,35 @@ def unmix(
         device: "cpu" or "gpu". By default, JAX's own choice.
         progress: Whether long work shows a progress bar.
     """
-    recipes, source = load_recipes(known_proportions, open_source(data, grid, mask, drop_bands))
-    options = check_options(
-        count_vertices(n_vertices, recipes),
-        seed=seed,
-        mixing=mixing,
-        baseline=baseline,
-        alpha=alpha,
-        prior=prior,
-        n_clusters=n_clusters,
-        spatial=spatial,
-        noise=noise,
-        spread=spread,
-        smoothing=smoothing,
-        n_basis=n_basis,
-        n_splines=n_splines,
-        method=method,
-        sampler=sampler,
-        batch_fraction=batch_fraction,
-        batch_per=batch_per,
-        restarts=restarts,
-        max_iterations=max_iterations,
-    )
+    is_scaled = mixing == "linear" or library is not None
+    source, inputs = open_inputs(data, grid, mask, drop_bands, is_scaled)
+    asked = {
+        "seed": seed,
+        "mixing": mixing,
+        "baseline": baseline,
+        "alpha": alpha,
+        "prior": prior,
+        "n_clusters": n_clusters,
+        "spatial": spatial,
+        "noise": noise,
+        "spread": spread,
+        "smoothing": smoothing,
+        "n_basis": n_basis,
+        "n_splines": n_splines,
+        "method": method,
+        "sampler": sampler,
+        "batch_fraction": batch_fraction,
+        "batch_per": batch_per,
+        "restarts": restarts,
+        "max_iterations": max_iterations,
+    }
+    given = Given(known_vertices, known_proportions, library, classes, start)
+    task = plan(source, inputs, given, n_vertices, asked)
     with using(device), maps.progress_bar("Fitting", progress) as bar:
-        job = start_job(source, options, known_vertices, recipes, bar.update)
-        model, account = fitting.fit_model(job, start)
-    summaries = maps.infer(model, Request(seed=options.seed, device=device), source, progress)
-    fit = Fit(model, account, recipes.written_into(summaries) if recipes else summaries)
-    for note in maps.tally_of(summaries).data_notes():
+        model, account = task.fit(bar.update)
+    request = Request(seed=task.options.seed, device=device)
+    fit = Fit(model, account, task.maps(lambda each: maps.infer(model, request, each, progress)))
+    for note in maps.tally_of(fit._maps).data_notes():
         warn(note, DataWarning)
     for message, category in fit._doubts():
         warn(message, category)
@@ -152,7 +160,7 @@ def select(
     )
     if max_vertices is not None:
         max_vertices = check_integer("max_vertices", max_vertices, 2, MOST_VERTICES)
-    source = open_source(data, grid, mask, drop_bands)
+    source, _ = open_inputs(data, grid, mask, drop_bands, mixing == "linear")
     with using(device), maps.progress_bar("Comparing", progress) as bar:
         job = start_job(source, options, None, None, bar.update)
         if options.alpha is None:

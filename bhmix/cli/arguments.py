@@ -87,6 +87,7 @@ def _add_common(parser: argparse.ArgumentParser, output: str | None = None) -> N
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, help="an image, a table, a folder or a quoted pattern")
+    parser.add_argument("more", type=Path, nargs="*", help="further inputs, with the same vertices")
     add = parser.add_argument_group("reading").add_argument
     add("--variable", metavar="NAME", help="the array or sheet to read")
     add("--band-axis", type=int, metavar="N", help="the stored array's axis of bands")
@@ -173,7 +174,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--n-vertices",
         type=_or_auto(int),
         metavar="M",
-        help="how many vertices, or auto; not needed with --known-proportions",
+        help="how many vertices, or auto; not needed with --known-proportions or --library",
     )
     _add_common(unmix)
     _add_reading(unmix)
@@ -203,6 +204,8 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="FILE|COLUMN,...",
         help="recipes: a table with a row for each named sample, or columns of the data",
     )
+    add("--library", type=Path, metavar="FILE", help="many spectra for each class")
+    add("--classes", metavar="COLUMN", help="of the library's table, or of the CSV file beside it")
     add("--n-basis", type=int, metavar="K", help="principal components to keep")
     add("--n-splines", type=int, metavar="K", help="smooth the observations on this many splines")
     add("--method", choices=METHODS, default="default", help="paper is the paper's Algorithm 1")

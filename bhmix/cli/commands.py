@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 
 from bhmix import datasets
-from bhmix.api import fitting, maps, storage, unmixing
+from bhmix.api import maps, storage, unmixing
 from bhmix.api.applying import open_for
 from bhmix.api.fit import Fit
-from bhmix.api.job import start_job
-from bhmix.api.options import Request, check_integer, check_options, check_request
-from bhmix.api.recipes import Recipes, count_vertices, load_recipes
+from bhmix.api.inputs import Inputs, join
+from bhmix.api.options import Request, check_integer, check_request
+from bhmix.api.planning import Given, Task, plan
 from bhmix.api.results import Account, Model
 from bhmix.cli import blocks
 from bhmix.cli.arguments import FITTING, READING, make_parser
@@ -57,26 +57,55 @@ def _recipes(arguments: Namespace) -> Path | list[str] | None:
     )
 
 
+def _names(arguments: Namespace) -> list[str]:
+    """Of several inputs, for their folders: the shortest ends of their paths that differ."""
+    paths = [path.resolve() for path in (arguments.file, *arguments.more) if arguments.more]
+    spellings = ([p.stem for p in paths], [f"{p.parent.name}-{p.stem}" for p in paths])
+    names = next((s for s in spellings if len(set(s)) == len(s)), None)
+    return names or [f"{number}-{path.stem}" for number, path in enumerate(paths, 1)]
+
+
 def _workspace(arguments: Namespace, results: tuple[str, ...]) -> Workspace:
-    inputs = (getattr(arguments, name, None) for name in ("file", "fit", "mask", "known_vertices"))
-    recipes = [given] if isinstance(given := _recipes(arguments), Path) else []
-    return Workspace(
-        arguments.output, results, [*filter(None, inputs), *recipes], arguments.overwrite
-    )
+    kinds = ("file", "fit", "mask", "known_vertices", "library")
+    inputs = [*filter(None, (getattr(arguments, name, None) for name in kinds)), *arguments.more]
+    inputs += [given] if isinstance(given := _recipes(arguments), Path) else []
+    if writing.MAP_FILES[0] in results:
+        results += tuple(f"{name}/{file}" for name in _names(arguments) for file in _APPLY_FILES)
+    return Workspace(arguments.output, results, inputs, arguments.overwrite)
 
 
 def _job(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name, value in vars(arguments).items() if name not in _INCIDENTAL}
 
 
-def _open(arguments: Namespace, data: xr.DataArray | None = None) -> Source:
-    if data is None:
-        data = read(arguments.file, **{name: getattr(arguments, name) for name in READING})
-    mask = arguments.mask and read_mask(arguments.mask)
-    source = open_source(data, None, mask, arguments.drop_bands)
-    shape = f" ({' x '.join(map(str, source.shape))})" * (len(source.shape) > 1)
-    print(f"Read {source.size:,} observations{shape} with {len(source.grid)} bands.")
-    return source
+def _read(arguments: Namespace) -> dict[str, xr.DataArray]:
+    """By name, or under "" if there is one input. Files of one spectrum or one band make one."""
+    options, files = (
+        {name: getattr(arguments, name) for name in READING},
+        [arguments.file, *arguments.more],
+    )
+    first = read(files[0], **options)
+    if not arguments.more:
+        return {"": first}
+    if first.sizes["band"] in (1, first.size):
+        return {"": read(files, **options)}
+    return dict(
+        zip(_names(arguments), [first, *(read(f, **options) for f in files[1:])], strict=True)
+    )
+
+
+def _open(arguments: Namespace, data: xr.DataArray | None = None) -> Inputs:
+    mask, sources = arguments.mask and read_mask(arguments.mask), {}
+    for name, array in ({"": data} if data is not None else _read(arguments)).items():
+        source = sources[name] = open_source(array, None, mask, arguments.drop_bands)
+        shape = f" ({' x '.join(map(str, source.shape))})" * (len(source.shape) > 1)
+        print(f"Read {source.size:,} observations{shape} with {len(source.grid)} bands.")
+    return sources
+
+
+def _joined(arguments: Namespace, sources: Inputs) -> tuple[Source, Inputs]:
+    is_scaled = arguments.mixing == "linear" or getattr(arguments, "library", None) is not None
+    return (sources[""], {}) if "" in sources else join(sources, is_scaled)
 
 
 def _request(arguments: Namespace) -> Request:
@@ -88,27 +117,28 @@ def _request(arguments: Namespace) -> Request:
 
 def _infer(arguments: Namespace, model: Model, source: Source, workspace: Workspace) -> xr.Dataset:
     how = arguments.block_size, arguments.scheduler, not arguments.quiet
+    workspace.n_inputs += 1
     return blocks.infer(model, _request(arguments), source, workspace, *how)
+
+
+def _write_maps(folder: Path, result: xr.Dataset) -> None:
+    folder.mkdir(exist_ok=True)
+    writing.write_maps(folder, result)
+    for name, draw in _MAP_FIGURES.items():
+        (folder / f"{name}.png").write_bytes(report.render(functools.partial(draw, result)))
 
 
 def _publish(workspace: Workspace) -> None:
     print(f"Wrote to {workspace.folder}: {', '.join(workspace.publish())}")
 
 
-def _fit_or_resume(
-    arguments: Namespace, source: Source, recipes: Recipes | None, workspace: Workspace
-) -> tuple[Model, Account]:
-    options = check_options(
-        count_vertices(arguments.n_vertices, recipes),
-        **{name: getattr(arguments, name) for name in FITTING},
-    )
+def _fit_or_resume(arguments: Namespace, task: Task, workspace: Workspace) -> tuple[Model, Account]:
     saved: Path = workspace.scratch / "model.nc"
     if workspace.is_resumable(_job(arguments)) and saved.exists():
         workspace.begin(_job(arguments))
         return storage.load(saved)[:2]
     with using(arguments.device), maps.progress_bar("Fitting", not arguments.quiet) as bar:
-        job = start_job(source, options, arguments.known_vertices, recipes, bar.update)
-        model, account = fitting.fit_model(job)
+        model, account = task.fit(bar.update)
     workspace.begin(_job(arguments))
     storage.save(saved, model, account, xr.Dataset())
     return model, account
@@ -117,18 +147,28 @@ def _fit_or_resume(
 def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = None) -> None:
     with _workspace(arguments, _UNMIX_FILES) as workspace:
         _request(arguments)
-        recipes, source = load_recipes(_recipes(arguments), _open(arguments, data))
-        model, account = _fit_or_resume(arguments, source, recipes, workspace)
-        result = _infer(arguments, model, source, workspace)
-        fit = Fit(model, account, recipes.written_into(result) if recipes else result)
-        staging = workspace.staging
+        given = Given(
+            arguments.known_vertices, _recipes(arguments), arguments.library, arguments.classes
+        )
+        asked = {name: getattr(arguments, name) for name in FITTING}
+        task = plan(*_joined(arguments, _open(arguments, data)), given, arguments.n_vertices, asked)
+        model, account = _fit_or_resume(arguments, task, workspace)
+        fit = Fit(model, account, task.maps(lambda each: _infer(arguments, model, each, workspace)))
+        staging, sources = workspace.staging, task.inputs or {"": task.source}
         fit.save(staging / "fit.nc")
-        writing.write_vertices(staging, fit.vertices, len(source.shape) == 2)
-        writing.write_maps(staging, fit.maps)
-        pictures = list(report.pictures(fit, source.array))
+        writing.write_vertices(
+            staging, fit.vertices, any(len(s.shape) == 2 for s in sources.values())
+        )
+        for name in task.inputs:
+            _write_maps(staging / name, fit.maps[name])
+        if not task.inputs:
+            writing.write_maps(staging, fit.maps)
+        pictures = list(report.pictures(fit, task.source.array))
         for picture in pictures:
-            (staging / f"{picture.name}.png").write_bytes(picture.png)
-        title = f"Unmixing of {arguments.file.name if arguments.file else 'Indian Pines'}"
+            if picture.name:
+                (staging / f"{picture.name}.png").write_bytes(picture.png)
+        named = ", ".join(task.inputs) or getattr(arguments.file, "name", "Indian Pines")
+        title = f"Unmixing of {named}"
         page = report.page(fit, pictures, title, {"command": shlex.join(["bhmix", *words])})
         (staging / "report.html").write_text(page, "utf-8", "replace")
         print(fit)
@@ -148,18 +188,17 @@ def apply(arguments: Namespace, words: list[str]) -> None:
     with _workspace(arguments, _APPLY_FILES) as workspace:
         _request(arguments)
         model, _, _ = storage.load(arguments.fit, with_maps=False)
-        source = open_for(model, _open(arguments).array)
+        sources = {name: open_for(model, each.array) for name, each in _open(arguments).items()}
         workspace.begin(_job(arguments))
-        result = _infer(arguments, model, source, workspace)
-        writing.write_maps(workspace.staging, result)
-        for name, draw in _MAP_FIGURES.items():
-            png = report.render(functools.partial(draw, result))
-            (workspace.staging / f"{name}.png").write_bytes(png)
-        counts = maps.tally_of(result)
-        for note in source.array.attrs.get("notes", "").splitlines() + counts.data_notes():
-            print(f"note: {note}")
-        for message in counts.mixing_warnings():
-            print(f"warning: {message}")
+        for name, source in sources.items():
+            _write_maps(
+                workspace.staging / name, result := _infer(arguments, model, source, workspace)
+            )
+            counts, where = maps.tally_of(result), f" ({name})" * bool(name)
+            for note in source.array.attrs.get("notes", "").splitlines() + counts.data_notes():
+                print(f"note{where}: {note}")
+            for message in counts.mixing_warnings() + counts.library_warnings():
+                print(f"warning{where}: {message}")
         _publish(workspace)
 
 
@@ -167,7 +206,9 @@ def select(arguments: Namespace, words: list[str]) -> None:
     with _workspace(arguments, ("selection.csv", "selection.png")) as workspace:
         names = ("max_vertices", "seed", "mixing", "baseline", "alpha", "noise", "device")
         options = {name: getattr(arguments, name) for name in names}
-        table = unmixing.select(_open(arguments).array, **options, progress=not arguments.quiet)
+        table = unmixing.select(
+            _joined(arguments, _open(arguments))[0].array, **options, progress=not arguments.quiet
+        )
         frame, choice, others = (
             table.to_dataframe(),
             table.attrs["choice"],

@@ -58,6 +58,7 @@ class Workspace:
             ],
         )
         self.overwrite = overwrite
+        self.n_inputs = 0  # begun so far, which tells their blocks apart
         self._lock: int | None = None
         self.scratch = folder / ".unfinished"
         self.staging = self.scratch / "results"
@@ -128,7 +129,7 @@ class Workspace:
             scratch.write_text(self._describe(job))
 
     def _block_path(self, block: range) -> Path:
-        return self.scratch / f"block-{block.start}-{block.stop}.npz"
+        return self.scratch / f"block-{self.n_inputs}-{block.start}-{block.stop}.npz"
 
     def has(self, block: range) -> bool:
         return self._block_path(block).exists()
@@ -151,7 +152,8 @@ class Workspace:
     def publish(self) -> list[str]:
         """Replace the earlier results. Headers and the report come last, once they are true."""
         files = sorted(
-            self.staging.iterdir(), key=lambda f: (f.suffix == ".html", f.suffix == ".hdr", f.name)
+            filter(Path.is_file, self.staging.rglob("*")),
+            key=lambda f: (f.suffix == ".html", f.suffix == ".hdr", f.name),
         )
         for file in files:
             with open(file, "rb+") as written:
@@ -160,7 +162,9 @@ class Workspace:
         for name in reversed(self.results):
             for suffix in (*_SIDECARS, ""):
                 (self.folder / f"{name}{suffix}").unlink(missing_ok=True)
-        for file in files:
-            os.replace(file, self.folder / file.name)
+        names = [str(file.relative_to(self.staging)) for file in files]
+        for file, name in zip(files, names, strict=True):
+            (self.folder / name).parent.mkdir(exist_ok=True)
+            os.replace(file, self.folder / name)
         shutil.rmtree(self.scratch, ignore_errors=True)
-        return [file.name for file in files]
+        return names

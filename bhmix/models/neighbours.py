@@ -5,8 +5,9 @@ Each observation's proportions lie near a smooth field s, which moves in heavy-t
     p_i ~ N(s_i, roughness · I)          s_i − s_j ~ Σ_k shares_k N(0, LADDER_k · I) + a break
 
 At a break the two are as unlike as any two observations, which `strangers` describes on the same
-ladder. An edge's potential is the law of its step over that of strangers. It multiplies the prior,
-and is 1 where every edge is a break.
+ladder. An edge's potential is the law of its step over that of strangers, which is exact along a
+series. A lattice has loops, so there it counts by the share of the edges that a spanning tree holds.
+It multiplies the prior, and is 1 where every edge is a break.
 """
 
 from typing import NamedTuple
@@ -49,4 +50,4 @@ class Neighbours(NamedTuple):
             rungs = dist.Normal(0, np.sqrt(LADDER)).log_prob(steps).sum(axis=-2)
             unlike = logsumexp(rungs, -1, self.strangers)
             law = logsumexp(rungs, -1, shares + (1 - shares.sum()) * self.strangers)
-            numpyro.factor(f"edges_{axis}", (law - unlike).sum())
+            numpyro.factor(f"edges_{axis}", (law - unlike).sum() / len(self.shares))

@@ -16,7 +16,7 @@ _MOST_POINTS = 6000
 
 
 def maps_of(result: Fit | xr.Dataset) -> xr.Dataset:
-    return result.maps if isinstance(result, Fit) else result
+    return result._maps if isinstance(result, Fit) else result
 
 
 def is_image(maps: xr.Dataset) -> bool:

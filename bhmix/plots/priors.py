@@ -1,4 +1,4 @@
-"""What the sparse prior, the clusters and the neighbours add."""
+"""What the sparse prior, the clusters, the neighbours and a library add."""
 
 import numpy as np
 import xarray as xr
@@ -48,7 +48,10 @@ def neighbours(fit: Fit) -> Figure:
         raise ValueError("This fit has no neighbours. Fit with spatial=True.")
     figure, (axis,) = panels(1, (5.6, 3.2))
     laws = [shares + (1 - shares.sum()) * law.strangers for shares in law.shares]
-    names = [f"neighbours along {dim}" for dim in fit.maps["residual"].dims]
+    dims = fit._maps["residual"].dims
+    names = [
+        f"neighbours along {d}" for d in (dims if len(dims) == len(laws) else range(len(laws)))
+    ]
     for j, (shares, name) in enumerate(
         zip([*laws, law.strangers], [*names, "any two"], strict=True)
     ):
@@ -59,3 +62,11 @@ def neighbours(fit: Fit) -> Figure:
     )
     axis.legend(frameon=False)
     return figure
+
+
+def unexplained(result: Fit | xr.Dataset) -> Figure:
+    """The observations that the library cannot explain."""
+    maps = _with(result, "unexplained", "a library")
+    if fields.is_image(maps):
+        return fields.images(maps["unexplained"], "unexplained", "cividis", 1)
+    return fields.bars(maps, "unexplained", "unexplained", stacked=False)

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from bhmix.api.alerts import DataWarning
 from bhmix.api.applying import open_for
 from bhmix.api.fit import Fit
+from bhmix.api.inputs import open_inputs
 from bhmix.io.atomic import replacing
 from bhmix.plots import checks, curves, fields, priors
 
@@ -62,13 +63,14 @@ def _some_rows(fit: Fit, data: Any) -> Any:
 
 
 # By file name: the title, the caption, and how to draw it from a fit.
-_FIGURES: dict[str, tuple[str, str, Callable[[Fit], Figure]]] = {
+_FIGURES: dict[str, tuple[str, str, Callable[[Any], Figure]]] = {
     "proportions": ("Proportions", "How much of each vertex there is.", fields.proportions),
     "uncertainty": ("Uncertainty", "Each proportion's standard deviation.", fields.uncertainty),
     "presence": ("Presence", "The probability that a vertex is there at all.", priors.presence),
     "cluster": ("Clusters", "Each observation's likeliest cluster.", priors.clusters),
     "neighbours": ("Neighbours", "Smaller steps share more information.", priors.neighbours),
     "residuals": ("Residuals", "No mixture explains the large ones.", fields.residuals),
+    "unexplained": ("Unexplained", "Where the library lacks a material.", priors.unexplained),
     "simplex": ("Simplex", "A vertex is well placed if observations are near it.", fields.simplex),
     "scree": (
         "Principal components",
@@ -77,18 +79,31 @@ _FIGURES: dict[str, tuple[str, str, Callable[[Fit], Figure]]] = {
     ),
     "convergence": ("Convergence", "The fit stops under the dashed line.", checks.convergence),
 }
+_OF_THE_FIT = ("neighbours", "simplex", "scree", "convergence")  # and not of each input
 _CHOICES = ("alpha", "n_vertices", "smoothing", "known_proportions", "prior", "n_clusters")
 NAMES = ("vertices", *_FIGURES, "check", *(f"choice_{option}" for option in _CHOICES))
 
 
 def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:
+    if isinstance(data, dict):
+        data = open_inputs(data, None, None, None, fit.settings["mixing"] == "linear")[0].array
     png = render(lambda: curves.vertices(fit, data))
     yield Picture("vertices", "Vertices", "The pure shapes that the data are mixed from.", png)
-    optional = {name: name in fit.maps for name in ("presence", "cluster")}
-    optional["neighbours"] = fit.settings["spatial"]
+    optional = {name: name in fit._maps for name in ("presence", "cluster", "unexplained")}
+    optional |= {
+        "neighbours": fit.settings["spatial"],
+        "convergence": fit.history.sizes["iteration"] > 0,
+    }
     for name, (title, caption, draw) in _FIGURES.items():
-        if optional.get(name, True):
+        if not optional.get(name, True):
+            continue
+        if name in _OF_THE_FIT or not isinstance(fit.maps, dict):
             yield Picture(name, title, caption, render(functools.partial(draw, fit)))
+        else:
+            for label, maps in fit.maps.items():
+                yield Picture(
+                    "", f"{title}: {label}", caption, render(functools.partial(draw, maps))
+                )
     if data is not None:
         caption = "Where the two differ, the model is an approximation, and so are its intervals."
         png = render(lambda: checks.predictive_check(fit, _some_rows(fit, data)))
@@ -124,9 +139,8 @@ def page(fit: Fit, shown: list[Picture], title: str, origin: Mapping[str, Any]) 
         _list(fit.warnings, "warnings") if fit.warnings else "<p>None.</p>",
     ]
     for picture in shown:
-        parts.append(
-            f"<h2>{picture.title}</h2><p>{picture.caption}</p>{_image(picture.png, picture.title)}"
-        )
+        parts += [f"<h2>{escape(picture.title)}</h2><p>{picture.caption}</p>"]
+        parts += [_image(picture.png, picture.title)]
     settings = {name: value for name, value in fit.settings.items() if value not in (None, [])}
     parts += ["<h2>Settings</h2>", _table({**origin, **settings})]
     parts += ["<h2>Versions</h2>", _table(fit._account.versions), "</html>"]

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import rel_entr
 
+from bhmix.models.bundles import Bundles
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.reduced import free_proportions
 from bhmix.space.simplex import ilr_inverse
@@ -43,8 +44,15 @@ def divergence(observed: np.ndarray, replicated: np.ndarray) -> float:
 
 
 def compare(
-    params: Parameters, observations: Observations, rng: np.random.Generator
+    params: Parameters,
+    observations: Observations,
+    rng: np.random.Generator,
+    bundles: Bundles | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Least-squares proportions of the observations, and of several times as many simulated."""
-    simulated = np.vstack([replicate(params, observations, rng) for _ in range(_REPLICATES)])
+    if bundles is None:
+        simulated = np.vstack([replicate(params, observations, rng) for _ in range(_REPLICATES)])
+    else:
+        mixtures = bundles.draw(params, _REPLICATES * len(observations.scale), rng)
+        simulated = bundles.with_noise(params, mixtures[0], mixtures[1], rng)
     return free_proportions(params, observations.scores), free_proportions(params, simulated)

@@ -29,6 +29,10 @@ class Plan(NamedTuple):
     draws: int
     seed: int
 
+    @property
+    def least_ess(self) -> float:
+        return _LEAST_EFFICIENCY * self.chains * self.draws
+
 
 class Summary(NamedTuple):
     proportion: np.ndarray  # (n, m)
@@ -50,7 +54,7 @@ def to_proportions(chart: Chart, u: Array) -> Array:
     return jax.lax.map(lambda at: charts.proportions(chart, charts.evaluate(chart, at)), u)
 
 
-def _resample(weights: np.ndarray, draws: int, offset: np.ndarray) -> np.ndarray:
+def resample(weights: np.ndarray, draws: int, offset: np.ndarray) -> np.ndarray:
     """(draws, n) systematic picks. Repeats stay side by side, where ESS can see them."""
     cumulative = np.cumsum(weights, axis=0)
     marks = np.floor(draws * (cumulative / cumulative[-1]) + offset).astype(int)
@@ -78,7 +82,7 @@ def _run_in_chart(
         return p[:length:thin], {name: value[:length:thin] for name, value in stats.items()}
 
     weights = np.concatenate([block[1] for block in blocks], dtype=float) + 1e-100
-    picks = _resample(weights, plan.draws, 0.01 + 0.98 * seed[:, 0] / 2**32)
+    picks = resample(weights, plan.draws, 0.01 + 0.98 * seed[:, 0] / 2**32)
     stats = {name: np.take_along_axis(value, picks, 0) for name, value in stats.items()}
     effective = weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)
     stats["importance_ess"] = np.broadcast_to(effective.astype("f4"), picks.shape)
@@ -145,7 +149,7 @@ def _draw_chunk(
     return out
 
 
-def _describe(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+def describe(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
     """Mean, sd and the central interval (n, m) of `draws` (m, n, ...), which get sorted."""
     flat = draws.reshape(*draws.shape[:2], -1)
     flat.sort(axis=-1)
@@ -158,14 +162,14 @@ def _describe(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
     return flat.mean(axis=-1).T, flat.std(axis=-1, ddof=1).T, *bounds
 
 
-def _likeliest_face(mean: np.ndarray, presence: np.ndarray) -> np.ndarray:
+def likeliest_face(mean: np.ndarray, presence: np.ndarray) -> np.ndarray:
     """(n, m) the means of the parts that are likelier present than absent, closed."""
     kept = mean * (presence >= np.minimum(presence.max(axis=1, keepdims=True), 0.5))
     return kept / kept.sum(axis=1, keepdims=True)
 
 
 def mixes_badly(rhat: np.ndarray, ess: np.ndarray, plan: Plan) -> np.ndarray:
-    return (rhat > RHAT_LIMIT) | (ess < _LEAST_EFFICIENCY * plan.chains * plan.draws)
+    return (rhat > RHAT_LIMIT) | (ess < plan.least_ess)
 
 
 def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: float) -> Summary:
@@ -196,10 +200,10 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
             summary.rhat[rows] = np.nan_to_num(np.fmax.reduce(rhat), nan=still[0], posinf=np.inf)
             summary.ess[rows] = np.nan_to_num(np.fmin.reduce(ess), nan=still[1])
             outputs = summary.proportion, summary.sd, summary.lower, summary.upper
-            for output, value in zip(outputs, _describe(draws, level), strict=True):
+            for output, value in zip(outputs, describe(draws, level), strict=True):
                 output[rows] = value
             if reduced.has_zeros:
-                summary.mode[rows] = _likeliest_face(
+                summary.mode[rows] = likeliest_face(
                     summary.proportion[rows], more["presence"][rows]
                 )
             elif thin == 1:
@@ -230,7 +234,7 @@ def widen(
             _draw_chunk(variant, *chunk, Plan(plan.sampler, 1, BLOCK, seed), 1)
             for seed, variant in enumerate(variants, plan.seed + 1)
         ]
-        return np.stack(_describe(np.concatenate(pooled, axis=2), level))
+        return np.stack(describe(np.concatenate(pooled, axis=2), level))
 
     _, sd, lower, upper = np.concatenate(map_chunks(work, len(rows)), axis=1)[:, :n]
     return summary._replace(sd=sd, lower=lower, upper=upper)

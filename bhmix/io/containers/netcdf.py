@@ -177,6 +177,8 @@ def read(path: Path, engine: str, variable: str | None, band_axis: int | None) -
         array = array.assign_coords(wavelength=(dim, _decoded(grid.variable).values, grid.attrs))
     if (good := _vector(found, GOOD_BANDS, found[name], [dim])) is not None:
         array = array.assign_coords(good_band=(dim, good.values != 0))
+    if (widths := _vector(found, ("fwhm",), found[name], [dim])) is not None:
+        array = array.assign_coords(fwhm=(dim, _decoded(widths.variable).values))
     array = standardise(array, dim)
 
     dims = [*(other for other in array.dims if other != "band"), "band"]

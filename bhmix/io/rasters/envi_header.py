@@ -1,5 +1,6 @@
 """ENVI headers. GDAL's and spectral's parsers each refuse forms that are common in the wild."""
 
+import contextlib
 import math
 import re
 from pathlib import Path
@@ -83,6 +84,9 @@ def bands(header: Header, count: int) -> dict[str, Any]:
         coords = coords_from_labels(labels)
     if len(labels) == count:
         coords["band_name"] = ("band", labels)
+    if wavelengths is not None and len(names(header, "fwhm")) == count:
+        with contextlib.suppress(ValueError):  # the widths only refine resampling
+            coords["fwhm"] = ("band", numbers(header, "fwhm", count))
     if (good := numbers(header, "bbl", count)) is not None:
         coords["good_band"] = ("band", good != 0)
     return coords

@@ -76,15 +76,20 @@ def _band_coords(dataset: Any, bands: list[int]) -> dict[str, Any]:
     imagery = [dataset.tags(band, ns="IMAGERY").get("CENTRAL_WAVELENGTH_UM") for band in bands]
     names = [dataset.descriptions[band - 1] for band in bands]
     coords: dict[str, Any] = {}
+    widths: list[Any] = [None]
     if all("wavelength" in tag for tag in tags):
         coords = coords_from_labels([tag["wavelength"] for tag in tags])
         if units := tags[0].get("wavelength_units") or dataset.tags().get("wavelength_units"):
             coords = band_coords(xr.Dataset(coords=coords)["band"].values, units)
+        widths = [tag.get("fwhm") for tag in tags]
     elif all(imagery):
         coords = band_coords(imagery, "µm")
+        widths = [dataset.tags(band, ns="IMAGERY").get("FWHM_UM") for band in bands]
     elif all(names):
         coords = coords_from_labels([_IN_BRACKETS.sub(r"\1", name) for name in names])
         coords.pop("bin_width", None)
+    if all(re.fullmatch(r"\d*\.?\d+", width or "") for width in widths):
+        coords["fwhm"] = ("band", np.array(widths, float))
     if all(names):
         coords["band_name"] = ("band", names)
     if all("bbl" in tag for tag in tags):

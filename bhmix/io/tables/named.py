@@ -14,9 +14,7 @@ def _without_percent(cell: object) -> object:
     return cell.rstrip(" %") if isinstance(cell, str) and cell[:1].isdigit() else cell
 
 
-def read_named(path: str | os.PathLike) -> pd.DataFrame:
-    """Numbers as numbers, words as they are, and empty cells as NaN."""
-    path = Path(path)
+def _rows(path: Path) -> list[cell_readers.Row]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     rows, _ = (
@@ -24,6 +22,24 @@ def read_named(path: str | os.PathLike) -> pd.DataFrame:
         if zipfile.is_zipfile(path)
         else cell_readers.from_text(path, None)
     )
+    return rows
+
+
+def read_columns(path: Path) -> pd.DataFrame:
+    """Every cell as text, under the first row that is about as wide as the table."""
+    rows = [
+        [str(c).strip() for c in cells] for _, cells in _rows(path) if any(c != "" for c in cells)
+    ]
+    widths = [sum(map(bool, row)) for row in rows]
+    top = next((i for i, width in enumerate(widths) if 2 * width > max(widths)), 0)
+    frame = pd.DataFrame(rows[top:] or [[""]]).fillna("")
+    frame = frame[1:].set_axis(frame.iloc[0].tolist(), axis=1)
+    return frame.loc[:, ~frame.columns.duplicated()]
+
+
+def read_named(path: str | os.PathLike) -> pd.DataFrame:
+    """Numbers as numbers, words as they are, and empty cells as NaN."""
+    rows = _rows(path := Path(path))
     # An empty recipe may stop after its name, and "50%" is 50 here, like the "50" beside it.
     width = max((len(cells) for _, cells in rows), default=0)
     rows = [(n, [_without_percent(cell) for cell in cells]) for n, cells in rows]
