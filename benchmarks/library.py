@@ -78,7 +78,7 @@ def halves(folder: Path) -> pd.DataFrame:
         }
         for name, peer in peers.items():
             found, seconds = timed(peer, data, *known)
-            rows.append([name, rmse(p, found), seconds])
+            rows.append([name, rmse(p, found), seconds, np.nan, np.nan])
     table = pd.DataFrame(rows, columns=["method", "RMSE", "seconds", "coverage", "unexplained"])
     return table.groupby("method", sort=False).median()
 

@@ -6,7 +6,7 @@ Each observation's proportions lie near a smooth field s, which moves in heavy-t
 
 At a break the two are as unlike as any two observations, which `strangers` describes on the same
 ladder. An edge's potential is the law of its step over that of strangers, which is exact along a
-series. A lattice has loops, so there it counts by the share of the edges that a spanning tree holds.
+series. A lattice has loops, so there it counts by a spanning tree's share of the edges.
 It multiplies the prior, and is 1 where every edge is a break.
 """
 

@@ -126,7 +126,7 @@ def test_the_command_takes_classes_from_beside_an_envi_library_and_two_scenes(
     tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
-    table, names = spectra(8), [f"s{i}" for i in range(24)]
+    table, names = spectra(8), [f"red clay tile {i}" for i in range(24)]
     library = xr.DataArray(table[NM].values, {"vertex": names, "band": NM})
     envi.write_library(tmp_path / "lib.sli", library)
     pd.DataFrame({"spectra names": names, "level_1": table["kind"]})[::-1].to_csv(

@@ -145,12 +145,18 @@ def adapt(
             bundles.sizes[found.which].ravel() - 1, minlength=params.vertices.shape[1]
         )
         sizes = share * counts / counts.sum() + (1 - share) * cast(Sparse, start.prior).sizes
-        trust = (DOF + k) / (DOF + found.square)
-        factor = np.average(found.square, weights=trust) / k
+        which, amounts = found.which[:, ::10], found.amounts[:, ::10]
+        misses = scores[:, None] - bundles.mixtures(which, amounts)
+        trust = (DOF + k) / (DOF + found.square[:, ::10])
+        squares = np.average(misses**2 / bundles.variances[which][..., None], (0, 1), trust)
+        # Another sensor errs in directions of its own, so each score has a factor. A member that
+        # fits well may be of the wrong class, so the library's own misses stay as the least.
+        squares = np.maximum(squares, np.diag(start.noise.cov))
+        factors = (squares / np.diag(params.noise.cov)) ** (share / 2)
         bundles = bundles._replace(brightness=np.exp(mean))
         params = Parameters(
             params.vertices,
-            params.noise.scaled(factor**share),
+            Full(params.noise.cov * np.outer(factors, factors)),
             Sparse(sizes, np.ones(len(sizes))),
             max(float(np.sqrt(spread)), _LEAST_BRIGHTNESS_SD),
         )

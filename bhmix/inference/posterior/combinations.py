@@ -5,7 +5,8 @@ proposes a combination and its amounts, and the exact density weighs them. All o
 same random numbers, so none depends on its place or its block.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -17,6 +18,7 @@ from bhmix.models.params import Parameters
 
 _AT_ONCE = 32  # observations, whose arrays then stay in the cache
 _WIDENED = 1.1
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _FLATTENED = 0.8  # the proposal's power of the evidence
 _OUTSIDE = -60.0  # the log weight of negative amounts, which count only if all are
 
@@ -26,12 +28,13 @@ class Table(NamedTuple):
 
     bundles: Bundles
     params: Parameters
-    members: np.ndarray  # (member + 1, k)
-    gram: np.ndarray  # (combination, slot, slot)
-    roots: np.ndarray  # likewise, of the amounts' covariance
+    homes: np.ndarray  # (slot, combination) the members' classes, and m where there is none
+    roots: np.ndarray  # (slot, slot, combination) upper triangular, of the amounts' covariance
+    sds: np.ndarray  # (slot, combination) of the amounts
     log_roots: np.ndarray  # (combination,) their log determinants
-    log_exact: np.ndarray  # (combination,) the terms of the density that no amount changes
-    log_rough: np.ndarray  # (combination,) those of the evidence
+    log_unit: np.ndarray  # (combination,) of the noise's density
+    log_prior: np.ndarray  # (combination,) with the density on its face
+    log_rough: np.ndarray  # (combination,) the terms of the evidence that no observation changes
     rows: list[np.ndarray]  # for each size (1 + 2 size, k + 2, combination); see `_rough`
 
 
@@ -48,6 +51,13 @@ class Draws(NamedTuple):
     log_marginal: np.ndarray  # (n,)
 
 
+def _stand_in(bundles: Bundles, params: Parameters, size: Any) -> tuple[Any, Any]:
+    """The variances of a Gaussian law of the amounts: across their sum, and along it."""
+    gains, shade = (bundles.gain_sd / size) ** 2, (params.brightness_sd or 0) ** 2
+    square = float(bundles.brightness) ** 2
+    return square * (1.5 / (size * (size + 1)) + gains), square * (1.5 * shade / size + gains)
+
+
 def tabulate(bundles: Bundles, params: Parameters) -> Table:
     members, log_det = params.noise.whiten(np.pad(bundles.members, ((0, 1), (0, 0))))
     k, sizes, variances = members.shape[1], bundles.sizes, bundles.variances
@@ -57,8 +67,8 @@ def tabulate(bundles: Bundles, params: Parameters) -> Table:
     for s in np.unique(sizes):
         at = sizes == s
         e, variance, same = picked[at, :s], variances[at, None, None], np.ones((s, s)) / s
-        spread = 1.5 * (np.eye(s) - same) / (s * (s + 1)) + (bundles.gain_sd / s) ** 2 * np.eye(s)
-        prior = b0**2 * (spread + 1.5 * (params.brightness_sd or 0) ** 2 * same / s)
+        across, along = _stand_in(bundles, params, s)
+        prior = across * (np.eye(s) - same) + along * same
         root = np.linalg.inv(
             np.linalg.cholesky(gram[at, :s, :s] / variance + np.linalg.inv(prior))
         ).mT
@@ -74,17 +84,28 @@ def tabulate(bundles: Bundles, params: Parameters) -> Table:
         )
         roots[at, :s, :s], log_roots[at] = root, np.log(np.diagonal(root, 0, 1, 2)).sum(axis=1)
         log_rough[at] = log_roots[at] - 0.5 * np.linalg.slogdet(prior)[1]
-    shared = np.log(bundles.prior_chances(params)) - 0.5 * k * np.log(variances)
-    unit = gammaln((DOF + k) / 2) - gammaln(DOF / 2) - 0.5 * (k * np.log(DOF * np.pi) + log_det)
-    exact = shared + gammaln(sizes) + unit
-    return Table(bundles, params, members, gram, roots, log_roots, exact, shared + log_rough, rows)
+    unit = gammaln((DOF + k) / 2) - gammaln(DOF / 2)
+    unit -= 0.5 * (k * np.log(DOF * np.pi * variances) + log_det)
+    log_chances = np.log(bundles.prior_chances(params))
+    return Table(
+        bundles,
+        params,
+        np.append(bundles.classes, params.vertices.shape[1])[bundles.combinations.T],
+        roots.transpose(1, 2, 0).astype("f4", order="C"),
+        np.linalg.norm(roots, axis=-1).T.astype("f4", order="C"),
+        log_roots,
+        unit,
+        log_chances + gammaln(sizes),
+        log_chances + unit + log_rough,
+        rows,
+    )
 
 
 def _rough(table: Table, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(n, combination) the proposal's chances and the noise's scale; the amounts over their sd."""
     lifted, k = np.column_stack([x, np.ones(len(x)), np.vecdot(x, x)]), x.shape[1]
-    scales, inside = np.empty((2, len(x), len(table.gram)), "f4")
-    centres, first = np.zeros((table.gram.shape[1], *scales.shape), "f4"), 0
+    scales, inside = np.empty((2, len(x), len(table.log_unit)), "f4")
+    centres, first = np.zeros((len(table.sds), *scales.shape), "f4"), 0
     for rows in table.rows:
         mapped, s, at = lifted @ rows, len(rows) // 2, slice(first, first := first + rows.shape[2])
         explained = mapped[1 : s + 1]
@@ -92,7 +113,9 @@ def _rough(table: Table, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
         centres[:s, :, at] = mapped[s + 1 :]
         inside[:, at] = centres[:s, :, at].min(axis=0)
     scales = np.sqrt((np.maximum(scales, 0) + np.float32(DOF)) / np.float32(DOF + k))
-    logs = table.log_rough.astype("f4") - np.float32(DOF + k) * np.log(scales)
+    logs = (table.log_rough - table.log_rough.max()).astype("f4") - np.float32(DOF + k) * np.log(
+        scales
+    )
     logs = np.float32(_FLATTENED) * (logs - logs.max(axis=1, keepdims=True))
     outside = np.exp(np.clip(np.float32(-1.7) * inside / scales, -30, 30))
     chances = np.exp(np.maximum(logs, -50)) / (1 + outside)
@@ -105,49 +128,51 @@ def _pick(chances: np.ndarray, marks: np.ndarray) -> np.ndarray:
 
 
 def draw(table: Table, scores: np.ndarray, count: int, seed: int) -> Draws:
-    """For a few observations at a time."""
+    """For a few observations at a time. Arrays are (slot, n, draw)."""
     bundles, params, rng = table.bundles, table.params, np.random.default_rng(seed)
-    x, slots, tau = params.noise.whiten(scores)[0], table.gram.shape[1], params.brightness_sd or 0
-    normal, log_gains = rng.standard_normal((2, count, slots)) * [[[1]], [[bundles.gain_sd]]]
+    x, slots, tau = params.noise.whiten(scores)[0], len(table.sds), params.brightness_sd or 0
+    (n, k), m, b0 = x.shape, params.vertices.shape[1], float(bundles.brightness)
+    normal, log_gains = rng.standard_normal((2, slots, 1, count), "f4")
+    log_gains *= float(bundles.gain_sd)
     chances, scales, centres = _rough(table, x)
-    which, row = (
-        _pick(chances, (np.arange(count) + rng.random()) / count),
-        np.arange(len(x))[:, None],
-    )
-    members, roots, sizes = bundles.combinations[which], table.roots[which], bundles.sizes[which]
-    used, width = members >= 0, _WIDENED * scales[row, which]
-    sds = np.sqrt(np.einsum("ndab,ndab->nda", roots, roots))
-    amounts = np.moveaxis(centres[:, row, which], 0, -1) * sds
-    amounts += width[..., None] * np.einsum("ndab,db->nda", roots, normal)
-    log_proposal = np.log(chances[row, which]) - table.log_roots[which]
-    log_proposal -= sizes * np.log(width * np.sqrt(2 * np.pi)) + 0.5 * np.vecdot(used, normal**2)
+    which = _pick(chances, (np.arange(count) + rng.random()) / count)
+    at = which + np.arange(n)[:, None] * chances.shape[1]
+    sizes, scale = bundles.sizes.astype("f4")[which], scales.take(at)
+    used, width = np.arange(slots)[:, None, None] < sizes, _WIDENED * scale
+    amounts = centres.reshape(slots, -1).take(at, 1) * table.sds.take(which, 1)
+    for j in range(slots):
+        amounts[: j + 1] += table.roots[: j + 1, j].take(which, 1) * (width * normal[j])
+    drawn = (used * normal**2).sum(axis=0)
+    log_proposal = np.log(chances.take(at)) - table.log_roots[which]
+    log_proposal -= sizes * np.log(width * _ROOT_TWO_PI) + 0.5 * drawn
 
-    is_outside, amounts = (amounts < 0).any(axis=-1), np.maximum(amounts, 1e-9) * used
-    pulls = np.einsum("ndab,ndb->nda", table.gram[which], amounts)
-    pulls -= 2 * (x @ table.members.T)[row[..., None], members]
-    square = np.maximum(np.vecdot(x, x)[:, None] + np.vecdot(pulls, amounts), 0)
-    square /= bundles.variances[which]
+    # The proposal's exponent is the misfit plus the stand-in's, so the misfit needs no spectra.
+    (across, along), summed = _stand_in(bundles, params, sizes), amounts.sum(axis=0)
+    apart = ((amounts**2).sum(axis=0) - summed**2 / sizes) / across + (
+        summed - b0
+    ) ** 2 / sizes / along
+    square = np.maximum((DOF + k) * scale**2 - DOF + width**2 * drawn - apart, 0)
+    likelihood = table.log_unit[which] - 0.5 * (DOF + k) * np.log1p(square / DOF)
+    logs = table.log_prior[which] + likelihood - log_proposal + _OUTSIDE * (amounts.min(axis=0) < 0)
+    amounts = np.maximum(amounts, 1e-9) * used
     parts = amounts * np.exp(-log_gains)
-    log_brightness = np.log(total := parts.sum(axis=-1))
-    misfit = -0.5 * (DOF + x.shape[1]) * np.log1p(square / DOF)
-    logs = table.log_exact[which] + misfit - log_proposal + _OUTSIDE * is_outside
+    log_brightness = np.log(total := parts.sum(axis=0))
     # The brightness's own law, and the Jacobian from it and the proportions to the amounts.
-    logs -= 0.5 * ((log_brightness - np.log(bundles.brightness)) / tau) ** 2
-    logs -= np.log(tau * np.sqrt(2 * np.pi)) + sizes * log_brightness + np.vecdot(used, log_gains)
+    logs -= 0.5 * ((log_brightness - math.log(b0)) / tau) ** 2 + math.log(tau * _ROOT_TWO_PI)
+    logs -= sizes * log_brightness + (used * log_gains).sum(axis=0)
 
     weights = np.exp(logs - (top := logs.max(axis=1, keepdims=True))) + 1e-100
-    kept = row, resample(weights.T, count, np.full(len(x), 0.5)).T
-    p = np.zeros((len(x), count, params.vertices.shape[1] + 1), "f4")
-    homes = np.append(bundles.classes, -1)[members[kept]]
-    np.put_along_axis(p, homes, parts[kept] / total[kept][..., None], -1)
-    log_unit = table.log_exact - gammaln(bundles.sizes) - np.log(bundles.prior_chances(params))
+    kept = resample(weights.T, count, np.full(n, 0.5)).T + np.arange(n)[:, None] * count
+    which, p = which.take(kept), np.zeros((m + 1, n * count), "f4")
+    homes, parts = table.homes.take(which.ravel(), 1), (parts / total).reshape(slots, -1)
+    p[homes, np.arange(n * count)] = parts.take(kept.ravel(), 1)
     return Draws(
-        which[kept],
-        amounts[kept],
-        p[..., :-1],
-        log_brightness[kept],
-        (log_unit[which] + misfit)[kept],
-        square[kept],
+        which,
+        np.moveaxis(amounts.reshape(slots, -1).take(kept, 1), 0, -1),
+        np.moveaxis(p[:m].reshape(m, n, count), 0, -1),
+        log_brightness.take(kept),
+        likelihood.take(kept),
+        square.take(kept),
         weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1),
         top[:, 0] + np.log(weights.mean(axis=1)),
     )
@@ -178,7 +203,7 @@ def summarise(
 
     def attempt(rows: np.ndarray, draws: int) -> list[np.ndarray]:
         found = draw(table, rows, draws, plan.seed)
-        some = slice(None, None, max(draws // 32, 1))
+        some = slice(None, None, max(draws // 16, 1))
         fitted = table.bundles.mixtures(found.which[:, some], found.amounts[:, some]).mean(axis=1)
         p = np.ascontiguousarray(np.moveaxis(found.proportions, -1, 0))
         return [*describe(p, level), (p > 0).mean(axis=-1).T, found.ess, fitted]

@@ -1,13 +1,16 @@
 """A plain table with a header and a first column of names, such as one of recipes."""
 
+import csv
 import os
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bhmix.io.tables import cells as cell_readers
+from bhmix.io.text import decode, read_bytes
 
 
 def _without_percent(cell: object) -> object:
@@ -25,11 +28,28 @@ def _rows(path: Path) -> list[cell_readers.Row]:
     return rows
 
 
+def _rows_of_words(path: Path) -> list[list[Any]]:
+    """The usual reader tells the delimiter by the numbers that it yields, and here may be none."""
+    if zipfile.is_zipfile(path):
+        return [cells for _, cells in _rows(path)]
+    text = decode(read_bytes(path), path)[0]
+    lines = [
+        line for line in text.split("\n") if line.strip() and not line.startswith(("#", "sep="))
+    ]
+    mark = max(
+        ",;\t",
+        key=lambda c: np.median([line.count(c) for line in lines[:50]] or 0) * (1 + (c != ",")),
+    )
+    try:
+        return list(csv.reader(lines, delimiter=mark))
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a table ({error}). Check its quotation marks.") from error
+
+
 def read_columns(path: Path) -> pd.DataFrame:
     """Every cell as text, under the first row that is about as wide as the table."""
-    rows = [
-        [str(c).strip() for c in cells] for _, cells in _rows(path) if any(c != "" for c in cells)
-    ]
+    rows = [[str(cell).strip() for cell in cells] for cells in _rows_of_words(path)]
+    rows = list(filter(any, rows))
     widths = [sum(map(bool, row)) for row in rows]
     top = next((i for i, width in enumerate(widths) if 2 * width > max(widths)), 0)
     frame = pd.DataFrame(rows[top:] or [[""]]).fillna("")
