@@ -6,7 +6,7 @@ spectrum out, and explaining it by the nearest of its class.
 
 import itertools
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -20,6 +20,7 @@ from bhmix.models.priors import Sparse
 _MOST_MEMBERS = 40  # of a class; more are merged into as many groups
 _MOST_COMBINATIONS = (1200, 900, 700, 250, 100)  # of each size
 _DIAGONAL_WEIGHT = 20  # misses for each score, as which the covariance's diagonal counts
+_SIZES = (1.0, 1.0, 1.0, 0.3, 0.1)  # the odds of holding 1, 2, ... classes
 _EM_STEPS = 5
 _LEAST_MISFIT = 0.02  # of a spectrum's size: no two sensors agree better
 _LEAST_GAIN_SD, _LEAST_BRIGHTNESS_SD = 0.002, 0.02
@@ -122,7 +123,8 @@ def from_library(library: Library, noise: float, seed: int) -> tuple[Bundles, Pa
         chances,
         np.array([max(np.sqrt(largest), _LEAST_MISFIT), 0.0]),
     )
-    sizes = 1.0 * (np.arange(m) < combined.shape[1]) + 1e-9
+    # Not learned: where the library fits badly, more classes always fit better.
+    sizes = np.pad(_SIZES, (0, m), constant_values=1e-9)[:m]
     means = np.column_stack([own.mean(axis=0) for own in spectra])
     return bundles, Parameters(means, Full(cov), Sparse(sizes / sizes.sum(), np.ones(m)), 0.25)
 
@@ -130,7 +132,7 @@ def from_library(library: Library, noise: float, seed: int) -> tuple[Bundles, Pa
 def adapt(
     bundles: Bundles, params: Parameters, scores: np.ndarray, seed: int
 ) -> tuple[Bundles, Parameters]:
-    """EM for the data's brightness, their numbers of classes and the size of their noise.
+    """EM for the data's brightness, and the size of their noise.
 
     The start counts as ten observations, so that a few cannot overturn it.
     """
@@ -141,10 +143,6 @@ def adapt(
         )
         mean = share * found.log_brightness.mean()
         spread = share * np.mean((found.log_brightness - mean) ** 2) + (1 - share) * 0.1**2
-        counts = np.bincount(
-            bundles.sizes[found.which].ravel() - 1, minlength=params.vertices.shape[1]
-        )
-        sizes = share * counts / counts.sum() + (1 - share) * cast(Sparse, start.prior).sizes
         which, amounts = found.which[:, ::10], found.amounts[:, ::10]
         misses = scores[:, None] - bundles.mixtures(which, amounts)
         trust = (DOF + k) / (DOF + found.square[:, ::10])
@@ -157,7 +155,7 @@ def adapt(
         params = Parameters(
             params.vertices,
             Full(params.noise.cov * np.outer(factors, factors)),
-            Sparse(sizes, np.ones(len(sizes))),
+            params.prior,
             max(float(np.sqrt(spread)), _LEAST_BRIGHTNESS_SD),
         )
     return bundles, params
