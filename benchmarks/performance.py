@@ -10,12 +10,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import show, timed, unmix
+from scipy.optimize import nnls
 
 import bhmix
 
 COLD = """
 import bhmix
 bhmix.unmix(bhmix.datasets.indian_pines(), 4, seed={seed}, device={device!r}, progress=False)
+"""
+TABLE = """
+import bhmix
+vertices = bhmix.simulate.beta_vertices(3, n_bins=1000)
+bhmix.unmix(bhmix.simulate.mixtures(vertices, 50, seed={seed}).data, 3, progress=False)
 """
 COMPILATION = """
 import jax, numpy, bhmix
@@ -80,6 +86,54 @@ def indian_pines(device: str) -> pd.DataFrame:
     return table.assign(ratio=table.seconds / seconds["FCLS alone"])
 
 
+def beside_nnls(device: str) -> pd.DataFrame:
+    """`infer` on 100,000 pixels of 200 bands at 40 dB, with the vertices given."""
+    rng, rows = np.random.default_rng(0), []
+    for m in (4, 9):
+        vertices = 0.1 + np.cumsum(rng.normal(0, 0.05, (m, 200)), axis=1) ** 2
+        clean = rng.dirichlet(np.ones(m), 100_000) @ vertices
+        data = np.abs(rng.normal(clean, 0.01 * np.sqrt(np.mean(clean**2))))
+        for options in ({"mixing": "linear"}, {"alpha": 1}):
+            fit = unmix(data[:2000], m, known_vertices=vertices, device=device, **options)
+            loop = timed(lambda: [nnls(vertices.T, x) for x in data])[1]  # noqa: B023
+            own = timed(fit.infer, data, device=device, progress=False)[1]
+            rows.append([m, str(options), loop, own, own / loop])
+    return pd.DataFrame(rows, columns=["m", "options", "nnls, seconds", "infer, seconds", "ratio"])
+
+
+def beside_release(device: str) -> pd.DataFrame:
+    """From cold processes. RELEASE names a checkout of the commit to compare with."""
+    paths = {"this": "", "release": os.environ.get("RELEASE", "")}
+    rounds = [
+        {
+            (job, name): python("-P", "-c", code.format(seed=seed, device=device), PYTHONPATH=path)[
+                1
+            ]
+            for job, code in (("table of 50 x 1,000", TABLE), ("Indian Pines", COLD))
+            for name, path in paths.items()
+        }
+        for seed in range(5)
+    ]
+    table = pd.Series(pd.DataFrame(rounds).median().to_dict()).unstack().rename_axis("job")
+    return table.assign(ratio=table["this"] / table["release"])
+
+
+def reading(device: str) -> pd.DataFrame:
+    """Seconds for tables of 200 bands, and for cubes, at two sizes."""
+    rng, rows = np.random.default_rng(0), {}
+    with tempfile.TemporaryDirectory() as name:
+        for n in (2000, 20_000):
+            frame = pd.DataFrame(rng.random((n, 200)).round(5), columns=range(400, 600))
+            frame.to_csv(points := Path(name, "points.csv"))
+            frame.to_csv(commas := Path(name, "commas.csv"), sep=";", decimal=",")
+            write_scene(cube := Path(name, "cube.img"), frame.values, n // 100)
+            for kind, path in (("CSV", points), ("CSV, decimal commas", commas), ("ENVI", cube)):
+                seconds = min(timed(lambda p=path: bhmix.read(p).values)[1] for _ in range(2))
+                rows.setdefault(kind, []).append(seconds)
+    table = pd.DataFrame(rows, ["2,000 rows or 20,000 pixels", "ten times as many"]).T
+    return table.assign(ratio=table.iloc[:, 1] / table.iloc[:, 0]).rename_axis("file")
+
+
 def write_scene(path: Path, pixels: np.ndarray, lines: int) -> None:
     """Lines of 1,000 of the pixels, drawn at random and with fresh noise."""
     rng = np.random.default_rng(0)
@@ -142,7 +196,18 @@ def scaling(device: str) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["n", "m", "bands", "unmix, seconds", "infer alone"])
 
 
-PARTS = {part.__name__: part for part in (indian_pines, streaming, compilation, scaling)}
+PARTS = {
+    part.__name__: part
+    for part in (
+        indian_pines,
+        beside_nnls,
+        beside_release,
+        reading,
+        streaming,
+        compilation,
+        scaling,
+    )
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -9,7 +9,7 @@ from common import show, timed, unmix
 from numpyro.infer import MCMC, NUTS
 
 import bhmix
-from bhmix.inference.posterior import chart, rough
+from bhmix.inference.posterior import chart
 from bhmix.inference.posterior.chunks import CPU_CHUNK, load_chunk
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
 from bhmix.inference.samplers import base, hmc
@@ -51,7 +51,7 @@ def plain_nuts(fit: bhmix.Fit, scores: np.ndarray) -> dict:
 
 def gradient_share(fit: bhmix.Fit, scores: np.ndarray) -> float:
     """The time of the gradients that a block of draws needs, over the time of that block."""
-    reduced = reduce(fit.params, Observations.gaussian(scores))
+    reduced = reduce(fit._model.params, Observations.gaussian(scores))
     site = chart.locate_afresh(
         chart.tabulate(reduced.shared), load_chunk(reduced, np.arange(CPU_CHUNK))
     )
@@ -60,7 +60,7 @@ def gradient_share(fit: bhmix.Fit, scores: np.ndarray) -> float:
 
     @jax.jit
     def gradients(where: chart.Chart, u: jax.Array) -> jax.Array:
-        return jax.lax.fori_loop(0, count, lambda _, at: at - 1e-4 * rough.gradient(where, at), u)
+        return jax.lax.fori_loop(0, count, lambda _, at: at - 1e-4 * where.rough_gradient(at), u)
 
     calls = (
         lambda: gradients(site.chart, site.frame.mode),

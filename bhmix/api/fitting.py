@@ -15,7 +15,7 @@ from bhmix.api.results import Account, Model, describe_bands, versions
 from bhmix.inference.checks import alternatives, ensemble, prior_choice, selection, trust
 from bhmix.inference.checks.ensemble import Ensemble
 from bhmix.inference.checks.spread import choose_spread
-from bhmix.inference.em import estimate, paper, start
+from bhmix.inference.em import estimate, paper, start, warm_up
 from bhmix.inference.em.mcem import TOLERANCE, Record, Run
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.posterior.chunks import seed_words, single_threaded_blas
@@ -25,7 +25,7 @@ from bhmix.models.encoders.base import fit_seen
 from bhmix.models.encoders.encoder import Encoder
 from bhmix.models.params import Parameters, Params, checked_start
 from bhmix.models.priors import Clusters, Dirichlet, IlrNormal, name_of
-from bhmix.models.reduced import free_proportions
+from bhmix.models.reduced import free_proportions, reduce
 
 _BALANCED = (
     "One material fills most observations, so it was weighted to count as one of the others."
@@ -115,6 +115,9 @@ def _estimate_by_em(job: Job, encoder: Encoder, m: int, given: Any) -> _Estimate
     options, search, tables, probe = job.options, job.search(m), {}, None
     encoder, problem = posing.pose_blind(job, encoder, m)
     given = _given_start(job, given, encoder, problem, m)
+    few = problem.take(np.arange(min(len(problem.weights), estimate.SEARCH_ROWS)))
+    blank = start.complete(few, np.eye(few.observations.scores.shape[1], m))
+    warm_up.compile_all(reduce(blank, few.observations), search.sampler)
     if options.spread is None and problem.prior is IlrNormal:
         spread, probe = choose_spread(problem, search, given)
         problem = problem._replace(spread=spread)

@@ -13,12 +13,12 @@ from oracles import example_params, linear_params
 import bhmix
 from bhmix.inference.em import estep, mstep
 from bhmix.inference.em.problem import Roughness
-from bhmix.inference.posterior import chart, chunks, likelihood, summaries
+from bhmix.inference.posterior import chart, chunks, cubature, gibbs, likelihood, summaries
 from bhmix.inference.samplers import SAMPLERS, base
 from bhmix.models.noise import NOISES
 from bhmix.models.noise.base import Moments
 from bhmix.models.params import Observations
-from bhmix.models.priors import normal
+from bhmix.models.priors import Sparse, normal
 from bhmix.models.priors.base import Restraint
 from bhmix.models.reduced import reduce
 
@@ -68,7 +68,8 @@ def test_every_sampling_step_lowers_for_cuda(make):
         (chart.least_squares, tables, chunk),
         (chart.locate, tables, chunk, site.mode, site.chart.reference, 5, 1.0),
         (base.start_chains, seed, identifiers, 2),
-        (estep.accumulate, tables, chunk.gain, site, draws, 2),
+        (estep.accumulate, tables, chunk.gain, site, draws.u, draws.weight, 2),
+        (cubature.summarise, site, cubature.rule(2, 0), 0.9),
         (summaries.to_proportions, site.chart, draws.u),
         (likelihood.log_unit, site.chart, site.frame),
         *(
@@ -76,6 +77,8 @@ def test_every_sampling_step_lowers_for_cuda(make):
             for sampler in SAMPLERS.values()
         ),
     ]
+    sparse = reduced.shared._replace(prior=Sparse(np.full(3, 1 / 3), np.ones(3)))
+    steps.append((gibbs.advance, gibbs.tabulate(sparse), chunk, gibbs.start(seed, identifiers, 3)))
     for step in steps:
         assert "stablehlo" in lowered(*step)
 

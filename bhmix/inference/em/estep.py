@@ -11,7 +11,7 @@ from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import gibbs
 from bhmix.inference.posterior.chart import Site, Tables
 from bhmix.inference.posterior.chunks import load_chunk, map_chunks, split_rows
-from bhmix.inference.samplers.base import BLOCK, Draws, Sampler, State, start_chains
+from bhmix.inference.samplers.base import BLOCK, Sampler, State, start_chains
 from bhmix.models.priors import sparse
 from bhmix.models.reduced import Reduced
 from bhmix.space.small import identity, total
@@ -64,14 +64,16 @@ def _shift_score(site: Site, point: charts.Point, p: Array, width: Array) -> Arr
 
 
 @jax.jit
-def accumulate(tables: Tables, gain: Array, site: Site, draws: Draws, skip: int) -> tuple:
+def accumulate(
+    tables: Tables, gain: Array, site: Site, u: Array, weights: Array, skip: int
+) -> tuple:
     """Weighted sums over a block, taken about the mode so that float32 keeps their precision."""
     chart = site.chart
     width = _FACE_WIDTH * charts.likelihood_sd(tables, gain)
     log_mode = charts.log_proportions(chart, charts.evaluate(chart, site.frame.mode))
 
     def terms(index: Array) -> tuple:
-        weight, point = draws.weight[index], charts.evaluate(chart, draws.u[index])
+        weight, point = weights[index], charts.evaluate(chart, u[index])
         p, tau = charts.proportions(chart, point), gain * point.trust
         offset, misfit = p - site.mode, point.trust * total(point.residual**2)
         scatter, brightness = jnp.zeros(()), None
@@ -181,7 +183,7 @@ def step(reduced: Reduced, sampler: Sampler, chains: Chains) -> tuple[Chains, Ex
         for block in range(sampler.blocks_per_step):
             burn = _BURN if block == 0 else 0
             state, draws = sampler.brisk().advance(site.chart, site.frame, state, burn)
-            blocks.append(accumulate(tables, chunk.gain, site, draws, burn))
+            blocks.append(accumulate(tables, chunk.gain, site, draws.u, draws.weight, burn))
         return site, state, (site.mode, blocks)
 
     sites, states, parts = zip(*map_chunks(work, len(chains.rows)), strict=True)

@@ -10,7 +10,7 @@ from bhmix.inference.em import mcem, recipes, start
 from bhmix.inference.em.mcem import Run
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.posterior.chunks import seed_words
-from bhmix.inference.posterior.likelihood import marginal_log_likelihood
+from bhmix.inference.posterior.likelihood import quick_log_likelihood
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import log_likelihood, reduce
@@ -87,7 +87,7 @@ def distance(first: Parameters, second: Parameters) -> float:
 
 def _objectives(problem: Problem, params: Parameters, seed: int) -> np.ndarray:
     """(n,) each observation's part of the objective."""
-    values, _ = marginal_log_likelihood(params, problem.observations, seed_words(seed), 100)
+    values = quick_log_likelihood(params, problem.observations, seed)
     if problem.recipes is not None:
         exact = log_likelihood(reduce(params, problem.observations), problem.recipes)
         values = np.where(problem.has_recipe, exact, values)

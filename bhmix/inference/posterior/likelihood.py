@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import face_evidence, gibbs
+from bhmix.inference.posterior import cubature, face_evidence, gibbs
 from bhmix.inference.posterior.chunks import load_chunk, map_chunks, split_rows
 from bhmix.inference.samplers import importance
 from bhmix.inference.samplers.base import BLOCK, Frame, start_chains
@@ -60,3 +60,16 @@ def marginal_log_likelihood(
 
     value, variance = np.concatenate(map_chunks(work, len(rows)), axis=1)[:, :n]
     return value, variance
+
+
+def quick_log_likelihood(params: Parameters, observations: Observations, seed: int) -> np.ndarray:
+    """(n,) from the maps' own program, for comparing fits. It can miss a far outlier's tail."""
+    reduced = reduce(params, observations)
+    (d, n), tables = reduced.shape, charts.tabulate(reduced.shared)
+    rows = split_rows(n)
+
+    def work(index: int) -> Array:
+        site = charts.locate_afresh(tables, load_chunk(reduced, rows[index]))
+        return cubature.summarise(site, cubature.rule(d, seed), 0.9).log_evidence
+
+    return np.concatenate(map_chunks(work, len(rows)))[:n] + reduced.offset

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import gibbs
+from bhmix.inference.posterior import cubature, gibbs
 from bhmix.inference.posterior.chart import Chart, Site
 from bhmix.inference.posterior.chunks import load_chunk, map_chunks, seed_words, split_rows
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
@@ -172,48 +172,78 @@ def mixes_badly(rhat: np.ndarray, ess: np.ndarray, plan: Plan) -> np.ndarray:
     return (rhat > RHAT_LIMIT) | (ess < plan.least_ess)
 
 
-def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: float) -> Summary:
-    """Summaries of every posterior. Those that mix badly are sampled again for longer."""
-    d, n = reduced.shape
-    prior = reduced.shared.prior
-    more = {name: np.empty((n, d + 1)[: 1 + wide], "f4") for name, wide in prior.fields.items()}
-    summary = Summary._make([*(np.empty(s, "f4") for s in [(n, d + 1)] * 5 + [n] * 2), more])
+def _from_lattice(reduced: Reduced, summary: Summary, plan: Plan, level: float) -> np.ndarray:
+    """Fills in the modes and what a lattice can give. Returns the rows that need chains."""
+    (d, n), tables = reduced.shape, charts.tabulate(reduced.shared)
+    rows = split_rows(n)
+    # Other samplers, and more draws than it has points, are asked for on purpose.
+    is_enough = plan.sampler.shortcut and plan.chains * plan.draws <= cubature.POINTS
+
+    def work(index: int) -> tuple[Array, cubature.Result | None]:
+        site = charts.locate_afresh(tables, chunk := load_chunk(reduced, rows[index]))
+        mode = charts.locate(tables, chunk, site.mode, site.chart.reference, 30, 0.0).mode
+        if not is_enough or summary.more:
+            return mode, None
+        return mode, cubature.summarise(site, cubature.rule(d, plan.seed), level)
+
+    parts = map_chunks(work, len(rows))
+    summary.mode[:], found = jax.tree.map(lambda *x: np.concatenate(x, -1).T[:n], *parts)
+    if found is None:
+        return np.arange(n)
+    outputs = (
+        summary.proportion,
+        summary.sd,
+        summary.lower,
+        summary.upper,
+        summary.ess,
+        summary.rhat,
+    )
+    for output, value in zip(outputs, found, strict=False):
+        output[:] = value
+    return np.flatnonzero(~((found.ess >= cubature.LEAST_ESS) & (found.rhat <= RHAT_LIMIT)))
+
+
+def _from_draws(
+    summary: Summary, rows: np.ndarray, draws: np.ndarray, reduced: Reduced, level: float
+) -> None:
+    """Fills in `rows` from their `draws` (m, row, chain, draw)."""
+    # In slices, so that each stays in the cache over all its lags.
+    slices = (draws[:, first : first + 64] for first in range(0, len(rows), 64))
+    rhat, ess = np.concatenate([rhat_and_ess(part) for part in slices], axis=-1)
+    for name, value in reduced.shared.prior.describe(draws.reshape(*draws.shape[:2], -1)).items():
+        summary.more[name][rows] = value
+    outputs = summary.proportion, summary.sd, summary.lower, summary.upper
+    for output, value in zip(outputs, describe(draws, level), strict=True):
+        output[rows] = value
     # A part can round to a constant. If all do, the chain is stuck, unless it can be pure.
-    still = (1, plan.chains * plan.draws) if reduced.has_zeros else (np.inf, 0)
+    still = (1, draws[0, 0].size) if reduced.has_zeros else (np.inf, 0)
+    if reduced.has_zeros:
+        presence = summary.more["presence"][rows]
+        rhat, ess = np.where(presence.T < _RARE, np.nan, [rhat, ess])
+        summary.mode[rows] = likeliest_face(summary.proportion[rows], presence)
+    summary.rhat[rows] = np.nan_to_num(np.fmax.reduce(rhat), nan=still[0], posinf=np.inf)
+    summary.ess[rows] = np.nan_to_num(np.fmin.reduce(ess), nan=still[1])
+
+
+def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: float) -> Summary:
+    """Summaries of every posterior: from a lattice, or else from ever longer chains."""
+    (d, n), fields = reduced.shape, reduced.shared.prior.fields
+    more = {name: np.empty((n, d + 1)[: 1 + wide], "f4") for name, wide in fields.items()}
+    summary = Summary._make([*(np.empty(s, "f4") for s in [(n, d + 1)] * 5 + [n] * 2), more])
 
     def attempt(pending: np.ndarray, thin: int) -> None:
         size = split_rows(len(pending)).shape[1]
-        # Later attempts are few and long, so they leave room for chains to run side by side.
-        each = size if thin == 1 else max(size // plan.chains, 1)
+        each = max(size // plan.chains, 1)  # which leaves room for chains to run side by side
         used = plan._replace(sampler=plan.sampler.brisk()) if thin == 1 else plan
 
         def work(index: int) -> None:
             rows = pending[index * each : (index + 1) * each]
             draws = _draw_chunk(reduced, rows, size, identifiers, used, thin)
-            # In slices, so that each stays in the cache over all its lags.
-            slices = (draws[:, first : first + 64] for first in range(0, len(rows), 64))
-            rhat, ess = np.concatenate([rhat_and_ess(part) for part in slices], axis=-1)
-            for name, value in prior.describe(draws.reshape(d + 1, len(rows), -1)).items():
-                more[name][rows] = value
-            if reduced.has_zeros:
-                rhat, ess = np.where(more["presence"][rows].T < _RARE, np.nan, [rhat, ess])
-            summary.rhat[rows] = np.nan_to_num(np.fmax.reduce(rhat), nan=still[0], posinf=np.inf)
-            summary.ess[rows] = np.nan_to_num(np.fmin.reduce(ess), nan=still[1])
-            outputs = summary.proportion, summary.sd, summary.lower, summary.upper
-            for output, value in zip(outputs, describe(draws, level), strict=True):
-                output[rows] = value
-            if reduced.has_zeros:
-                summary.mode[rows] = likeliest_face(
-                    summary.proportion[rows], more["presence"][rows]
-                )
-            elif thin == 1:
-                chunk = load_chunk(reduced, np.resize(rows, size))
-                peak = charts.locate_afresh(charts.tabulate(reduced.shared), chunk, 0.0)
-                summary.mode[rows] = np.asarray(peak.mode).T[: len(rows)]
+            _from_draws(summary, rows, draws, reduced, level)
 
         map_chunks(work, -(-len(pending) // each))
 
-    pending = np.arange(n)
+    pending = np.arange(n) if reduced.has_zeros else _from_lattice(reduced, summary, plan, level)
     for thin in _THINNING:
         if len(pending):
             attempt(pending, thin)

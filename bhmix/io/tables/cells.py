@@ -260,6 +260,13 @@ def _to_number(cell: Any, decimal: str) -> float | None:
     return float("".join(groups) + ("." + rest if rest else "")) / (100 if "%" in cell else 1)
 
 
+def _with_points(cells: np.ndarray, decimal: str) -> np.ndarray:
+    """Beside decimal commas, a point groups digits. It is spoiled here, for the careful reader."""
+    if decimal == ".":
+        return cells
+    return np.array("\0".join(cells).replace(".", "?").replace(",", ".").split("\0"), dtype=object)
+
+
 def to_cells(text: np.ndarray, file: Path, decimal: str | None) -> Cells:
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -269,10 +276,10 @@ def to_cells(text: np.ndarray, file: Path, decimal: str | None) -> Cells:
     numbers, is_word = np.empty(text.shape), np.zeros(text.shape, dtype=bool)
     for row, cells in enumerate(text):
         start = len(cells)
-        if decimal == "." and len(cells) > 8:
+        if len(cells) > 8:
             # Nearly all cells are plain numbers after a few labels, and NumPy reads those at once.
-            with contextlib.suppress(ValueError):
-                numbers[row, 4:], start = cells[4:].astype(float), 4
+            with contextlib.suppress(ValueError, TypeError):
+                numbers[row, 4:], start = _with_points(cells[4:], decimal).astype(float), 4
         for column, cell in enumerate(cells[:start]):
             value = _to_number(cell, decimal)
             numbers[row, column], is_word[row, column] = (
