@@ -83,6 +83,8 @@ class Unmixer(TransformerMixin, BaseEstimator):
         data, options = self._checked(X, reset=True), self.get_params(deep=False)
         if self.library is not None:  # which settles the number
             options["n_vertices"] = None
+        if self.prior != "mixture":  # as scikit-learn does with what has no effect
+            options["n_clusters"] = None
         try:
             self.fit_ = unmix(data, **options, known_proportions=known_proportions, progress=False)
         except ValueError as error:

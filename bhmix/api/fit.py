@@ -369,7 +369,9 @@ class Fit:
         return "bhmix.Fit: " + "\n  ".join(lines + [f"warning: {w}" for w in self.warnings])
 
     def _repr_html_(self) -> str:
-        return preview.html(repr(self), self.vertices, self._model.encoder.components.grid)
+        lines = [line for line in repr(self).split("\n  ") if not line.startswith("mean prop")]
+        grid = self._model.encoder.components.grid
+        return preview.html("\n".join(lines), self.vertices, self._maps, grid)
 
 
 def load(path: str | os.PathLike) -> Fit:

@@ -1,4 +1,4 @@
-"""What a notebook shows of a fit: its summary and a sketch of the vertices, as plain HTML."""
+"""What a notebook shows of a fit: a summary, a short table and a sketch, as plain HTML."""
 
 from html import escape
 
@@ -18,20 +18,30 @@ def _path(x: np.ndarray, y: np.ndarray, runs: list[np.ndarray]) -> str:
     return " ".join("M" + " ".join(f"{x[i]:.1f},{y[i]:.1f}" for i in run[::step]) for run in runs)
 
 
-def html(summary: str, vertices: xr.DataArray, grid: Grid) -> str:
+def _table(maps: xr.Dataset) -> str:
+    dims, p = maps["residual"].dims, maps["proportion"]
+    columns = p["vertex"].values, p.mean(dims), p.max(dims), maps["sd"].mean(dims)
+    rows = (
+        f'<tr><th><span style="color: {COLOURS[j % len(COLOURS)]}">━</span> {escape(str(name))}'
+        + "".join(f"<td>{float(number):.3f}</td>" for number in numbers)
+        for j, (name, *numbers) in enumerate(zip(*columns, strict=True))
+    )
+    return f"<table><tr><th>vertex<th>mean proportion<th>largest<th>mean sd{''.join(rows)}</table>"
+
+
+def html(summary: str, vertices: xr.DataArray, maps: xr.Dataset, grid: Grid) -> str:
     values, runs = vertices.values, grid.runs()
     x = np.interp(grid.axis, (grid.axis.min(), grid.axis.max()), (0, _WIDTH))
     heights = np.interp(values, (min(values.min(), 0), values.max()), (_HEIGHT - 2, 2))
-    paths, names = [], []
-    for j, (name, y) in enumerate(zip(vertices["vertex"].values, heights, strict=True)):
-        colour = COLOURS[j % len(COLOURS)]
-        paths.append(f'<path d="{_path(x, y, runs)}" stroke="{colour}"/>')
-        names.append(f'<span style="color: {colour}">━</span> {escape(str(name))}')
+    paths = [
+        f'<path d="{_path(x, y, runs)}" stroke="{COLOURS[j % len(COLOURS)]}"/>'
+        for j, y in enumerate(heights)
+    ]
     units = escape(vertices["band"].attrs.get("units", ""))
     return (
-        f'<div><pre style="white-space: pre-wrap">{escape(summary)}</pre>'
+        f'<div><pre style="white-space: pre-wrap">{escape(summary)}</pre>{_table(maps)}'
         f'<svg role="img" aria-label="Vertices" viewBox="0 0 {_WIDTH} {_HEIGHT}" fill="none" '
         f'stroke-width="1.5" style="max-width: {_WIDTH}px">{"".join(paths)}</svg>'
-        f"<p>{' '.join(names)}, from {grid.points.min():g} to {grid.points.max():g} {units}</p>"
+        f"<p>The vertices, from {grid.points.min():g} to {grid.points.max():g} {units}</p>"
         "</div>"
     )

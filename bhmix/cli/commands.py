@@ -169,7 +169,8 @@ def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = No
                 (staging / f"{picture.name}.png").write_bytes(picture.png)
         named = ", ".join(task.inputs) or getattr(arguments.file, "name", "Indian Pines")
         title = f"Unmixing of {named}"
-        page = report.page(fit, pictures, title, {"command": shlex.join(["bhmix", *words])})
+        arrays = {name: source.array for name, source in task.inputs.items()} or task.source.array
+        page = report.page(fit, pictures, title, {"command": shlex.join(["bhmix", *words])}, arrays)
         (staging / "report.html").write_text(page, "utf-8", "replace")
         print(fit)
         _publish(workspace)

@@ -7,6 +7,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from html import escape
+from importlib import resources
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
@@ -19,18 +20,10 @@ from bhmix.api.applying import open_for
 from bhmix.api.fit import Fit
 from bhmix.api.inputs import open_inputs
 from bhmix.io.atomic import replacing
-from bhmix.plots import checks, curves, fields, priors
+from bhmix.plots import checks, curves, explorer, fields, priors
 
-_STYLE = """
-body {font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; max-width: 66rem; margin: 2rem auto;
-  padding: 0 1rem; overflow-wrap: anywhere}
-h2 {margin: 2.2rem 0 0.2rem; font-size: 1.2rem}
-img {max-width: 100%}
-table {border-collapse: collapse}
-th, td {text-align: left; padding: 0.15rem 1.5rem 0.15rem 0; border-bottom: 1px solid #ddd}
-th {font-weight: 500; white-space: nowrap}
-.warnings {background: #fff4e0; border-left: 4px solid #d55e00; padding: 0.6rem 2rem}
-"""
+# The page may load nothing, whatever text it holds.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 _ROWS_TO_CHECK = 4096
 
 
@@ -129,25 +122,36 @@ def _list(items: list[str], kind: str = "") -> str:
     return f'<ul class="{kind}">{"".join(f"<li>{escape(item)}</li>" for item in items)}</ul>'
 
 
-def page(fit: Fit, shown: list[Picture], title: str, origin: Mapping[str, Any]) -> str:
+def _asset(name: str) -> str:
+    return resources.files("bhmix.plots").joinpath(name).read_text("utf-8")
+
+
+def page(fit: Fit, shown: list[Picture], title: str, origin: Mapping[str, Any], data: Any) -> str:
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
-        _list(fit._headlines() + fit.notes),
-        "<h2>Warnings</h2>",
-        _list(fit.warnings, "warnings") if fit.warnings else "<p>None.</p>",
+        f'<link rel="icon" href="data:,"><title>{escape(title)}</title>',
+        f"<style>{_asset('report.css')}</style><h1>{escape(title)}</h1>",
+        f"<h2>Warnings</h2>{_list(fit.warnings, 'warnings')}" if fit.warnings else "",
+        _list(fit._headlines() + fit.notes + ["There are no warnings."] * (not fit.warnings)),
+        _asset("explorer.html"),
     ]
     for picture in shown:
         parts += [f"<h2>{escape(picture.title)}</h2><p>{picture.caption}</p>"]
         parts += [_image(picture.png, picture.title)]
     settings = {name: value for name, value in fit.settings.items() if value not in (None, [])}
     parts += ["<h2>Settings</h2>", _table({**origin, **settings})]
-    parts += ["<h2>Versions</h2>", _table(fit._account.versions), "</html>"]
+    parts += ["<h2>Versions</h2>", _table(fit._account.versions)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        parts.append(f'<script type="application/json" id="payload">{explorer.payload(fit, data)}')
+    parts.append(f"</script><script>{_asset('explorer.js')}</script></html>")
     return "\n".join(parts)
 
 
 def write_report(fit: Fit, path: str | os.PathLike, data: Any = None) -> None:
-    """Write the figures, warnings and settings as one HTML file. `data` adds the observations."""
+    """Write one HTML file to explore the fit in. `data`, as it was fitted, adds its curves."""
     with replacing(path) as scratch:
-        scratch.write_text(page(fit, list(pictures(fit, data)), "Unmixing report", {}), "utf-8")
+        text = page(fit, list(pictures(fit, data)), "Unmixing report", {}, data)
+        scratch.write_text(text, "utf-8", "replace")

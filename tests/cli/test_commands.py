@@ -63,7 +63,8 @@ def test_unmix_a_table_with_hostile_names(truth, tmp_path, capsys):
     tags, parser = [], HTMLParser()
     parser.handle_starttag = lambda tag, attrs: tags.append((tag, dict(attrs)))
     parser.feed((out / "report.html").read_text("utf-8") + fit._repr_html_())
-    assert not {"script", "i", "link"} & {tag for tag, _ in tags}
+    names = [tag for tag, _ in tags]
+    assert "i" not in names and names.count("script") == 2  # the page's own data and program
     assert [attrs["src"][:14] for tag, attrs in tags if tag == "img"] == ["data:image/png"] * 9
     assert [tag for tag, _ in tags].count("path") == 3
 
@@ -109,11 +110,11 @@ def test_an_interrupted_run_resumes_unless_its_input_changed(
 ):
     starts, original = [], maps.infer_block
 
-    def failing(model, request, values, identifiers):
+    def failing(model, request, values, identifiers, *around):
         starts.append(identifiers[0])
         if len(starts) == 3:
             raise KeyboardInterrupt
-        return original(model, request, values, identifiers)
+        return original(model, request, values, identifiers, *around)
 
     monkeypatch.setattr(maps, "infer_block", failing)
     words = "apply", *saved, "--block-size", 125, "-o", tmp_path / "out"
@@ -167,7 +168,8 @@ def test_demo_finds_the_woods_and_the_towers(tmp_path):
 
     program = shutil.which("bhmix", path=str(Path(sys.executable).parent))
     subprocess.run([program, "demo", "-q", "-o", tmp_path], check=True)
-    proportions = bhmix.load(tmp_path / "fit.nc").proportions
+    proportions = (fit := bhmix.load(tmp_path / "fit.nc")).proportions
+    assert fit.warnings == [] and (tmp_path / "report.html").stat().st_size < 8e6
     labels = proportions["label"].values
     woods, towers = (
         [

@@ -25,12 +25,12 @@ from bhmix.models.reduced import reduce
 SHARDED = """
 import sys, numpy as np, bhmix
 from bhmix.inference.posterior import chart
-seen, original = set(), chart.locate
+seen, original = set(), chart.locate_afresh
 def watched(*arguments):
     site = original(*arguments)
     seen.update(site.mode.devices())
     return site
-chart.locate = watched
+chart.locate_afresh = watched
 data = bhmix.simulate.mixtures(3, 1500, seed=1).data
 np.save(sys.argv[1], bhmix.unmix(data, 3, device="cpu", progress=False).proportions.values)
 print(len(seen))

@@ -72,9 +72,9 @@ def _weights(logs: Array) -> Array:
     return weights / weights.sum(axis=0)
 
 
-def _quantiles(p: Array, weights: Array, mean: Array, sd: Array, tail: Array) -> Array:
+def _quantiles(p: Array, weights: Array, mean: Array, sd: Array, tail: float) -> Array:
     """(2, m, n) by bisection, on a scale that is logarithmic toward zero."""
-    marks = jnp.stack([tail, 1 - tail])[:, None, None]
+    marks = jnp.array([tail, 1 - tail], "f4")[:, None, None]
     reach = sd / jnp.sqrt(tail)  # Chebyshev's bound
     low = jnp.log(jnp.maximum(p.min(axis=0), jnp.maximum(mean - reach, 1e-30)))
     high = jnp.log(jnp.minimum(p.max(axis=0), mean + reach))

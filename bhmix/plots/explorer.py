@@ -1,0 +1,128 @@
+"""The numbers behind the report's explorer, thinned to a size that a browser opens at once."""
+
+import base64
+import json
+import math
+import zlib
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+
+from bhmix.api.applying import open_for
+from bhmix.api.fit import Fit
+from bhmix.api.results import Model
+from bhmix.io.source import Source
+from bhmix.models.encoders import Shapes
+from bhmix.plots import fields
+from bhmix.plots.style import colour
+
+_MOST_BYTES = 11e6  # before packing, so that no page passes 20 MB
+_MOST_BANDS = 1000
+_FIELDS = ("proportion", "lower", "upper", "sd", "presence", "residual", "cluster", "unexplained")
+
+
+def _packed(values: np.ndarray) -> str:
+    return base64.b64encode(zlib.compress(np.ascontiguousarray(values).tobytes(), 4)).decode()
+
+
+def _floats(values: np.ndarray) -> str:
+    return _packed(np.asarray(values, "<f4"))
+
+
+def _picked(shape: tuple[int, ...], most: float) -> tuple[np.ndarray, int]:
+    """The flat indices that are shown, in the shape that they are shown in; and their step."""
+    step = math.ceil((math.prod(shape) / most) ** (1 / len(shape)))
+    while math.prod(-(-size // step) for size in shape) > most:
+        step += 1
+    return np.ravel_multi_index(np.ix_(*(np.arange(0, n, step) for n in shape)), shape), step
+
+
+def _rows(source: Source, picked: np.ndarray) -> np.ndarray:
+    parts = (
+        source.load(block)[inside - block.start]
+        for block in source.blocks()
+        if len(inside := picked[(block.start <= picked) & (picked < block.stop)])
+    )
+    return np.concatenate(list(parts))
+
+
+def _curves(model: Model, values: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The observations as `Model.mix` scales them, and (n, ...) the terms of their mixtures.
+
+    The terms are a brightness and the amounts of the baselines.
+    """
+    transform, (usable, rows) = model.encoder.transform, model.encoder.usable_rows(values)
+    curves, ignored = np.full((len(p), len(transform.grid)), np.nan), transform.ignored()
+    curves[usable], terms = (
+        transform.comparable(rows),
+        np.eye(1, 1 + len(ignored)).repeat(len(p), 0),
+    )
+    if transform.is_closed or not (usable := usable & ~np.isnan(p[:, 0])).any():
+        return curves, terms
+    mixed, seen, weights = model.mix(p[usable]), curves[usable], transform.grid.weights
+    both = np.array([np.where(np.isnan(seen), mixed, seen), mixed])
+    levels = both @ (ignored * weights).T
+    rest = both - levels @ ignored
+    brightness = (rest[0] * rest[1]) @ weights / (rest[1] ** 2 @ weights + 1e-300)
+    terms[usable] = np.column_stack([brightness, levels[0] - brightness[:, None] * levels[1]])
+    return curves, terms
+
+
+def _quantised(curves: np.ndarray) -> dict[str, str]:
+    """Each in 255 levels of its own range, as steps from band to band. Level 0 is a gap."""
+    low, high = np.fmin.reduce(curves, axis=1), np.fmax.reduce(curves, axis=1)
+    levels = 1 + 254 * (curves - low[:, None]) / (high - low + 1e-300)[:, None]
+    steps = np.diff(np.nan_to_num(levels).round().astype("u1"), prepend=np.uint8(0))
+    return {"steps": _packed(steps), "low": _floats(low), "high": _floats(high)}
+
+
+def _scene(model: Model, name: str, maps: xr.Dataset, data: Any, bands: slice, room: float) -> dict:
+    shown, m = [field for field in _FIELDS if field in maps], len(model.names)
+    width = len(model.encoder.transform.grid.points[bands])
+    each = 4 * (sum(maps[field].size for field in shown) / maps["residual"].size + 6)
+    shape = maps["residual"].shape if fields.is_image(maps) else (maps["residual"].size,)
+    picked, step = _picked(shape, room / (each + width * (data is not None)))
+    rows, dims = picked.ravel(), maps["residual"].dims
+    values = {f: maps[f].values.reshape(math.prod(shape), -1)[rows] for f in shown}
+    scene = {"name": name, "shape": picked.shape, "step": step, "whole": shape}
+    arrays = {field: _floats(value) for field, value in values.items()}
+    if len(dims) == 1 and dims[0] in maps.coords:
+        scene["labels"] = [str(label)[:80] for label in maps[dims[0]].values[rows]]
+    source = None if data is None else open_for(model, data)
+    if source is not None and source.shape == maps["residual"].shape:
+        curves, terms = _curves(model, _rows(source, rows), values["proportion"].reshape(-1, m))
+        arrays |= _quantised(curves[:, bands]) | {"terms": _floats(terms)}
+    return scene | {"arrays": arrays}
+
+
+def payload(fit: Fit, data: Any) -> str:
+    """JSON that is safe inside a script element. `data` is a dict if the fit's maps are."""
+    model, transform = fit._model, fit._model.encoder.transform
+    grid, is_many = transform.grid, isinstance(fit.maps, dict)
+    bands = slice(None, None, -(-len(grid) // _MOST_BANDS))
+    each = fit.maps if is_many else {"": fit.maps}
+    sources = (data if isinstance(data, dict) else {}) if is_many else {"": data}
+    # Shapes are mixed in their geometry and then restored, which the page does for itself.
+    is_shape = isinstance(transform, Shapes)
+    basis = model.encoder.components.expand(model.params.vertices.T) if is_shape else fit.vertices
+    whole = {
+        "names": model.names,
+        "colours": [mpl.colors.to_hex(colour(j)) for j in range(len(model.names))],
+        "ramp": mpl.colormaps["viridis"](np.arange(256), bytes=True)[:, :3].tolist(),
+        "level": fit._maps.attrs["level"],
+        "units": model.units,
+        "alpha": fit.alpha,
+        "grid": grid.points[bands].tolist(),
+        "axis": grid.axis[bands].tolist(),
+        "weights": (grid.weights[bands] * grid.weights.sum() / grid.weights[bands].sum()).tolist(),
+        "starts": [int(-(-run[0] // bands.step)) for run in grid.runs()],
+        "basis": np.asarray(basis)[:, bands].tolist(),
+        "baselines": transform.ignored()[:, bands].tolist(),
+        "scenes": [
+            _scene(model, name, maps, sources.get(name), bands, _MOST_BYTES / len(each))
+            for name, maps in each.items()
+        ],
+    }
+    return json.dumps(whole, separators=(",", ":")).replace("<", "\\u003c")
