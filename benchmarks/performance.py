@@ -165,10 +165,36 @@ def streaming(device: str) -> pd.DataFrame:
                     folder / f"{command[0]}{lines}",
                 ]
                 peak, seconds = python("-c", MEASURE, sys.executable, *words, BHMIX_CACHE="")
-                rows.append([command[0], f"{1000 * lines:,}", seconds, float(peak)])
+                report = words[-1] / "report.html"
+                size = report.stat().st_size / 1e6 if report.exists() else np.nan
+                rows.append([command[0], f"{1000 * lines:,}", seconds, float(peak), size])
     return pd.DataFrame(
-        sorted(rows, key=lambda row: row[0]), columns=["command", "pixels", "seconds", "peak GiB"]
+        sorted(rows, key=lambda row: row[0]),
+        columns=["command", "pixels", "seconds", "peak GiB", "report MB"],
     )
+
+
+def streaming_options(device: str) -> pd.DataFrame:
+    """`bhmix apply` with each further model. The library is ten pixels of each of four covers."""
+    scene, rows = bhmix.datasets.indian_pines(), []
+    library = {
+        code: scene.values[scene["label"].values == code][::9][:10] for code in (2, 6, 14, 16)
+    }
+    fits = {
+        "sparse": unmix(scene, 4, prior="sparse"),
+        "3 clusters": unmix(scene, 4, prior="mixture", n_clusters=3),
+        "spatial": unmix(scene, 4, spatial=True),
+        "library": unmix(scene, library=library),
+    }
+    with tempfile.TemporaryDirectory() as name:
+        for lines in (100, 1000):
+            write_scene(image := Path(name, "scene.img"), scene.values.reshape(-1, 200), lines)
+            for label, fit in fits.items():
+                fit.save(saved := Path(name, "fit.nc"))
+                words = ["-m", "bhmix", "apply", saved, image, "--overwrite", "-qo", f"{name}/out"]
+                peak, seconds = python("-c", MEASURE, sys.executable, *words, "--device", device)
+                rows.append([label, f"{1000 * lines:,}", seconds, float(peak)])
+    return pd.DataFrame(sorted(rows), columns=["model", "pixels", "seconds", "peak GiB"])
 
 
 def compilation(device: str) -> pd.DataFrame:
