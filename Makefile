@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint docs pictures notebooks
 
 demo: $(VENV)/has-demo
 	$(BIN)/bhmix demo --overwrite
@@ -16,6 +16,13 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Builds the manual in site/. A broken link fails it.
+docs: $(VENV)/has-dev
+	$(BIN)/mkdocs build
+
+pictures: $(VENV)/has-dev
+	$(BIN)/python docs/draw_indian_pines.py
 
 # Runs the notebooks at full size, and stores their pictures in them.
 notebooks: $(VENV)/has-dev

@@ -1,6 +1,7 @@
 """Class fractions from a library, beside MESMA, FCLS and a random forest."""
 
 import argparse
+import itertools
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -85,11 +86,19 @@ def halves(folder: Path) -> pd.DataFrame:
 
 def two_inputs(folder: Path) -> pd.DataFrame:
     cube = scene_data.load("Samson", folder, 0).pixels.reshape(95, 95, -1)
-    whole = [unmix(cube, 3, alpha=1, seed=seed).vertices for seed in range(3)]
-    both = unmix({"left": cube[:, :47], "right": cube[:, 47:]}, 3, alpha=1).vertices
-    others = {"seed 1": whole[1], "seed 2": whole[2], "two halves": both}
-    angles = {name: metrics.spectral_angle(whole[0], v) for name, v in others.items()}
-    return pd.Series(angles, name="angle from the whole at seed 0").rename_axis("fit").to_frame()
+    inputs = {"left": cube[:, :47], "right": cube[:, 47:]}
+    whole, both = (
+        [unmix(x, 3, alpha=1, seed=s).vertices for s in range(5)] for x in (cube, inputs)
+    )
+    pairs = {
+        "the whole, at two seeds": itertools.combinations(whole, 2),
+        "the whole, and two halves": zip(whole, both, strict=True),
+    }
+    angles = {
+        name: pd.Series(list(itertools.starmap(metrics.spectral_angle, p)))
+        for name, p in pairs.items()
+    }
+    return pd.DataFrame(angles).agg(["median", "max"]).T.rename_axis("angle between")
 
 
 def picture(folder: Path) -> pd.DataFrame:

@@ -222,18 +222,8 @@ def scaling(device: str) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["n", "m", "bands", "unmix, seconds", "infer alone"])
 
 
-PARTS = {
-    part.__name__: part
-    for part in (
-        indian_pines,
-        beside_nnls,
-        beside_release,
-        reading,
-        streaming,
-        compilation,
-        scaling,
-    )
-}
+_PARTS = indian_pines, beside_nnls, beside_release, reading, streaming, streaming_options
+PARTS = {part.__name__: part for part in (*_PARTS, compilation, scaling)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -68,3 +68,27 @@ def test_format_1_infers_what_it_did(first):
         assert_allclose(maps[name], values, atol=0.003)
     wider = first.infer(new, vertex_uncertainty=True)["sd"]
     assert_allclose(wider, [[0.0151, 0.0322, 0.0241], [0.0204, 0.0226, 0.0132]], rtol=0.12)
+
+
+def scene():
+    """(8, 6, 12) what the files of format 2 were fitted to, and its three spectra."""
+    (y, x), bands = np.indices((8, 6))[..., None], np.arange(12)
+    spectra = 0.2 + np.exp(-(((bands - np.array([[1], [5], [10]])) / 2.5) ** 2))
+    p = np.maximum(np.dstack([4 - y, 3.1 - abs(y - 3.5), y - 3]) + x / 9, 0)
+    ripple = 0.01 * np.sin((7 * y + 3 * x + bands) ** 2)
+    return p / p.sum(axis=-1, keepdims=True) @ spectra + ripple, spectra
+
+
+@pytest.mark.parametrize("kind", ["sparse-spatial", "mixture", "library"])
+def test_format_2_opens_whole_and_infers_what_it_did(kind):
+    fit, cube = bhmix.load(path := DATA / f"fit-format-2-{kind}.nc"), scene()[0]
+    with h5py.File(path) as file:
+        assert file.attrs["bhmix_format_version"] == 2
+        for name, value in fit.prior._asdict().items():
+            assert_array_equal(value, file["model"][f"prior_{name}"])
+    maps = fit.maps["a"] if kind == "library" else fit.maps
+    own = {"sparse-spatial": "presence", "mixture": "cluster", "library": "unexplained"}[kind]
+    assert own in maps and fit.settings["spatial"] == (kind == "sparse-spatial")
+    again = fit.infer(cube, draws=1000)
+    assert (abs(again["proportion"] - maps["proportion"]) < 0.5 * again["sd"] + 1e-3).all()
+    assert_allclose(again["sd"].mean(), maps["sd"].mean(), rtol=0.1)
