@@ -77,9 +77,12 @@ def test_bad_mixing_is_retried_and_then_counted(truth, fit, monkeypatch):
     monkeypatch.setattr(cubature, "LEAST_ESS", np.inf)  # so that every observation gets chains
     retried = fit.infer(truth.data, draws=20).attrs["n_poorly_mixed"]
     monkeypatch.setattr(summaries, "_THINNING", (1,))
+    mended = fit.infer(truth.data, draws=20).attrs["n_poorly_mixed"]
+    monkeypatch.setattr(summaries, "_LAST_RESORT", None)
     with pytest.warns(bhmix.ConvergenceWarning, match="mix badly"):
         once = fit.infer(truth.data, draws=20)
     assert once.attrs["n_poorly_mixed"] >= (once["rhat"] > 1.05).sum() > 2 * retried
+    assert mended < once.attrs["n_poorly_mixed"]
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore::RuntimeWarning")

@@ -2,13 +2,14 @@
 
 import contextlib
 import os
+import pickle
 import resource
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-import xarray as xr
+import zarr
 from files import write_tiff
 
 import bhmix
@@ -76,8 +77,13 @@ def test_a_raster_that_cannot_be_finished_is_not_published(words, tmp_path, caps
 def test_a_fit_that_cannot_be_saved_leaves_the_earlier_one(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     before = contents(tmp_path)
-    with files_limited_to(len(before["fit.nc"]) // 2), pytest.raises(OSError):
-        fit.save(tmp_path / "fit.nc")
+    script = (
+        "import sys, bhmix\ntry: bhmix.load('fit.nc').save('fit.nc')\nexcept OSError: sys.exit(3)"
+    )
+    # In a process of its own, since HDF5 can crash long after the failure.
+    with files_limited_to(len(before["fit.nc"]) // 2):
+        run = subprocess.run([sys.executable, "-Bc", script], cwd=tmp_path, capture_output=True)
+    assert (run.returncode, run.stderr) == (3, b"")
     assert contents(tmp_path) == before
 
 
@@ -93,14 +99,12 @@ def test_resuming_sees_a_changed_binary_in_capitals(words, truth, tmp_path, monk
     assert main(words) == 0 and "Resuming" not in capsys.readouterr().out
 
 
-@pytest.mark.filterwarnings("ignore:.*(specification|Consolidated)")
 def test_a_relative_store_is_read_from_any_working_folder(tmp_path, monkeypatch):
-    cube = xr.DataArray(np.ones((3, 4, 5)), dims=("y", "x", "band"), name="cube")
-    cube.to_zarr(tmp_path / "x.zarr")
+    zarr.save_array(tmp_path / "x.zarr", np.ones((3, 4, 5)))
     monkeypatch.chdir(tmp_path)
-    array = bhmix.read("x.zarr")
+    sent = pickle.dumps(bhmix.read("x.zarr"))
     monkeypatch.chdir(tmp_path.parent)
-    assert (array.values == 1).all()
+    assert (pickle.loads(sent).values == 1).all()
 
 
 def test_a_cut_entry_of_the_compile_cache_is_replaced(tmp_path):

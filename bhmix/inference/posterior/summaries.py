@@ -12,12 +12,14 @@ from bhmix.inference.posterior import cubature, gibbs
 from bhmix.inference.posterior.chart import Chart, Site
 from bhmix.inference.posterior.chunks import load_chunk, map_chunks, seed_words, split_rows
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
+from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.samplers.base import BLOCK, Sampler, start_chains
 from bhmix.models.reduced import Reduced
 
 RHAT_LIMIT = 1.05
 _LEAST_EFFICIENCY = 0.1  # effective draws for each draw
 _THINNING = (1, 4, 16)  # of each attempt at the observations that mix badly
+_LAST_RESORT = SAMPLERS["importance"]  # which sees a second mode that chains seldom reach
 _WARM_UP_BLOCKS = 2
 _RARE = 0.1  # the presence under which a part has too few draws for R-hat and ESS
 _PROPOSALS = 5  # for each draw that is resampled from importance weights
@@ -231,23 +233,31 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
     more = {name: np.empty((n, d + 1)[: 1 + wide], "f4") for name, wide in fields.items()}
     summary = Summary._make([*(np.empty(s, "f4") for s in [(n, d + 1)] * 5 + [n] * 2), more])
 
-    def attempt(pending: np.ndarray, thin: int) -> None:
+    def attempt(pending: np.ndarray, sampler: Sampler, thin: int, into: Summary) -> np.ndarray:
+        """Gives the rows that still mix badly."""
         size = split_rows(len(pending)).shape[1]
         each = max(size // plan.chains, 1)  # which leaves room for chains to run side by side
-        used = plan._replace(sampler=plan.sampler.brisk()) if thin == 1 else plan
+        used = plan._replace(sampler=sampler)
 
         def work(index: int) -> None:
             rows = pending[index * each : (index + 1) * each]
             draws = _draw_chunk(reduced, rows, size, identifiers, used, thin)
-            _from_draws(summary, rows, draws, reduced, level)
+            _from_draws(into, rows, draws, reduced, level)
 
         map_chunks(work, -(-len(pending) // each))
+        return pending[mixes_badly(into.rhat[pending], into.ess[pending], plan)]
 
     pending = np.arange(n) if reduced.has_zeros else _from_lattice(reduced, summary, plan, level)
     for thin in _THINNING:
         if len(pending):
-            attempt(pending, thin)
-        pending = pending[mixes_badly(summary.rhat[pending], summary.ess[pending], plan)]
+            pending = attempt(
+                pending, plan.sampler if thin > 1 else plan.sampler.brisk(), thin, summary
+            )
+    if len(pending) and _LAST_RESORT and not (reduced.has_zeros or plan.sampler.weighted):
+        trial = jax.tree.map(np.copy, summary)
+        mended = np.setdiff1d(pending, attempt(pending, _LAST_RESORT, 2, trial))
+        for field, better in zip(*map(jax.tree.leaves, (summary, trial)), strict=True):
+            field[mended] = better[mended]
     return summary
 
 
