@@ -339,7 +339,9 @@ class Fit:
     def _prior_line(self) -> list[str]:
         name, count, spatial = map(self.settings.get, ("prior", "n_clusters", "spatial"))
         words = (
-            f"{name} prior" + f" of {count} clusters" * bool(count) + ", spatial" * bool(spatial)
+            f"{name} prior"
+            + f" with n_clusters {count}" * bool(count)
+            + ", spatial" * bool(spatial)
         )
         return [words] if spatial or name in ("sparse", "mixture") else []
 
