@@ -99,7 +99,7 @@ def clusters(folder: Path) -> pd.DataFrame:
     rows = []
     for seed in range(10):
         p = simulate.proportions(3, 1500, "mixture", seed=seed)
-        truth = simulate.mixtures(3, proportions=p, noise=0.003, seed=seed)
+        truth = simulate.mixtures(3, proportions=p, seed=seed)
         fits = [unmix(truth.data[:1000], 3, prior=prior) for prior in ("mixture", "normal")]
         held = [fit.log_likelihood(truth.data[1000:]).total / 500 for fit in fits]
         errors = [metrics.vertex_error(truth.vertices, fit.vertices) for fit in fits]

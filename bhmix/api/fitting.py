@@ -178,6 +178,8 @@ def _with_prior(job: Job, found: _Estimate, m: int) -> _Estimate:
     else:
         return found._replace(tables=tables)
     run = search.run(search.subsample(problem, search.rows), params, prior_choice.STREAM)
+    if isinstance(prior := run.params.prior, Clusters):
+        run = run._replace(params=run.params._replace(prior=prior.heaviest_first()))
     if problem.known.shape[1] == m:  # the vertices keep their error, and their verdict
         still = np.zeros((len(found.ensemble.steps.shift), run.params.prior.size))
         draws = found.ensemble._replace(steps=found.ensemble.steps._replace(prior=still))

@@ -81,7 +81,7 @@ def test_a_fit_that_cannot_be_saved_leaves_the_earlier_one(fit, tmp_path):
         "import sys, bhmix\ntry: bhmix.load('fit.nc').save('fit.nc')\nexcept OSError: sys.exit(3)"
     )
     # In a process of its own, since HDF5 can crash long after the failure.
-    with files_limited_to(len(before["fit.nc"]) // 2):
+    with files_limited_to(len(before["fit.nc"]) // 20):
         run = subprocess.run([sys.executable, "-Bc", script], cwd=tmp_path, capture_output=True)
     assert (run.returncode, run.stderr) == (3, b"")
     assert contents(tmp_path) == before

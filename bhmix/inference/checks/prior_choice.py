@@ -4,6 +4,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from bhmix.inference.checks.spread import divergence
 from bhmix.inference.em import clustering
 from bhmix.inference.em.clustering import Trial
 from bhmix.inference.em.estimate import Search
@@ -16,6 +17,7 @@ from bhmix.models.reduced import free_proportions
 from bhmix.space.simplex import ilr
 
 STREAM = 1000  # apart from those of the restarts
+_FITTING = 0.045  # the divergence under which clusters describe the data
 _CLEARLY = 2.0  # standard errors
 
 
@@ -48,6 +50,15 @@ def _posed(problem: Problem, prior: Clusters) -> Problem:
     return problem._replace(prior=Clusters, spread=len(prior.weights) / problem.weights.sum())
 
 
+def _dilated(problem: Problem, params: Parameters) -> Parameters:
+    """With most observations inside. A cluster that lies on a face would never leave it."""
+    least = free_proportions(params, problem.observations.scores).min(axis=1)
+    (j, m), h = (problem.known.shape[1], params.vertices.shape[1]), params.vertices
+    growth = np.clip(-m * np.quantile(least, 0.1), 0.1, 1) * (np.arange(m) >= j)
+    vertices = h + growth * (h - h.mean(axis=1, keepdims=True))
+    return params._replace(vertices=vertices, prior=IlrNormal(np.zeros(m - 1), 4 * np.eye(m - 1)))
+
+
 def as_clusters(problem: Problem, params: Parameters, search: Search, count: int | None) -> Start:
     """The vertices move only if a few clusters describe the data. Many can take any shape.
 
@@ -55,14 +66,15 @@ def as_clusters(problem: Problem, params: Parameters, search: Search, count: int
     ones place the vertices first, and the clusters are counted again.
     """
     small, seed = search.subsample(problem), search.seed
-    trials = clustering.compare(small, params, count, seed)
-    prior = _lowest_bic(trials)
+    draws = clustering.sample(small, params, seed)
+    prior = _lowest_bic(trials := clustering.compare(draws, count, seed))
     if len(prior.weights) > 1 and problem.known.shape[1] < search.m:
-        first = min(trials[count is None :], key=lambda trial: trial.bic + 2 * trial.overlap).prior
-        moved = search.explore(_posed(small, first), params._replace(prior=first), STREAM).params
-        again = clustering.compare(small, moved, None, seed)
+        wider = _dilated(small, params)
+        first = clustering.most_separate(clustering.sample(small, wider, seed), count, seed)
+        moved = search.explore(_posed(small, first), wider._replace(prior=first), STREAM).params
+        again = clustering.compare(clustering.sample(small, moved, seed), None, seed)
         recounted = len(_lowest_bic(again).weights)
-        if 1 < recounted <= len(first.weights) + 1:
+        if 1 < recounted <= len(first.weights) + 1 and divergence(small, moved, seed) < _FITTING:
             moved = moved if count else moved._replace(prior=_lowest_bic(again))
             return Start(_posed(problem, cast(Clusters, moved.prior)), moved, again)
         if recounted == 1 and count is None:

@@ -16,6 +16,16 @@ def least_spread(problem: Problem) -> float:
     return min(10 / problem.weights.sum(), 1.0)
 
 
+def divergence(problem: Problem, params: Parameters, seed: int) -> float:
+    """Between the data and data simulated from the fit."""
+    rng, n = np.random.default_rng(seed), len(problem.weights)
+    # Resampled by weight, so that rare materials are as rare as they are in the scene.
+    rows = rng.choice(n, 2 * SEARCH_ROWS, p=problem.weights / problem.weights.sum())
+    if np.ptp(problem.weights) == 0:
+        rows = rng.permutation(n)[: 2 * SEARCH_ROWS]
+    return misfit.divergence(*misfit.compare(params, problem.observations.take(rows), rng))
+
+
 def choose_spread(
     problem: Problem, search: Search, given: Parameters | None
 ) -> tuple[float, Parameters]:
@@ -27,13 +37,10 @@ def choose_spread(
     least = least_spread(problem)
     small = search.subsample(problem._replace(spread=max(least, 0.02)))
     probe = search.explore(small, given or search.start(small), 0).params
-    rng, n = np.random.default_rng(search.seed), len(problem.weights)
-    # Resampled by weight, so that rare materials are as rare as they are in the scene.
-    rows = rng.choice(n, 2 * SEARCH_ROWS, p=problem.weights / problem.weights.sum())
-    if np.ptp(problem.weights) == 0:
-        rows = rng.permutation(n)[: 2 * SEARCH_ROWS]
-    divergence = misfit.divergence(*misfit.compare(probe, problem.observations.take(rows), rng))
     # Where the data reach the faces, they hold the simplex open, and more spread costs nothing.
     harmless = min(0.004 * probe.prior.variance**2, 0.15)
-    spread = min(max(least, harmless) + (divergence / _MISFIT_UNIT) ** 2, _WIDEST_SPREAD)
+    spread = min(
+        max(least, harmless) + (divergence(problem, probe, search.seed) / _MISFIT_UNIT) ** 2,
+        _WIDEST_SPREAD,
+    )
     return float(f"{spread:.2g}"), probe

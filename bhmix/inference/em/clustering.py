@@ -3,9 +3,11 @@
 Reweighting those draws gives the marginal likelihood under any other prior with no more sampling.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.posterior import summaries
@@ -27,16 +29,15 @@ class Trial(NamedTuple):
     prior: Clusters
     gain: float  # in log-likelihood over the plainer prior
     bic: float
-    overlap: float  # the labels' entropy
 
 
-class _Draws(NamedTuple):
+class Draws(NamedTuple):
     z: np.ndarray  # (draw, n, d)
     log_density: np.ndarray  # (draw, n) under the plainer prior
     weights: np.ndarray  # (n,) with a mean of 1
 
 
-def _maximised(draws: _Draws, chances: np.ndarray) -> Clusters:
+def _maximised(draws: Draws, chances: np.ndarray) -> Clusters:
     """For the `chances` (K, draw, n). Each cluster also counts one observation of unit variance."""
     z, each = draws.z.reshape(-1, draws.z.shape[-1]), []
     shares = (chances * draws.weights).reshape(len(chances), -1)
@@ -48,7 +49,7 @@ def _maximised(draws: _Draws, chances: np.ndarray) -> Clusters:
     return Clusters.of((counts + 1) / (counts + 1).sum(), each)
 
 
-def _improved(draws: _Draws, prior: Clusters, steps: int) -> Trial:
+def _improved(draws: Draws, prior: Clusters, steps: int) -> Trial:
     for step in range(steps + 1):
         logs = prior.log_joint(draws.z) - draws.log_density
         top = logs.max(axis=(0, 1))
@@ -57,44 +58,62 @@ def _improved(draws: _Draws, prior: Clusters, steps: int) -> Trial:
         if step < steps:
             prior = _maximised(draws, odds / total)
     gain = float(draws.weights @ (top + np.log(total / len(draws.z))))
-    labels = odds.sum(axis=1) / total
-    entropy = -float(draws.weights @ (labels * np.log(labels + 1e-300)).sum(axis=0))
-    return Trial(prior, gain, (prior.size - 1) * np.log(len(total)) - 2 * gain, entropy)
+    return Trial(prior, gain, (prior.size - 1) * np.log(len(total)) - 2 * gain)
 
 
-def _seeded(draws: _Draws, count: int, rng: np.random.Generator) -> Clusters:
-    """By k-means on the proportions, where the long tails of log-ratios count for little."""
-    p = ilr_inverse(draws.z).mean(axis=0)
-    centres, need = p[:0], draws.weights
+def _seeded(draws: Draws, count: int, rng: np.random.Generator) -> tuple[Clusters, float]:
+    """By k-means on the proportions, where the long tails of log-ratios count for little.
+
+    Also gives how separate they are, by Calinski and Harabasz's ratio.
+    """
+    p, weights = ilr_inverse(draws.z).mean(axis=0), draws.weights
+    centres, need = p[:0], weights
     for _ in range(count):
         centres = np.vstack([centres, p[rng.choice(len(p), p=need / need.sum())]])
-        need = draws.weights * (((p[:, None] - centres) ** 2).sum(axis=-1).min(axis=1) + 1e-12)
+        need = weights * (cdist(p, centres, "sqeuclidean").min(axis=1) + 1e-12)
     for _ in range(8):
-        members = np.eye(count)[((p[:, None] - centres) ** 2).sum(axis=-1).argmin(axis=1)].T
-        centres = (members * draws.weights) @ p / ((members @ draws.weights)[:, None] + 1e-12)
-    return _maximised(draws, np.repeat(members[:, None], len(draws.z), 1) / len(draws.z))
-
-
-def compare(problem: Problem, params: Parameters, count: int | None, seed: int) -> list[Trial]:
-    """Of `count` clusters, or of 1, 2, ... until two more have not lowered the BIC."""
-    rows = np.flatnonzero(~problem.has_recipe)
-    if len(rows) < 2 * (count or 1):
-        raise ValueError(
-            f"{count or 1} clusters need at least {2 * (count or 1)} observations without a "
-            f"recipe, and there are {len(rows)}. Lower n_clusters, or use another prior."
-        )
-    reduced, rng = reduce(params, problem.observations.take(rows)), np.random.default_rng(seed)
-    p, _ = summaries.draw(
-        reduced, rows.astype("u4"), summaries.Plan(SAMPLERS["hmc"], 1, BLOCK, seed)
+        members = np.eye(count)[cdist(p, centres).argmin(axis=1)].T
+        centres = (members * weights) @ p / ((members @ weights)[:, None] + 1e-12)
+    within, whole = (
+        weights @ ((p - c) ** 2).sum(1) for c in (members.T @ centres, weights @ p / len(p))
     )
+    prior = _maximised(draws, np.repeat(members[:, None], len(draws.z), 1) / len(draws.z))
+    return prior, (whole / (within + 1e-12) - 1) * (len(p) - count) / max(count - 1, 1)
+
+
+def sample(problem: Problem, params: Parameters, seed: int) -> Draws:
+    """Of the observations without a recipe."""
+    rows = np.flatnonzero(~problem.has_recipe)
+    if len(rows) < 2:
+        raise ValueError("prior='mixture' needs observations without a recipe. Leave it out.")
+    plan = summaries.Plan(SAMPLERS["hmc"], 1, BLOCK, seed)
+    p, _ = summaries.draw(reduce(params, problem.observations.take(rows)), rows.astype("u4"), plan)
     z, weights = ilr(np.maximum(p[0], 1e-30, dtype=float)), problem.weights[rows]
-    draws = _Draws(z, cast(SmoothPrior, params.prior).log_density(z), weights / weights.mean())
+    return Draws(z, cast(SmoothPrior, params.prior).log_density(z), weights / weights.mean())
+
+
+def _counts(draws: Draws, count: int | None, least: int) -> Sequence[int]:
+    if 2 * (count or 1) > (n := len(draws.weights)):
+        raise ValueError(f"{n} observations are too few for {count} clusters. Lower n_clusters.")
+    return [count] if count else range(least, min(_MOST_SEARCHED, n // 2) + 1)
+
+
+def most_separate(draws: Draws, count: int | None, seed: int) -> Clusters:
+    """Two or more. That hardly depends on where the vertices are, as the likelihood does."""
+    rng, counts = np.random.default_rng(seed), _counts(draws, count, 2)
+    starts = (_seeded(draws, k, rng) for k in counts for _ in range(_STARTS))
+    return max(starts, key=lambda start: start[1])[0]
+
+
+def compare(draws: Draws, count: int | None, seed: int) -> list[Trial]:
+    """Of `count` clusters, or of 1, 2, ... until two more have not lowered the BIC."""
+    rng = np.random.default_rng(seed)
     trials: list[Trial] = []
-    for k in [count] if count else range(1, min(_MOST_SEARCHED, len(rows) // 2) + 1):
-        starts = [_improved(draws, _seeded(draws, k, rng), _SHORT) for _ in range(min(k, _STARTS))]
-        trial = _improved(draws, max(starts, key=lambda each: each.gain).prior, _LONG)
-        order = np.argsort(-trial.prior.weights)
-        trials.append(trial._replace(prior=Clusters._make(part[order] for part in trial.prior)))
+    for k in _counts(draws, count, 1):
+        starts = [
+            _improved(draws, _seeded(draws, k, rng)[0], _SHORT) for _ in range(min(k, _STARTS))
+        ]
+        trials.append(_improved(draws, max(starts, key=lambda each: each.gain).prior, _LONG))
         if len(trials) - np.argmin([each.bic for each in trials]) > 2:
             break
     return trials

@@ -147,6 +147,9 @@ class Clusters(NamedTuple):
     def reordered(self, order: np.ndarray) -> "Clusters":
         return self.of(self.weights, [one.reordered(order) for one in self.each])
 
+    def heaviest_first(self) -> "Clusters":
+        return self._make(part[np.argsort(-self.weights)] for part in self)
+
     def _part(self, restraint: Restraint, share: float = 1.0) -> Restraint:
         return restraint._replace(spread=restraint.spread / len(self.weights) / share)
 
