@@ -148,7 +148,7 @@ class Clusters(NamedTuple):
         return self.of(self.weights, [one.reordered(order) for one in self.each])
 
     def heaviest_first(self) -> "Clusters":
-        return self._make(part[np.argsort(-self.weights)] for part in self)
+        return Clusters(*(part[np.argsort(-self.weights)] for part in self))
 
     def _part(self, restraint: Restraint, share: float = 1.0) -> Restraint:
         return restraint._replace(spread=restraint.spread / len(self.weights) / share)
