@@ -20,6 +20,7 @@ _DRAWS = 200
 _VARIANTS = 32
 _MOST_VALUES = 2**22  # of the draws, for them to be kept as curves
 _TELLING = 0.2  # of the posterior's variance
+_TURN = 2.0  # the sd of that turn at a corner, in gaps
 _E_STEPS = 6  # Monte Carlo noise in the scores would pass for information
 
 
@@ -68,7 +69,10 @@ def _outward(
     """(draw, m, m) shifts to where the faces may lie beyond quiet data."""
     m = params.vertices.shape[1]
     gaps = faces.gaps(params, expected, len(problem.weights))[:, None] * (1 - np.eye(m))
-    gaps = gaps * rng.exponential(size=(_DRAWS, m, m))
+    # A face can also turn about its outermost observation, and then one of its corners moves in.
+    turns = rng.standard_normal((_DRAWS, m, m)) * (1 - np.eye(m))
+    turns -= turns.sum(axis=2, keepdims=True) / (m - 1)
+    gaps = gaps * (rng.exponential(size=(_DRAWS, m, m)) + _TURN * turns)
     gaps[..., : problem.known.shape[1]] = 0
     if problem.recipes is not None:  # a vertex with a pure sample is where that is
         gaps *= np.nanmax(problem.recipes, axis=0, initial=0) < 1
