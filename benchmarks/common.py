@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import bhmix
@@ -20,6 +21,14 @@ def unmix(*arguments: Any, **options: Any) -> bhmix.Fit:
         warnings.simplefilter("ignore", bhmix.FitWarning)
         warnings.simplefilter("ignore", bhmix.DataWarning)
         return bhmix.unmix(*arguments, progress=False, **options)
+
+
+def linear_mixtures(m: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Smooth spectra of 200 bands, and n uniform mixtures of them at 40 dB."""
+    rng = np.random.default_rng(m)
+    vertices = 0.1 + np.cumsum(rng.normal(0, 0.05, (m, 200)), axis=1) ** 2
+    clean = rng.dirichlet(np.ones(m), n) @ vertices
+    return vertices, np.abs(rng.normal(clean, 0.01 * np.sqrt(np.mean(clean**2))))
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:

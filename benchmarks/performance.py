@@ -1,15 +1,19 @@
 """Time and memory of whole jobs. Memory is measured as Linux reports it."""
 
 import argparse
+import collections
+import contextlib
+import functools
 import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
-from common import show, timed, unmix
+from common import linear_mixtures, show, timed, unmix
 from scipy.optimize import nnls
 
 import bhmix
@@ -86,17 +90,69 @@ def indian_pines(device: str) -> pd.DataFrame:
     return table.assign(ratio=table.seconds / seconds["FCLS alone"])
 
 
+def stages(device: str) -> pd.DataFrame:
+    """Where the compiled fit of Indian Pines spends its time, as medians of 5 seeds."""
+    from bhmix.api import encoding, fitting, posing, training
+    from bhmix.inference.checks import alternatives
+    from bhmix.inference.em import estimate
+    from bhmix.inference.posterior import summaries
+
+    watched = {
+        "The basis and the noise scales": [
+            (training, "collect"),
+            (posing, "balanced"),
+            (posing, "pose_blind"),
+        ],
+        "EM: the probe for the spread": [(fitting, "choose_spread")],
+        "EM: the restarts": [(estimate, "_restart")],
+        "EM: all after the probe": [(estimate, "estimate")],
+        "The vertices' own error": [(fitting, "_draw_ensemble")],
+        "Checks of the model": [(alternatives, "doubts")],
+        "The maps: encoding": [(encoding, "encode")],
+        "The maps: the lattice": [(summaries, "_from_lattice")],
+        "The maps: lattice and chains": [(summaries, "summarise")],
+    }
+    scene, rounds = bhmix.datasets.indian_pines(), []
+
+    def clocked(stage: str, work, *arguments):
+        result, seconds = timed(work, *arguments)
+        rounds[-1][stage] += seconds
+        return result
+
+    with contextlib.ExitStack() as stack, tempfile.TemporaryDirectory() as folder:
+        for stage, places in watched.items():
+            for module, name in places:
+                clock = functools.partial(clocked, stage, getattr(module, name))
+                stack.enter_context(mock.patch.object(module, name, clock))
+        write_scene(cube := Path(folder, "cube.img"), scene.values.reshape(-1, 200), 21)
+        for seed in range(-1, 5):
+            rounds.append(spent := collections.Counter())
+            spent["All"] = timed(unmix, scene, 4, seed=abs(seed), device=device)[1]
+            spent["Reading a cube of that size"] = timed(lambda: bhmix.read(cube).values)[1]
+            spent["EM: ranking, and the last run"] = (
+                spent.pop("EM: all after the probe") - spent["EM: the restarts"]
+            )
+            spent["The maps: chains"] = (
+                spent.pop("The maps: lattice and chains") - spent["The maps: the lattice"]
+            )
+    return pd.DataFrame(rounds[1:]).median().rename_axis("stage").to_frame("seconds")
+
+
 def beside_nnls(device: str) -> pd.DataFrame:
     """`infer` on 100,000 pixels of 200 bands at 40 dB, with the vertices given."""
-    rng, rows = np.random.default_rng(0), []
+    rows = []
     for m in (4, 9):
-        vertices = 0.1 + np.cumsum(rng.normal(0, 0.05, (m, 200)), axis=1) ** 2
-        clean = rng.dirichlet(np.ones(m), 100_000) @ vertices
-        data = np.abs(rng.normal(clean, 0.01 * np.sqrt(np.mean(clean**2))))
+        vertices, data = linear_mixtures(m, 100_000)
         for options in ({"mixing": "linear"}, {"alpha": 1}):
             fit = unmix(data[:2000], m, known_vertices=vertices, device=device, **options)
-            loop = timed(lambda: [nnls(vertices.T, x) for x in data])[1]  # noqa: B023
-            own = timed(fit.infer, data, device=device, progress=False)[1]
+            rounds = [
+                (
+                    timed(list, map(functools.partial(nnls, vertices.T), data))[1],
+                    timed(fit.infer, data, device=device, progress=False)[1],
+                )
+                for _ in range(5)
+            ]
+            loop, own = np.median(rounds, axis=0)
             rows.append([m, str(options), loop, own, own / loop])
     return pd.DataFrame(rows, columns=["m", "options", "nnls, seconds", "infer, seconds", "ratio"])
 
@@ -222,7 +278,7 @@ def scaling(device: str) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["n", "m", "bands", "unmix, seconds", "infer alone"])
 
 
-_PARTS = indian_pines, beside_nnls, beside_release, reading, streaming, streaming_options
+_PARTS = indian_pines, stages, beside_nnls, beside_release, reading, streaming, streaming_options
 PARTS = {part.__name__: part for part in (*_PARTS, compilation, scaling)}
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Effective draws a second on Indian Pines, beside NumPyro's NUTS on the plain model."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -9,12 +10,7 @@ from common import show, timed, unmix
 from numpyro.infer import MCMC, NUTS
 
 import bhmix
-from bhmix.inference.posterior import chart
-from bhmix.inference.posterior.chunks import CPU_CHUNK, load_chunk
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
-from bhmix.inference.samplers import base, hmc
-from bhmix.models.params import Observations
-from bhmix.models.reduced import reduce
 
 CHAINS, DRAWS, WARMUP, PLATE = 2, 200, 200, 256
 
@@ -31,7 +27,7 @@ def describe(name: str, draws: np.ndarray, seconds: float) -> dict:
     }
 
 
-def plain_nuts(fit: bhmix.Fit, scores: np.ndarray) -> dict:
+def plain_nuts(fit: bhmix.Fit, scores: np.ndarray) -> Callable[[int], dict]:
     @jax.jit  # around the whole run, so that the second call compiles nothing
     def run(key: jax.Array) -> jax.Array:
         kernel = NUTS(lambda: bhmix.mixture_model(fit.params, scores))
@@ -40,57 +36,33 @@ def plain_nuts(fit: bhmix.Fit, scores: np.ndarray) -> dict:
         return mcmc.get_samples()["proportions"]
 
     compiled = run.lower(jax.random.key(0)).compile()
-    # One thread for each chain, so that it has both cores too.
-    with ThreadPoolExecutor(CHAINS) as pool:
-        keys = list(map(jax.random.key, range(CHAINS)))
-        draws, seconds = timed(
-            lambda: np.stack(list(pool.map(lambda key: np.asarray(compiled(key)), keys)))
-        )
-    return describe("NumPyro NUTS, plain model", draws, seconds)
+
+    def measure(seed: int) -> dict:
+        keys = jax.random.split(jax.random.key(seed), CHAINS)
+        # One thread for each chain, so that it has both cores too.
+        with ThreadPoolExecutor(CHAINS) as pool:
+            draws, seconds = timed(
+                lambda: np.stack(list(pool.map(lambda key: np.asarray(compiled(key)), keys)))
+            )
+        return describe("NumPyro NUTS, plain model", draws, seconds)
+
+    return measure
 
 
-def gradient_share(fit: bhmix.Fit, scores: np.ndarray) -> float:
-    """The time of the gradients that a block of draws needs, over the time of that block."""
-    reduced = reduce(fit._model.params, Observations.gaussian(scores))
-    site = chart.locate_afresh(
-        chart.tabulate(reduced.shared), load_chunk(reduced, np.arange(CPU_CHUNK))
-    )
-    state = base.start_chains(np.zeros(2, "u4"), np.arange(CPU_CHUNK, dtype="u4"), len(reduced.y))
-    count = int(hmc.LEAPFROGS.sum())
-
-    @jax.jit
-    def gradients(where: chart.Chart, u: jax.Array) -> jax.Array:
-        return jax.lax.fori_loop(0, count, lambda _, at: at - 1e-4 * where.rough_gradient(at), u)
-
-    calls = (
-        lambda: gradients(site.chart, site.frame.mode),
-        lambda: hmc.advance(site.chart, site.frame, state, 0, hmc.LEAPFROGS),
-    )
-    bare, block = (
-        min(timed(lambda call=call: jax.block_until_ready(call()))[1] for _ in range(200))
-        for call in calls
-    )
-    return bare / block
+def own(fit: bhmix.Fit, pixels: np.ndarray, name: str, seed: int) -> dict:
+    fit.sample(pixels[:2], DRAWS, CHAINS, name)
+    result, seconds = timed(fit.sample, pixels, DRAWS, CHAINS, name, seed=seed)
+    return describe(f'fit.sample, "{name}"', result.posterior["proportions"].values, seconds)
 
 
 if __name__ == "__main__":
     scene = bhmix.datasets.indian_pines()
     fit = unmix(scene, 4, noise="full", n_basis=10)
-    pixels = scene.values.reshape(-1, scene.sizes["band"])
-    some = np.random.default_rng(0).permutation(pixels)
-    scores = fit.coefficients(some[:CPU_CHUNK]).values
-    rows = [plain_nuts(fit, scores[:PLATE])]
-    for name, data in (("hmc", pixels), ("nuts", some[:2048]), ("importance", some[:2048])):
-        fit.sample(some[:2], DRAWS, CHAINS, name)
-        result, seconds = timed(fit.sample, data, DRAWS, CHAINS, name)
-        rows.append(
-            describe(f'fit.sample, "{name}"', result.posterior["proportions"].values, seconds)
-        )
-    table = pd.DataFrame(rows)
-    table["ratio"] = (
-        (table["effective draws a second"] / rows[0]["effective draws a second"])
-        .round()
-        .astype(int)
-    )
-    show("Effective draws", table)
-    print(f"\nBare gradient evaluations take {gradient_share(fit, scores):.0%} of the time of HMC.")
+    pixels = np.random.default_rng(0).permutation(scene.values.reshape(-1, scene.sizes["band"]))
+    plain, rows = plain_nuts(fit, fit.coefficients(pixels[:PLATE]).values), []
+    for seed in range(5):  # in turn, so that a slow spell of the machine falls on both
+        rows += [plain(seed), own(fit, pixels, "hmc", seed)]
+    rows += [own(fit, pixels[:2048], name, 0) for name in ("nuts", "importance")]
+    table = pd.DataFrame(rows).groupby("sampler", sort=False).median()
+    rates = table["effective draws a second"]
+    show("Effective draws", table.assign(ratio=(rates / rates.iloc[0]).round().astype(int)))

@@ -97,7 +97,8 @@ class Unmixer(TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> np.ndarray:
         """Posterior mean proportions. Unless `spatial`, a row's depend on that row alone."""
-        data, request = self._checked(X), Request(seed=self.seed, keyed_by_values=True)
+        # Whatever its size, so that a row's result does not depend on its batch.
+        data, request = self._checked(X), Request(seed=self.seed, keyed_by_values=True, size=np.inf)
         return self.fit_._infer(data, request, None, False)["proportion"].values
 
     def inverse_transform(self, X: Any) -> np.ndarray:

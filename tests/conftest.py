@@ -1,7 +1,14 @@
+import atexit
 import os
+import shutil
+import tempfile
 
 os.environ["MPLBACKEND"] = "agg"
 os.environ["BHMIX_CACHE"] = ""
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # one run's workers and subprocesses share one
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="bhmix-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
 import pytest
 from hypothesis import HealthCheck, settings

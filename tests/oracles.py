@@ -1,7 +1,10 @@
 """Slow, direct computations to test the fast ones against."""
 
+import contextlib
+
 import jax
 import numpy as np
+from jax import export
 from scipy import special, stats
 
 from bhmix import Params, simulate
@@ -60,7 +63,7 @@ def expectations_of(prior, p):
     """What the E-step would give for the draws `p` (draw, n, m), at a noise precision of 1."""
     mean, logs = p.mean(axis=0), np.log(p).swapaxes(1, 2)
     local = jax.tree.map(lambda table: table[..., :1], prior.localised())
-    ratios = [Ratios(draw[1:] - draw[0], np.exp(draw[1:]), np.exp(draw[0])) for draw in logs]
+    ratios = [Ratios(draw[1:] - draw[0], np.exp(draw[1:]), draw[0]) for draw in logs]
     with jax.enable_x64(True):
         terms = [local.statistics(draw, logs[0], at) for draw, at in zip(logs, ratios, strict=True)]
     return Expectations(
@@ -112,3 +115,26 @@ def measured(n=120, noise=0.02, brightness_sd=0.0, concentration=0.4, seed=0):
 def assert_within_error(estimates, exact, slack=0.0):
     error = estimates.std(axis=0, ddof=1) / np.sqrt(len(estimates))
     assert (np.abs(estimates.mean(axis=0) - exact) < 4.5 * error + slack).all()
+
+
+def lowered(function, *arguments):
+    """The program for CUDA, which must neither call the host nor use a CPU's LAPACK."""
+    function = function if hasattr(function, "lower") else jax.jit(function)
+    text = export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+    assert "callback" not in text and "lapack" not in text
+    return text
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list of all that JAX traces, lowers or compiles meanwhile."""
+    events = []
+
+    def listen(event, duration, **_):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

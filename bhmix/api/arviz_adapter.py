@@ -11,7 +11,7 @@ from bhmix.api.results import VERSION, Model
 from bhmix.api.stackable import Draws, DrawsTree
 from bhmix.api.surroundings import lattice_of
 from bhmix.inference.checks import misfit
-from bhmix.inference.posterior import combinations, summaries
+from bhmix.inference.posterior import combinations, draws
 from bhmix.inference.posterior.messages import with_neighbours
 from bhmix.io.source import Source
 from bhmix.models.bundles import Bundles
@@ -47,7 +47,8 @@ def _from_chains(
     reduced = reduce(model.params, observations)
     if model.neighbours is not None and (lattice := lattice_of(source, model.neighbours)):
         reduced = with_neighbours(reduced, model.neighbours, usable, lattice)
-    p, stats = summaries.draw(reduced, np.flatnonzero(usable).astype(np.uint32), request.plan)
+    plan = request.covering(source.size).plan
+    p, stats = draws.draw(reduced, np.flatnonzero(usable).astype(np.uint32), plan)
 
     def for_each_draw(function: Any) -> np.ndarray:
         return np.array([[function(draw).astype("f4") for draw in chain] for chain in p])

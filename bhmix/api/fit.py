@@ -2,20 +2,21 @@
 
 import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from bhmix.api import arviz_adapter, lazy, maps, preview, storage, tally
+from bhmix.api import arviz_adapter, encoding, lazy, maps, preview, storage, tally
 from bhmix.api.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
 from bhmix.api.applying import open_for
+from bhmix.api.inputs import named
 from bhmix.api.options import Request, check_integer, check_level, check_request, check_sampler
 from bhmix.api.results import Account, Maps, Model
 from bhmix.inference.checks import misfit, trust
 from bhmix.inference.posterior import combinations
-from bhmix.inference.posterior.chunks import seed_words, using
+from bhmix.inference.posterior.chunks import seed_words, single_threaded_blas, using
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.io.source import Source
 from bhmix.models.params import Observations, Params
@@ -43,6 +44,10 @@ class Fit:
         return (
             maps.pooled(self._summaries) if isinstance(self._summaries, dict) else self._summaries
         )
+
+    @property
+    def _size(self) -> int:
+        return self._maps["residual"].size
 
     @property
     def vertices(self) -> xr.DataArray:
@@ -159,14 +164,17 @@ class Fit:
         return source, rows
 
     def _observe(self, data: Any) -> tuple[Source, np.ndarray, Observations]:
-        def encode(values: np.ndarray) -> np.ndarray:
-            return np.column_stack(self._model.encoder.encode(values)[0][:2])
-
-        source, rows = self._by_rows(data, encode, len(self.params.vertices) + 1)
-        usable = ~np.isnan(rows[:, 0])
+        encoder = self._model.encoder
+        source = data if isinstance(data, Source) else open_for(self._model, data)
+        with single_threaded_blas():
+            parts = [encoding.encode(encoder, source.load(block)) for block in source.blocks()]
+        for note in functools.reduce(tally.Tally.plus, (p.counts for p in parts)).data_notes():
+            warn(note, DataWarning)
+        columns = zip(*((part.usable, *part.observations[:2]) for part in parts), strict=True)
+        usable, scores, scale = map(np.concatenate, columns)
         if not usable.any():
             raise ValueError("No observation is usable: all are masked, NaN or zero.")
-        return source, usable, Observations(rows[usable, :-1], rows[usable, -1], self.dof)
+        return source, usable, Observations(scores, scale, self.dof)
 
     def coefficients(self, data: Any) -> xr.DataArray:
         """(..., score) the centred scores c that `params` describes."""
@@ -203,15 +211,12 @@ class Fit:
         """
         request = check_request(level, draws, chains, sampler, seed, vertex_uncertainty, device)
         check_sampler(sampler, self.settings["prior"])
-        if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
-            masks = mask if isinstance(mask, Mapping) else dict.fromkeys(data, mask)
-            return {
-                n: self._infer(each, request, masks.get(n), progress) for n, each in data.items()
-            }
+        if (inputs := named(data, mask)) is not None:
+            return {name: self._infer(each, request, own, progress) for name, each, own in inputs}
         return self._infer(data, request, mask, progress)
 
     def _infer(self, data: Any, request: Request, mask: Any, progress: bool) -> xr.Dataset:
-        source = open_for(self._model, data, mask)
+        source, request = open_for(self._model, data, mask), request.covering(self._size)
         for note in source.array.attrs.get("notes", "").splitlines():
             if note.startswith("The input was"):  # resampled or scaled
                 warn(note, DataWarning)
@@ -241,9 +246,9 @@ class Fit:
         """Posterior draws of the proportions, for ArviZ: InferenceData (0.x) or DataTree (1.x)."""
         request = check_request(0.9, draws, chains, sampler, seed, device=device, summarised=False)
         check_sampler(sampler, self.settings["prior"])
-        size = open_for(self._model, data).size
-        arviz_adapter.check_size(self._model, request, size, posterior_predictive)
-        observed = self._observe(data)
+        source, request = open_for(self._model, data), request.covering(self._size)
+        arviz_adapter.check_size(self._model, request, source.size, posterior_predictive)
+        observed = self._observe(source)
         with using(device):
             return arviz_adapter.sample(
                 self._model, request, *observed, log_likelihood, posterior_predictive
@@ -351,7 +356,7 @@ class Fit:
         shares = ", ".join(f"{name} {mean:.2f}" for name, mean in zip(names, means, strict=True))
         noise = "calibrated" if "known_proportions" in self.selection else settings["noise"]
         lines = [
-            f"{len(names)} vertices, {self._maps['residual'].size:,} observations, "
+            f"{len(names)} vertices, {self._size:,} observations, "
             f"{len(self._model.encoder.components.grid)} bands",
             f"mean proportions: {shares}",
         ]

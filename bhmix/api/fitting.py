@@ -18,14 +18,14 @@ from bhmix.inference.checks.spread import choose_spread
 from bhmix.inference.em import estimate, paper, start, warm_up
 from bhmix.inference.em.mcem import TOLERANCE, Record, Run
 from bhmix.inference.em.problem import Problem
-from bhmix.inference.posterior.chunks import seed_words, single_threaded_blas
+from bhmix.inference.posterior.chunks import seed_words
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.io.source import Source
 from bhmix.models.encoders.base import fit_seen
 from bhmix.models.encoders.encoder import Encoder
 from bhmix.models.params import Parameters, Params, checked_start
-from bhmix.models.priors import Clusters, Dirichlet, IlrNormal, name_of
-from bhmix.models.reduced import free_proportions, reduce
+from bhmix.models.priors import PRIORS, Clusters, Dirichlet, IlrNormal, name_of
+from bhmix.models.reduced import free_proportions
 
 _BALANCED = (
     "One material fills most observations, so it was weighted to count as one of the others."
@@ -115,9 +115,6 @@ def _estimate_by_em(job: Job, encoder: Encoder, m: int, given: Any) -> _Estimate
     options, search, tables, probe = job.options, job.search(m), {}, None
     encoder, problem = posing.pose_blind(job, encoder, m)
     given = _given_start(job, given, encoder, problem, m)
-    few = problem.take(np.arange(min(len(problem.weights), estimate.SEARCH_ROWS)))
-    blank = start.complete(few, np.eye(few.observations.scores.shape[1], m))
-    warm_up.compile_all(reduce(blank, few.observations), search.sampler)
     if options.spread is None and problem.prior is IlrNormal:
         spread, probe = choose_spread(problem, search, given)
         problem = problem._replace(spread=spread)
@@ -243,15 +240,14 @@ def fit_model(job: Job, given: Any = None, inputs: Sequence[Source] = ()) -> tup
     if requested.n_vertices is None:
         job, tables["n_vertices"] = automatic.choose_vertices(job)
     m = job.options.n_vertices or 0
-    weighted, encoder = posing.balanced(job, m)
-    with single_threaded_blas():
-        calibrated = _estimate_by_recipes(weighted, encoder, m)
-        found = calibrated or _estimate_by_em(weighted, encoder, m, given)
-        found = _with_prior(weighted, found, m)
-        params, doubts = found.run.params, found.doubts
-        if calibrated is None:
-            known = requested.alpha is None, trust.is_well_placed(found.problem, params)
-            doubts += alternatives.doubts(job.training.sample, job.transform, m, *known)
+    model_form = PRIORS[requested.plain_prior], not job.transform.is_closed, job.search(m).sampler
+    weighted, encoder = warm_up.beside(lambda: posing.balanced(job, m), job.n, m, *model_form)
+    calibrated = _estimate_by_recipes(weighted, encoder, m)
+    found = _with_prior(weighted, calibrated or _estimate_by_em(weighted, encoder, m, given), m)
+    params, doubts = found.run.params, found.doubts
+    if calibrated is None:
+        known = requested.alpha is None, trust.is_well_placed(found.problem, params)
+        doubts += alternatives.doubts(job.training.sample, job.transform, m, *known)
     names = (job.recipes and job.recipes.names) or _names(job.known.names, m)
     doubts = trust.coinciding(params, names) + doubts + trust.wrong_units(params)
 

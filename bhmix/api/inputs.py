@@ -66,21 +66,28 @@ def join(sources: Inputs, scaled: bool) -> tuple[Source, Inputs]:
     return Source(array, each[0].grid, any(source.has_grid for source in each)), sources
 
 
+def named(data: Any, mask: Any) -> list[tuple[Any, Any, Any]] | None:
+    """The name, data and mask of each input, if `data` maps names to inputs."""
+    if not isinstance(data, Mapping) or isinstance(data, xr.Dataset):
+        return None
+    masks = mask if isinstance(mask, Mapping) else dict.fromkeys(data, mask)
+    if unknown := [name for name in masks if name not in data]:
+        raise ValueError(f"There is a mask for {unknown[0]!r}, but no such input. Check its name.")
+    return [(name, each, masks.get(name)) for name, each in data.items()]
+
+
 def open_inputs(
     data: Any, grid: Any, mask: Any, drop_bands: Any, scaled: bool
 ) -> tuple[Source, Inputs]:
     """The second is empty unless `data` maps names to inputs."""
-    if not isinstance(data, Mapping) or isinstance(data, xr.Dataset):
+    if (inputs := named(data, mask)) is None:
         return open_source(data, grid, mask, drop_bands), {}
     if not data or len(set(map(str, data))) < len(data):
         raise ValueError("Give at least one input, and each a name of its own.")
-    masks = mask if isinstance(mask, Mapping) else dict.fromkeys(data, mask)
-    if unknown := [name for name in masks if name not in data]:
-        raise ValueError(f"There is a mask for {unknown[0]!r}, but no such input. Check its name.")
     sources = {}
-    for name, each in data.items():
+    for name, each, own in inputs:
         try:
-            sources[str(name)] = open_source(each, grid, masks.get(name), drop_bands)
+            sources[str(name)] = open_source(each, grid, own, drop_bands)
         except ValueError as error:
             raise ValueError(f"In the input {name!r}: {error}") from error
     return join(sources, scaled)

@@ -106,6 +106,7 @@ def infer(model: Model, request: Request, source: Source) -> xr.Dataset:
     names = {"good_band", "bin_width"}.intersection(array.coords)
     bands = {name: ("band", array[name].values) for name in names}
     counts = tuple(map(len, chunks))
+    request = request.covering(source.size)
     setup = _Setup(model, request, source.grid, bands, margins, counts, order is not None)
     table = da.map_blocks(
         _infer_chunk,

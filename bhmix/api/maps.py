@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
-from bhmix.api import surroundings, tally
+from bhmix.api import encoding, surroundings
 from bhmix.api.options import Request
 from bhmix.api.results import Model
 from bhmix.api.surroundings import Patch
@@ -19,7 +19,7 @@ from bhmix.inference.posterior.chunks import single_threaded_blas, using
 from bhmix.inference.posterior.messages import Lattice, with_neighbours
 from bhmix.io.source import Source
 from bhmix.models.params import Observations
-from bhmix.models.reduced import Reduced, likeliest_brightness, reduce
+from bhmix.models.reduced import Reduced, likeliest_brightness
 
 _BY_VERTEX = ("proportion", "mode", "sd", "lower", "upper")
 _BY_OBSERVATION = ("residual", "ess", "rhat")
@@ -65,7 +65,7 @@ def _summarise(
         asked = request.vertex_uncertainty
         if not (ensemble.matters if asked is None else asked):
             return summary
-        variants = [reduce(other, observations) for other in ensemble.variants(model.params)]
+        variants = [encoding.reduce_all(v, observations) for v in ensemble.variants(model.params)]
         if reduced.nearby is not None:  # the neighbours' proportions move with the vertices too
             variants = [
                 variant._replace(nearby=reduced.nearby + shift.T @ reduced.nearby)
@@ -84,16 +84,14 @@ def infer_block(
 ) -> Block:
     """Of the rows `own`. Their random numbers come from their identifiers, not from the block."""
     encoder, params = model.encoder, model.params
-    around, rows = encoder.usable_rows(values)
+    around, observations, leftover, counts = encoding.encode(encoder, values, own)
     usable = around[own]
     kept = slice(None) if lattice is None else (np.cumsum(around) - 1)[own][usable]
-    counts = tally.count(usable, rows[kept], encoder.transform)
     table = np.full((len(usable), width(model)), np.nan, "f4")
     if not usable.any():
         return table, counts
     if request.keyed_by_values:
         identifiers = np.array([zlib.crc32(row.tobytes()) for row in values[own]])
-    observations, leftover = encoder.encode(rows)
     if model.bundles is not None:
         summary, fitted = combinations.summarise(
             combinations.tabulate(model.bundles, params),
@@ -101,17 +99,17 @@ def infer_block(
             request.plan,
             request.level,
         )
+        misfit = ((observations.scores - fitted) ** 2).sum(axis=1) + leftover
     else:
-        reduced = reduce(params, observations)
+        reduced = encoding.reduce_all(params, observations)
         if lattice is not None and model.neighbours is not None:
             reduced = with_neighbours(reduced, model.neighbours, around, lattice).take(
                 np.asarray(kept)
             )
             observations, leftover = observations.take(kept), leftover[kept]
         summary = _summarise(model, request, observations, reduced, identifiers[usable])
-        brightness = likeliest_brightness(reduced, summary.proportion)[:, None]
-        fitted = brightness * summary.proportion @ params.vertices.T
-    misfit = ((observations.scores - fitted) ** 2).sum(axis=1) + leftover
+        amounts = likeliest_brightness(reduced, summary.proportion)[:, None] * summary.proportion
+        misfit = encoding.misfit(observations.scores, params.vertices, amounts) + leftover
     residual = np.sqrt(misfit / encoder.components.grid.weights.sum())
     if not encoder.transform.is_closed:
         residual = encoder.transform.restore(residual)  # in the data's units
@@ -138,6 +136,7 @@ def patches(model: Model, source: Source, blocks: list[range]) -> Iterator[tuple
 def infer_blocks(
     model: Model, request: Request, source: Source, blocks: list[range]
 ) -> Iterator[tuple[range, Block]]:
+    request = request.covering(source.size)
     with single_threaded_blas():
         for patch, block in patches(model, source, blocks):
             yield block, infer_patch(model, request, patch, block)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bhmix.inference.em.clustering import MOST_CLUSTERS
-from bhmix.inference.posterior import summaries
+from bhmix.inference.posterior.draws import Plan
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.encoders import TRANSFORMS
 from bhmix.models.noise import NOISES
@@ -208,10 +208,14 @@ class Request(NamedTuple):
     vertex_uncertainty: bool | None = None  # None leaves it to the fit
     device: str | None = None
     keyed_by_values: bool = False  # a row's random numbers come from its values, not its place
+    size: float = 0  # see `Plan`
+
+    def covering(self, size: float) -> "Request":
+        return self._replace(size=max(self.size, size))
 
     @property
-    def plan(self) -> summaries.Plan:
-        return summaries.Plan(SAMPLERS[self.sampler], self.chains, self.draws, self.seed)
+    def plan(self) -> Plan:
+        return Plan(SAMPLERS[self.sampler], self.chains, self.draws, self.seed, self.size)
 
 
 def check_request(

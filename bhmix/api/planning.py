@@ -11,6 +11,7 @@ from bhmix.api.job import start_job
 from bhmix.api.options import Options, check_options
 from bhmix.api.recipes import Recipes, count_vertices, load_recipes
 from bhmix.api.results import Account, Maps, Model
+from bhmix.inference.posterior.chunks import single_threaded_blas
 from bhmix.io.source import Source
 
 
@@ -38,8 +39,9 @@ class Task:
         if given.library is not None:
             library = load_classified(given.library, given.classes, self.source)
             return library_fit.fit_library(self.source, library, self.options)
-        job = start_job(self.source, self.options, given.known_vertices, self.recipes, tick)
-        return fitting.fit_model(job, given.start, list(self.inputs.values()))
+        with single_threaded_blas():
+            job = start_job(self.source, self.options, given.known_vertices, self.recipes, tick)
+            return fitting.fit_model(job, given.start, list(self.inputs.values()))
 
     def maps(self, infer: Callable[[Source], Any]) -> Maps:
         if self.inputs:

@@ -37,7 +37,7 @@ def _on_cluster(
         raise OSError(f"No Dask scheduler answers at {address}. Check the address.") from error
     with client:
         # Submitted and not scattered, so that it can be rebuilt if its worker is lost.
-        setup = client.submit(_keep, (model, request), pure=False)
+        setup = client.submit(_keep, (model, request.covering(source.size)), pure=False)
         waiting = maps.patches(model, source, blocks)
         running: dict[Any, range] = {}
         finished = distributed.as_completed(loop=client.loop)

@@ -19,6 +19,7 @@ from scipy.special import gammaln
 
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import Prior, Sparse
+from bhmix.space.backend import xp
 from bhmix.space.least_squares import barycentric
 
 # So large a tail makes the t form equal the Gaussian one in float32, and one program serves both.
@@ -63,14 +64,14 @@ def reduce(params: Parameters, observations: Observations) -> Reduced:
     scores, scale, dof = observations
     k = scores.shape[1]
     centre = 0 if params.has_brightness else params.vertices.mean(axis=1)
-    white, log_det = params.noise.whiten(np.vstack([params.vertices.T, scores]) - centre)
-    corners, white = np.split(white, [params.vertices.shape[1]])
-    plane = np.linalg.qr((corners if params.has_brightness else corners[:-1]).T)[0]
+    corners, log_det = params.noise.whiten(params.vertices.T - centre)
+    white, _ = params.noise.whiten(scores - centre)
+    plane = xp.linalg.qr((corners if params.has_brightness else corners[:-1]).T)[0]
     y = plane.T @ white.T
-    off_plane = ((white - y.T @ plane.T) ** 2).sum(axis=1)
+    off_plane = xp.maximum(xp.einsum("nk,nk->n", white, white) - (y * y).sum(axis=0), 0)
     surprise = off_plane / scale**2
 
-    offset = -0.5 * log_det - k * np.log(scale)
+    offset = -0.5 * log_det - k * xp.log(scale)
     if np.isinf(dof):
         tail, gain = _GAUSSIAN_TAIL, scale**-2.0
         offset += -0.5 * (k * np.log(2 * np.pi) + surprise)
@@ -78,7 +79,7 @@ def reduce(params: Parameters, observations: Observations) -> Reduced:
         tail = dof + k
         gain = tail / (dof + surprise) / scale**2
         offset += gammaln(tail / 2) - gammaln(dof / 2) - 0.5 * k * np.log(dof * np.pi)
-        offset -= 0.5 * tail * np.log1p(surprise / dof)
+        offset -= 0.5 * tail * xp.log1p(surprise / dof)
     shared = Shared(plane.T @ corners.T, np.asarray(tail), params.prior, params.brightness_sd)
     stiffness = None if params.brightness_sd is None else gain * (scale / params.brightness_sd) ** 2
     return Reduced(shared, y, gain, offset, off_plane, stiffness)
@@ -89,7 +90,7 @@ def likeliest_brightness(reduced: Reduced, proportions: np.ndarray) -> np.ndarra
     if reduced.stiffness is None:
         return np.ones(proportions.shape[:-1])
     f, slack = proportions @ reduced.shared.design.T, reduced.stiffness / reduced.gain
-    return (np.vecdot(f, reduced.y.T) + slack) / (np.vecdot(f, f) + slack)
+    return (xp.vecdot(f, reduced.y.T) + slack) / (xp.vecdot(f, f) + slack)
 
 
 def log_likelihood(reduced: Reduced, proportions: np.ndarray) -> np.ndarray:

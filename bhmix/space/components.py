@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike
 from bhmix.space.grid import Grid, as_grid
 from bhmix.space.operations import clr
 from bhmix.space.splines import spline_basis
+from bhmix.space.threads import by_rows, cores, deal
+
+_MOST_PARTS = 8
 
 
 class Components(NamedTuple):
@@ -51,10 +54,16 @@ class Components(NamedTuple):
 
     def split(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scores (n, k) of `curves` (n, band), and the squared norms (n,) of what is left."""
-        centred = curves - self.mean
-        scores = centred @ (self.curves * self.grid.weights).T
-        whole = self.grid.integrate(np.square(centred, out=centred))
-        return scores, np.maximum(whole - np.einsum("ik,ik->i", scores, scores), 0)
+        weighted = (self.curves * self.grid.weights).T
+
+        def work(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            centred = some - self.mean
+            scores = centred @ weighted
+            whole = self.grid.integrate(np.square(centred, out=centred))
+            return scores, np.maximum(whole - np.einsum("ik,ik->i", scores, scores), 0)
+
+        scores, leftover = by_rows(work, curves)
+        return scores, leftover
 
     def extend(self, curves: np.ndarray) -> "Components":
         """With further orthonormal curves, so that `curves` (j, band) are spanned exactly."""
@@ -65,6 +74,23 @@ class Components(NamedTuple):
             if size > 1e-14 * self.variances.sum():
                 result = result._replace(curves=np.vstack([result.curves, rest / np.sqrt(size)]))
         return result
+
+
+def _scatter(curves: np.ndarray, mean: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """(band, band) in a fixed number of parts, so that rounding is the same on any machine."""
+    bands = curves.shape[1]
+    step = max(2**17 // bands, 2 * bands)
+    count = min(-(-len(curves) // step), _MOST_PARTS if bands <= 1024 else 2)
+
+    def work(index: int) -> np.ndarray:
+        total = np.zeros((bands, bands))
+        for first in range(index * step, len(curves), count * step):
+            centred = curves[first : first + step] - mean
+            centred *= np.sqrt(share[first : first + step, None])
+            total += centred.T @ centred
+        return total
+
+    return np.sum(deal(work, count, cores()), axis=0)
 
 
 def decompose(
@@ -80,11 +106,11 @@ def decompose(
     """
     share = np.full(len(curves), 1 / len(curves)) if weights is None else weights / weights.sum()
     mean, root = closed * share @ curves, np.sqrt(grid.weights)
+    if n_splines is None and len(curves) >= len(grid) - 1:
+        return from_moments(mean, _scatter(curves, mean, share), grid, None, closed)
+    # Within a frame of the splines or of the curves themselves, nothing is band × band.
     centred = curves - mean
     centred *= np.sqrt(share)[:, None]
-    if n_splines is None and len(curves) >= len(grid) - 1:
-        return from_moments(mean, centred.T @ centred, grid, None, closed)
-    # Within a frame of the splines or of the curves themselves, nothing is band × band.
     centred *= root
     if n_splines is not None:
         mean, frame = _spline_frame(mean, grid, n_splines, closed)

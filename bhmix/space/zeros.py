@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bhmix.space.grid import Grid, as_grid
+from bhmix.space.threads import by_rows
 
 
 def relative(values: np.ndarray, grid: Grid) -> np.ndarray:
@@ -18,10 +19,16 @@ def relative(values: np.ndarray, grid: Grid) -> np.ndarray:
         return values / np.where(level > 0, level, np.nan)[:, None]
 
 
-def choose_floor(relatives: np.ndarray) -> float:
-    """Half the smallest positive value of a typical row, among rows that hold a zero if any do."""
-    smallest = np.where(relatives > 0, relatives, np.inf).min(axis=1)
-    affected = (relatives <= 0).any(axis=1)
+def choose_floor(values: np.ndarray, grid: Grid) -> float:
+    """Half the smallest positive `relative` value of a typical row, of those with a zero if any."""
+
+    def work(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        relatives = relative(some, grid)
+        return relatives.min(axis=1, initial=np.inf, where=relatives > 0), (relatives <= 0).any(
+            axis=1
+        )
+
+    smallest, affected = by_rows(work, values)
     return float(np.median(smallest[affected if affected.any() else np.isfinite(smallest)]) / 2)
 
 
@@ -31,5 +38,6 @@ def replace_zeros(values: ArrayLike, grid: Grid | ArrayLike | None = None) -> np
     The floor is half the smallest positive value of the median curve that needs one.
     """
     array = np.asarray(values, dtype=float)
-    relatives = relative(array.reshape(-1, array.shape[-1]), as_grid(grid, array.shape[-1]))
-    return np.where(relatives <= 0, choose_floor(relatives), relatives).reshape(array.shape)
+    rows, grid = array.reshape(-1, array.shape[-1]), as_grid(grid, array.shape[-1])
+    relatives = relative(rows, grid)
+    return np.where(relatives <= 0, choose_floor(rows, grid), relatives).reshape(array.shape)

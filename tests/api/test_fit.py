@@ -12,7 +12,7 @@ from scipy import stats
 import bhmix
 from bhmix import metrics, simulate
 from bhmix.api import storage
-from bhmix.inference.posterior import cubature, summaries
+from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.likelihood import quick_log_likelihood
 from bhmix.io import source
 
@@ -64,17 +64,22 @@ def test_results_do_not_depend_on_the_blocks(truth, fit, monkeypatch):
 
 def test_the_lattice_agrees_with_long_chains(truth, fit):
     quick, long = fit.infer(truth.data), fit.infer(truth.data, draws=3000)
-    assert (quick["ess"] <= cubature.POINTS).mean() > 0.9 and long["ess"].median() > 2000
+    assert quick["ess"].max() <= 1024 and long["ess"].median() > 2000
     gaps = abs(quick - long) / long["sd"]
-    assert (gaps["proportion"].max("vertex") < 0.1).mean() > 0.97
-    assert max(gaps[end].quantile(0.9) for end in ("lower", "upper")) < 0.2
+    assert (gaps["proportion"].max("vertex") < 0.1).mean() > 0.99
+    assert max(gaps[end].quantile(0.99) for end in ("lower", "upper")) < 0.2
     exact = fit.log_likelihood(truth.data, draws=2000).pointwise.values
     rough = quick_log_likelihood(fit._model.params, fit._observe(truth.data)[2], 0)
     assert abs(rough - exact).mean() < 0.03
 
 
+def test_a_mask_under_a_misspelt_name_is_refused(truth, fit):
+    with pytest.raises(ValueError, match="mask for 'juen', but no such input"):
+        fit.infer({"june": truth.data}, mask={"juen": np.ones(500, dtype=bool)})
+
+
 def test_bad_mixing_is_retried_and_then_counted(truth, fit, monkeypatch):
-    monkeypatch.setattr(cubature, "LEAST_ESS", np.inf)  # so that every observation gets chains
+    monkeypatch.setattr(summaries, "_FEW_DRAWS", 0)  # so that every observation gets chains
     retried = fit.infer(truth.data, draws=20).attrs["n_poorly_mixed"]
     monkeypatch.setattr(summaries, "_THINNING", (1,))
     mended = fit.infer(truth.data, draws=20).attrs["n_poorly_mixed"]

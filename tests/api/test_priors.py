@@ -11,13 +11,13 @@ from bhmix import metrics, simulate
 from bhmix.cli import main
 
 
-def simulated(kind, noise=0.003):
-    return simulate.mixtures(3, proportions=simulate.proportions(3, 500, kind), noise=noise)
+def simulated(kind, noise=0.003, n=500):
+    return simulate.mixtures(3, proportions=simulate.proportions(3, n, kind), noise=noise)
 
 
 @pytest.fixture(scope="module")
 def sparse():
-    truth = simulated("sparse")
+    truth = simulated("sparse", n=1000)  # with 500, its gain is just the 2 standard errors needed
     return truth, bhmix.unmix(truth.data, 3, prior="auto")
 
 

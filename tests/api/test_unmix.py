@@ -6,13 +6,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import compilations
 
 import bhmix
 from bhmix import metrics, simulate, space
 from bhmix.api import training
 from bhmix.inference.checks import trust
 from bhmix.inference.em.estimate import Rival
-from bhmix.inference.samplers import hmc
 
 
 def error(truth, fit):
@@ -29,11 +29,11 @@ def test_defaults_recover_the_truth(truth, fit):
 
 
 def test_seeds_repeat_and_order_is_fixed_without_compiling_again(truth, fit):
-    compiled = hmc.advance._cache_size()
-    assert_array_equal(bhmix.unmix(truth.data, 3).proportions, fit.proportions)
-    other = bhmix.unmix(truth.data[:400], 3, seed=5)
+    with compilations() as events:
+        assert_array_equal(bhmix.unmix(truth.data, 3).proportions, fit.proportions)
+        other = bhmix.unmix(truth.data[:400], 3, seed=5)
     assert metrics.match_vertices(fit.vertices, other.vertices).tolist() == [0, 1, 2]
-    assert hmc.advance._cache_size() == compiled
+    assert not events
 
 
 @pytest.mark.parametrize(

@@ -6,14 +6,25 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from jax import export
 from numpy.testing import assert_allclose
-from oracles import example_params, linear_params
+from oracles import example_params, linear_params, lowered
 
 import bhmix
 from bhmix.inference.em import estep, mstep
 from bhmix.inference.em.problem import Roughness
-from bhmix.inference.posterior import chart, chunks, cubature, gibbs, likelihood, summaries
+from bhmix.inference.posterior import (
+    chart,
+    chunks,
+    cubature,
+    gibbs,
+    lattice,
+    likelihood,
+    quantiles,
+    sites,
+    transport,
+    warp,
+)
+from bhmix.inference.posterior.draws import to_proportions
 from bhmix.inference.samplers import SAMPLERS, base
 from bhmix.models.noise import NOISES
 from bhmix.models.noise.base import Moments
@@ -24,58 +35,59 @@ from bhmix.models.reduced import reduce
 
 SHARDED = """
 import sys, numpy as np, bhmix
-from bhmix.inference.posterior import chart
-seen, original = set(), chart.locate_afresh
+from bhmix.inference.posterior import sites
+from bhmix.inference.em import stretches
+seen, original, loop, shared = set(), sites.locate_afresh, stretches.run, set()
 def watched(*arguments):
     site = original(*arguments)
     seen.update(site.mode.devices())
     return site
-chart.locate_afresh = watched
-data = bhmix.simulate.mixtures(3, 1500, seed=1).data
-np.save(sys.argv[1], bhmix.unmix(data, 3, device="cpu", progress=False).proportions.values)
-print(len(seen))
+def watched_loop(*arguments):
+    carry, outcomes = loop(*arguments)
+    shared.add(len({shard.index for shard in carry.chains.sites[0].mode.addressable_shards}))
+    return carry, outcomes
+sites.locate_afresh, stretches.run = watched, watched_loop
+data = bhmix.simulate.mixtures(3, 2048, seed=1).data
+bhmix.unmix(data, 3, device="cpu", progress=False).save(sys.argv[1])
+print(len(seen), *shared)
 """
 
 
-def test_pixels_are_sharded_over_all_devices_even_in_double_precision(tmp_path):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_ENABLE_X64": "1"}
+def test_em_and_the_maps_are_sharded_over_all_devices_even_in_double_precision(tmp_path):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
     printed = subprocess.check_output(
-        [sys.executable, "-c", SHARDED, tmp_path / "p.npy"], env=environment
+        [sys.executable, "-c", SHARDED, tmp_path / "fit.nc"], env=environment
     )
-    assert int(printed) == 3
-    here = bhmix.unmix(bhmix.simulate.mixtures(3, 1500, seed=1).data, 3).proportions
-    assert np.abs(np.load(tmp_path / "p.npy") - here.values).mean() < 0.003
-
-
-def lowered(function, *arguments):
-    text = export.export(function, platforms=["cuda"])(*arguments).mlir_module()
-    assert "callback" not in text and "lapack" not in text
-    return text
+    assert printed.split() == [b"2", b"2"]
+    data, there = bhmix.simulate.mixtures(3, 2048, seed=1).data, bhmix.load(tmp_path / "fit.nc")
+    assert abs(there.proportions - there.infer(data)["proportion"]).max() < 1e-5
+    # EM's chains part ways at the first acceptance that rounding flips.
+    assert abs(there.proportions - bhmix.unmix(data, 3).proportions).mean() < 0.003
 
 
 @pytest.mark.parametrize("make", [example_params, linear_params])
 def test_every_sampling_step_lowers_for_cuda(make):
-    reduced = reduce(make(0.1), Observations.gaussian(np.zeros((512, 4))))
-    tables, chunk = chart.tabulate(reduced.shared), chunks.load_chunk(reduced, np.arange(512))
-    site, seed, identifiers = (
-        chart.locate_afresh(tables, chunk),
-        chunks.seed_words(0),
-        np.arange(512, dtype="u4"),
-    )
+    reduced = reduce(make(0.1), Observations.gaussian(np.zeros((8, 4))))
+    tables, chunk = chart.tabulate(reduced.shared), chunks.load_chunk(reduced, slice(None))
+    site = sites.locate_afresh(tables, chunk, False)
+    seed, identifiers = chunks.seed_words(0), np.arange(8, dtype="u4")
     state = base.start_chains(seed, identifiers, 2)
     _, draws = SAMPLERS["hmc"].advance(site.chart, site.frame, state, 0)
+    points = transport.from_scores(lattice.normal_scores(transport.MOST_POINTS, 1, 2, 0)[0])
+    axes, table = transport.prepare(site)
+    logs, p = transport.visit(site.chart, axes, table, points)
     steps = [
-        (chart.least_squares, tables, chunk),
-        (chart.locate, tables, chunk, site.mode, site.chart.reference, 5, 1.0),
-        (base.start_chains, seed, identifiers, 2),
+        (sites.locate, tables, chunk, site.mode, site.chart.reference, 5, 0.1, 1.0),
         (estep.accumulate, tables, chunk.gain, site, draws.u, draws.weight, 2),
-        (cubature.summarise, site, cubature.rule(2, 0), 0.9),
-        (summaries.to_proportions, site.chart, draws.u),
+        (transport.find_axes, site),
+        (transport.invert, [logs], axes.mode),
+        (transport.visit, site.chart, axes, table, points),
+        (cubature.weigh, logs, p, site.mode),
+        (quantiles.weight_below, logs, p, np.ones((3, 2, 3, 8), "f4")),
+        (to_proportions, site.chart, draws.u),
+        (SAMPLERS["hmc"].when_warped, warp.find(site), base.NoFrame(), state, 0),
         (likelihood.log_unit, site.chart, site.frame),
-        *(
-            (jax.jit(sampler.advance), site.chart, site.frame, state, 0)
-            for sampler in SAMPLERS.values()
-        ),
+        *((sampler.advance, site.chart, site.frame, state, 0) for sampler in SAMPLERS.values()),
     ]
     sparse = reduced.shared._replace(prior=Sparse(np.full(3, 1 / 3), np.ones(3)))
     steps.append((gibbs.advance, gibbs.tabulate(sparse), chunk, gibbs.start(seed, identifiers, 3)))
@@ -117,7 +129,7 @@ def test_chunks_follow_the_devices_memory():
         )
 
     sizes = [
-        chunks.chunk_size(gpu(memory), n)
+        chunks.chunk_size(gpu(memory), n, 9)
         for memory, n in ((4, 10**6), (24, 10**6), (24, 3000), (24, 9))
     ]
     assert_allclose(sizes, [4096, 16384, 4096, 512])

@@ -10,8 +10,8 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 from bhmix.inference.em import estep
-from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.chunks import seed_words
+from bhmix.inference.posterior.draws import Plan, draw
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.inference.samplers import SAMPLERS, truncated
 from bhmix.models.mixture import joint_model
@@ -61,8 +61,8 @@ def test_draws_have_the_posteriors_means_and_zeros(case):
     reduced = reduce(*example(*case))
     p, joint = quadrature(reduced)
     rows = np.arange(500) % len(TRUE)
-    plan = summaries.Plan(SAMPLERS["hmc"], 1, 200, 0)
-    draws = summaries.draw(reduced.take(rows), np.arange(500, dtype="u4"), plan)[0][0]
+    plan = Plan(SAMPLERS["hmc"], 1, 200, 0)
+    draws = draw(reduced.take(rows), np.arange(500, dtype="u4"), plan)[0][0]
     for feature in (np.asarray, np.sign):
         chains = feature(draws).mean(axis=0).reshape(100, len(TRUE), 3)
         exact = (joint / joint.sum(axis=0)).T @ feature(p)

@@ -7,9 +7,10 @@ from scipy import stats
 
 from bhmix import space
 from bhmix.inference.em import estep, scoring
-from bhmix.inference.posterior import chart, summaries
+from bhmix.inference.posterior import chart, sites, summaries
 from bhmix.inference.posterior.chunks import load_chunk, seed_words
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
+from bhmix.inference.posterior.draws import Plan, draw
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.inference.samplers import SAMPLERS, random
 from bhmix.models.params import Observations
@@ -18,6 +19,7 @@ from bhmix.models.reduced import reduce
 # Inside the simplex, on a face, outside a face, and outside a vertex.
 PLACES = np.array([[0.3, 0.45, 0.25], [0.6, 0.4, 0], [0.5, 0.6, -0.1], [-0.05, -0.05, 1.1]])
 COPIES = 128
+IN_THE_FRAME = SAMPLERS["hmc"].brisk()._replace(when_warped=None)  # as in the E-step
 NOISES = [(0.05, np.inf), (0.6, np.inf), (0.1, 4.0)]
 
 
@@ -28,14 +30,14 @@ def copies(params, dof):
 
 
 @pytest.mark.parametrize(
-    "sampler", [*SAMPLERS.values(), SAMPLERS["hmc"].brisk()], ids=[*SAMPLERS, "brisk"]
+    "sampler", [*SAMPLERS.values(), IN_THE_FRAME], ids=[*SAMPLERS, "in the frame"]
 )
 @pytest.mark.parametrize(("sd", "dof"), NOISES)
 def test_draws_match_quadrature(sampler, sd, dof):
     params = example_params(sd)
     reduced = reduce(params, observations := copies(params, dof))
-    plan = summaries.Plan(sampler, 1, 400, 0)
-    draws, _ = summaries.draw(reduced, np.arange(len(reduced.gain), dtype="u4"), plan)
+    plan = Plan(sampler, 1, 400, 0)
+    draws, _ = draw(reduced, np.arange(len(reduced.gain), dtype="u4"), plan)
     for place, chains in enumerate(np.split(draws[0].astype(float), len(PLACES), axis=1)):
         p, weights, _ = quadrature(params, observations.scores[place * COPIES], 1.2, dof)
         mean = weights @ p
@@ -85,7 +87,7 @@ def test_scores_are_derivatives_of_the_marginal_likelihood(name, sd, dof):
 @pytest.mark.parametrize(("sd", "dof"), [*NOISES, (0.002, np.inf), (5.0, np.inf)])
 def test_rough_gradient_is_close_to_the_exact_one(sd, dof):
     reduced = reduce(params := example_params(sd), copies(params, dof))
-    where, frame, _ = chart.locate_afresh(
+    where, frame, _ = sites.locate_afresh(
         chart.tabulate(reduced.shared), load_chunk(reduced, np.arange(512))
     )
     rng = np.random.default_rng(0)
@@ -100,7 +102,7 @@ def test_rough_gradient_is_close_to_the_exact_one(sd, dof):
 def test_summaries_match_quadrature():
     params = example_params(0.1)
     observations = copies(params, np.inf)
-    plan = summaries.Plan(SAMPLERS["hmc"], 2, 200, 0)
+    plan = Plan(SAMPLERS["hmc"], 2, 200, 0)
     summary = summaries.summarise(
         reduce(params, observations), np.arange(512, dtype="u4"), plan, 0.8
     )

@@ -9,7 +9,7 @@ from scipy import stats
 
 import bhmix
 from bhmix import space
-from bhmix.inference.posterior import chart
+from bhmix.inference.posterior import chart, sites
 from bhmix.inference.posterior.chunks import load_chunk
 from bhmix.models.params import Observations
 from bhmix.models.reduced import log_likelihood, reduce
@@ -39,7 +39,7 @@ def test_reduced_density_equals_the_models(dof):
 @pytest.mark.parametrize("dof", [np.inf, 4.0])
 def test_chart_has_the_models_density_and_its_gradient(dof):
     reduced = reduce(PARAMS, Observations(SCORES, SCALE, dof))
-    where = chart.locate_afresh(
+    where = sites.locate_afresh(
         chart.tabulate(reduced.shared), load_chunk(reduced, np.arange(6))
     ).chart
     places = np.random.default_rng(2).normal(0, 3, (2, 2, 6)).astype("f4")

@@ -58,7 +58,8 @@ def _pack(weights: np.ndarray, spanning: np.ndarray, steps: Step, matters: bool)
         len(spanning) > weights[..., 0].size
         or weights[..., 0].size * spanning.shape[1] < _MOST_VALUES
     ):
-        weights, spanning = weights @ spanning, spanning[:0]
+        curves = weights.reshape(-1, len(spanning)) @ spanning
+        weights, spanning = curves.reshape(*weights.shape[:2], -1), spanning[:0]
     steps = Step._make(np.asarray(field)[:_VARIANTS] for field in steps)
     return Ensemble(weights.astype("f4"), spanning.astype("f4"), steps, matters)
 

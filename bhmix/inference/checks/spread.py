@@ -35,7 +35,7 @@ def choose_spread(
     when the shape is right. The worse it fits, the closer the vertices should stay to the data.
     """
     least = least_spread(problem)
-    small = search.subsample(problem._replace(spread=max(least, 0.02)))
+    small = search.scouts(problem._replace(spread=max(least, 0.02)))
     probe = search.explore(small, given or search.start(small), 0).params
     # Where the data reach the faces, they hold the simplex open, and more spread costs nothing.
     harmless = min(0.004 * probe.prior.variance**2, 0.15)

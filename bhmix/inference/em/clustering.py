@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bhmix.inference.em.problem import Problem
-from bhmix.inference.posterior import summaries
+from bhmix.inference.posterior.draws import Plan, draw
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.samplers.base import BLOCK
 from bhmix.models.params import Parameters
@@ -86,8 +86,8 @@ def sample(problem: Problem, params: Parameters, seed: int) -> Draws:
     rows = np.flatnonzero(~problem.has_recipe)
     if len(rows) < 2:
         raise ValueError("prior='mixture' needs observations without a recipe. Leave it out.")
-    plan = summaries.Plan(SAMPLERS["hmc"], 1, BLOCK, seed)
-    p, _ = summaries.draw(reduce(params, problem.observations.take(rows)), rows.astype("u4"), plan)
+    plan = Plan(SAMPLERS["hmc"], 1, BLOCK, seed)
+    p, _ = draw(reduce(params, problem.observations.take(rows)), rows.astype("u4"), plan)
     z, weights = ilr(np.maximum(p[0], 1e-30, dtype=float)), problem.weights[rows]
     return Draws(z, cast(SmoothPrior, params.prior).log_density(z), weights / weights.mean())
 

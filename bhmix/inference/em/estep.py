@@ -3,22 +3,24 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import gibbs
-from bhmix.inference.posterior.chart import Site, Tables
-from bhmix.inference.posterior.chunks import load_chunk, map_chunks, split_rows
+from bhmix.inference.posterior import gibbs, sites
+from bhmix.inference.posterior.chart import Tables
+from bhmix.inference.posterior.chunks import SMALL, Chunk, load_chunk, map_chunks, split_rows
+from bhmix.inference.posterior.sites import Site
 from bhmix.inference.samplers.base import BLOCK, Sampler, State, start_chains
 from bhmix.models.priors import sparse
 from bhmix.models.reduced import Reduced
+from bhmix.space.backend import Array, is_jax, program, sum_each, xp
 from bhmix.space.small import identity, total
 
 _FEWEST_CHAINS = 1024  # small data sets get several chains for each observation
+_SHORT_CHAIN = 6  # draws
+_NEWTON_STEPS = 5  # toward the new mode
 _BURN = 2  # draws dropped after each change of the parameters
-_FACE_WIDTH = 2.0  # in standard deviations of the likelihood
+_FACE_WIDTH = 1.0  # in standard deviations of the likelihood
 
 
 class Expectations(NamedTuple):
@@ -37,8 +39,8 @@ class Expectations(NamedTuple):
 
 
 class Chains(NamedTuple):
-    rows: np.ndarray  # (chunk, CHUNK) the observation that each chain samples
-    sites: list[Site]  # none under the sparse prior
+    rows: Any  # (chunk, size) the observation that each chain samples
+    sites: list[Any]  # each None under the sparse prior
     states: list[Any]
 
 
@@ -49,7 +51,7 @@ def _shift_score(site: Site, point: charts.Point, p: Array, width: Array) -> Arr
     it for derivatives of the prior, which have the same mean and hardly any variance.
     """
     reference, force = site.chart.reference, point.prior_force
-    g = charts.join_parts(point.pull, jnp.zeros_like(point.trust), reference)
+    g = charts.join_parts(point.pull, xp.zeros_like(point.trust), reference)
     force = charts.join_parts(force, -total(force), reference)
     inverse = 1 / (p * p + width * width)
     inside, near = p * p * inverse, width * width * inverse
@@ -60,46 +62,41 @@ def _shift_score(site: Site, point: charts.Point, p: Array, width: Array) -> Arr
     # The diagonal is for a vertex that grows: that shifts log p, and brightens the mixture.
     (_, excess, variance), stiffness = point.brightness, site.chart.shading.stiffness
     brighter = stiffness * (point.trust * (1 + excess) * excess + variance) - 1
-    return jnp.where(identity(len(p)) > 0, force + p * brighter, score)
+    return xp.where(identity(len(p)) > 0, force + p * brighter, score)
 
 
-@jax.jit
+def _terms(shared: tuple[Site, Array, Array], draw: tuple[Array, Array]) -> tuple:
+    (site, gain, width), (u, weight) = shared, draw
+    chart, point = site.chart, charts.evaluate(site.chart, u)
+    p, tau = charts.proportions(chart, point), gain * point.trust
+    offset, misfit = p - site.mode, point.trust * total(point.residual**2)
+    scatter, brightness = 0.0, None
+    if chart.shading is not None and point.brightness is not None:
+        (_, excess, variance), stiffness = point.brightness, chart.shading.stiffness
+        offset += excess * p
+        scatter = (gain * variance * p)[:, None] * p
+        misfit += 1 - stiffness * variance
+        brightness = stiffness * (point.trust * excess**2 + variance)
+    log_p = charts.log_proportions(chart, point)
+    sums = Expectations(
+        tau=tau,
+        p=tau * offset,
+        p_scatter=(tau * offset)[:, None] * offset + scatter,
+        prior=chart.prior.statistics(log_p, xp.log(site.mode), point.ratios),
+        misfit=misfit,
+        shift_score=_shift_score(site, point, p, width),
+        brightness=brightness,
+    )
+    return weight, jax.tree.map(lambda term: weight * term, sums)
+
+
+@program
 def accumulate(
     tables: Tables, gain: Array, site: Site, u: Array, weights: Array, skip: int
 ) -> tuple:
     """Weighted sums over a block, taken about the mode so that float32 keeps their precision."""
-    chart = site.chart
     width = _FACE_WIDTH * charts.likelihood_sd(tables, gain)
-    log_mode = charts.log_proportions(chart, charts.evaluate(chart, site.frame.mode))
-
-    def terms(index: Array) -> tuple:
-        weight, point = weights[index], charts.evaluate(chart, u[index])
-        p, tau = charts.proportions(chart, point), gain * point.trust
-        offset, misfit = p - site.mode, point.trust * total(point.residual**2)
-        scatter, brightness = jnp.zeros(()), None
-        if chart.shading is not None and point.brightness is not None:
-            (_, excess, variance), stiffness = point.brightness, chart.shading.stiffness
-            offset += excess * p
-            scatter = (gain * variance * p)[:, None] * p
-            misfit += 1 - stiffness * variance
-            brightness = stiffness * (point.trust * excess**2 + variance)
-        sums = Expectations(
-            tau=tau,
-            p=tau * offset,
-            p_scatter=(tau * offset)[:, None] * offset + scatter,
-            prior=chart.prior.statistics(
-                charts.log_proportions(chart, point), log_mode, point.ratios
-            ),
-            misfit=misfit,
-            shift_score=_shift_score(site, point, p, width),
-            brightness=brightness,
-        )
-        return weight, jax.tree.map(lambda term: weight * term, sums)
-
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(terms, 0))
-    return jax.lax.fori_loop(
-        skip, BLOCK, lambda index, sums: jax.tree.map(jnp.add, sums, terms(index)), zeros
-    )
+    return sum_each(_terms, (site, gain, width), (u, weights), skip)
 
 
 def _expectations(mode: np.ndarray, weight: np.ndarray, sums: Expectations) -> Expectations:
@@ -111,7 +108,7 @@ def _expectations(mode: np.ndarray, weight: np.ndarray, sums: Expectations) -> E
 def _from_amounts(reduced: Reduced, amounts: np.ndarray, trust: np.ndarray) -> Expectations:
     """Of the Gibbs sampler's draws (draw, m, n) and (draw, n)."""
     design, tau = reduced.shared.design, trust * reduced.gain
-    mean = np.einsum("sn,san->an", tau, amounts) / tau.sum(axis=0)
+    mean = xp.einsum("sn,san->an", tau, amounts) / tau.sum(axis=0)
     offsets, residuals = amounts - mean, reduced.y - design @ amounts
     pulls = tau[:, None] * (design.T @ residuals)
     products = (pulls.T @ amounts.T.mT).transpose(1, 2, 0) / len(tau)
@@ -123,70 +120,72 @@ def _from_amounts(reduced: Reduced, amounts: np.ndarray, trust: np.ndarray) -> E
         p_scatter=((tau[:, None] * offsets).T @ offsets.T.mT).T / len(tau),
         prior=sparse.statistics(amounts > 0),
         misfit=(tau * (residuals**2).sum(axis=1)).mean(axis=0),
-        shift_score=products - others * np.einsum("aan->an", products),
+        shift_score=products - others * xp.einsum("aan->an", products),
         brightness=None if reduced.stiffness is None else reduced.stiffness * excess,
-    )
-
-
-def _step_by_gibbs(reduced: Reduced, chains: Chains) -> tuple[Chains, Expectations]:
-    tables = gibbs.tabulate(reduced.shared)
-
-    def work(index: int) -> tuple[gibbs.State, Expectations]:
-        rows = chains.rows[index]
-        state, draws = gibbs.advance(tables, load_chunk(reduced, rows), chains.states[index])
-        return state, _from_amounts(
-            reduced.take(rows), *(np.array(x, float)[_BURN:] for x in draws)
-        )
-
-    states, parts = zip(*map_chunks(work, len(chains.rows)), strict=True)
-    return chains._replace(states=list(states)), jax.tree.map(
-        lambda *x: np.concatenate(x, -1), *parts
     )
 
 
 def start(
     reduced: Reduced, sampler: Sampler, seed: np.ndarray, fewest: int = _FEWEST_CHAINS
 ) -> Chains:
-    """Warmed-up chains, at least one for each observation."""
+    """Warmed-up chains, which go round the observations at least once."""
     d, n = reduced.shape
-    rows = split_rows(max(n, fewest)) % n
-    identifiers = np.arange(rows.size, dtype=np.uint32).reshape(rows.shape)
-    # In the shape that the maps use, so that one compiled program serves both.
-    seeds = np.tile(seed, (rows.shape[1], 1))
+    compiled = n > SMALL or reduced.has_zeros or not sampler.runs_in_numpy
+    count = max(n, fewest) if compiled else n * -(-3 * fewest // 4 // n)
+    shape = split_rows(count, d + 1, compiled).shape
+    identifiers = np.arange(shape[0] * shape[1], dtype=np.uint32).reshape(shape)
+    rows = identifiers.astype(int) % n
     if reduced.has_zeros:
-        fresh = Chains(
-            rows, [], map_chunks(lambda i: gibbs.start(seeds, identifiers[i], d + 1), len(rows))
-        )
-        return _step_by_gibbs(reduced, fresh)[0]
-    tables = charts.tabulate(reduced.shared)
+        states = [gibbs.start(seed, some, d + 1) for some in identifiers]
+        return step(reduced, sampler, Chains(rows, [None] * len(rows), states))[0]
+    tables, sampler = charts.tabulate(reduced.shared), sampler if compiled else sampler.hasty()
 
     def work(index: int) -> tuple[Site, State]:
-        site = charts.locate_afresh(tables, load_chunk(reduced, rows[index]))
-        state = start_chains(seeds, identifiers[index], d)
+        site = sites.locate_afresh(tables, load_chunk(reduced, rows[index]), compiled)
+        state = start_chains(seed, identifiers[index], d)
         return site, sampler.brisk().advance(site.chart, site.frame, state, BLOCK)[0]
 
-    sites, states = zip(*map_chunks(work, len(rows)), strict=True)
-    return Chains(rows, list(sites), list(states))
+    return Chains(rows, *map(list, zip(*map_chunks(work, len(rows)), strict=True)))
+
+
+def _advance(
+    tables: Tables, chunk: Chunk, sampler: Sampler, site: Site, state: State
+) -> tuple[Site, State, tuple]:
+    site, blocks = sites.relocate(tables, chunk, site, _NEWTON_STEPS), []
+    dropped = _BURN
+    if not is_jax(site.mode):  # NumPy pays by the call, so its chains are many and short
+        sampler, dropped = sampler.hasty(_SHORT_CHAIN), 1
+    for block in range(sampler.blocks_per_step):
+        burn = dropped if block == 0 else 0
+        state, draws = sampler.brisk().advance(site.chart, site.frame, state, burn)
+        blocks.append(
+            accumulate(tables, chunk.gain, site, draws.u, draws.weight, sampler.first + burn)
+        )
+    return site, state, (site.mode, blocks)
 
 
 def step(reduced: Reduced, sampler: Sampler, chains: Chains) -> tuple[Chains, Expectations]:
-    """Move the chains to the posteriors of `reduced`, and average over fresh draws."""
-    if reduced.has_zeros:
-        return _step_by_gibbs(reduced, chains)
-    tables = charts.tabulate(reduced.shared)
+    """Move the chains to the posteriors of `reduced`, and average over fresh draws.
 
-    def work(index: int) -> tuple[Site, State, tuple]:
-        chunk = load_chunk(reduced, chains.rows[index])
-        site, state = chains.sites[index], chains.states[index]
-        site = charts.locate(tables, chunk, site.mode, site.chart.reference, 5, 1.0)
-        blocks = []
-        for block in range(sampler.blocks_per_step):
-            burn = _BURN if block == 0 else 0
-            state, draws = sampler.brisk().advance(site.chart, site.frame, state, burn)
-            blocks.append(accumulate(tables, chunk.gain, site, draws.u, draws.weight, burn))
-        return site, state, (site.mode, blocks)
+    In a compiled loop, `reduced` is traced and the chains are one chunk. Otherwise chunks go to
+    all cores, and the expectations are NumPy's.
+    """
+    host, tabulate = (
+        (xp if is_jax(reduced.y) else np),
+        (gibbs if reduced.has_zeros else charts).tabulate,
+    )
+    tables = tabulate(reduced.shared)
 
-    sites, states, parts = zip(*map_chunks(work, len(chains.rows)), strict=True)
-    mode, blocks = jax.tree.map(lambda *x: np.concatenate(x, -1, dtype=float), *parts)
-    totals = jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *blocks)
-    return Chains(chains.rows, list(sites), list(states)), _expectations(mode, *totals)
+    def work(index: int) -> tuple:
+        rows, site, state = (part[index] for part in chains)
+        if not reduced.has_zeros:
+            return _advance(tables, load_chunk(reduced, rows), sampler, site, state)
+        state, draws = gibbs.advance(tables, load_chunk(reduced, rows), state)
+        kept = (host.asarray(part, float)[_BURN:] for part in draws)
+        return site, state, _from_amounts(reduced.take(rows), *kept)
+
+    moved, states, parts = zip(*map_chunks(work, len(chains.rows)), strict=True)
+    found = jax.tree.map(lambda *x: host.concatenate(x, -1, dtype=float), *parts)
+    if not reduced.has_zeros:
+        found = _expectations(found[0], *jax.tree.map(lambda *x: sum(x[1:], x[0]), *found[1]))
+    return Chains(chains.rows, list(moved), list(states)), found

@@ -1,25 +1,29 @@
 """The default estimator: the restarts, and a last run on many observations."""
 
+import functools
 import itertools
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.inference.em import mcem, recipes, start
+from bhmix.inference.em import mcem, recipes, start, stretches
 from bhmix.inference.em.mcem import Run
 from bhmix.inference.em.problem import Problem
-from bhmix.inference.posterior.chunks import seed_words
+from bhmix.inference.posterior.chunks import SMALL, seed_words
 from bhmix.inference.posterior.likelihood import quick_log_likelihood
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import log_likelihood, reduce
 from bhmix.space.matching import relative_distance
+from bhmix.space.threads import side_by_side
 
 SEARCH_ROWS = 2048
 FINAL_ROWS = 8192
+_FEW_VERTICES = 5
 _SEARCH_ITERATIONS = 50
-_SEARCH_TOLERANCE = 0.4
+_SEARCH_TOLERANCE, _SCOUT_TOLERANCE = 0.4, 0.25
 _SAME = 0.08  # vertex error under which a restart has joined an earlier one
 
 
@@ -34,32 +38,39 @@ class Search(NamedTuple):
     rows: int  # of the last run
     tick: Callable[[], object] = lambda: None  # called after each iteration
 
-    def run(
-        self,
-        problem: Problem,
-        params: Parameters,
-        stream: int,
-        iterations: int | None = None,
-        tolerance: float = mcem.TOLERANCE,
-        visited: tuple[Parameters, ...] = (),
-    ) -> Run:
-        def watch(current: Parameters) -> bool:
+    def progress(
+        self, problem: Problem, params: Parameters, stream: int, tolerance: float
+    ) -> Iterator[Run]:
+        """After each iteration. A run to a looser `tolerance` than the last one's is kept short."""
+        is_rough, limit = tolerance > mcem.TOLERANCE, self.max_iterations
+        # Many rows pay more for a draw than for an iteration, and the window can grow instead.
+        sampler = (
+            self.sampler.hasty() if is_rough or len(problem.weights) > SEARCH_ROWS else self.sampler
+        )
+        runs = mcem.progress(problem, params, sampler, seed_words(self.seed, stream), tolerance)
+        for run in itertools.islice(runs, min(_SEARCH_ITERATIONS, limit) if is_rough else limit):
             self.tick()
-            return any(distance(other, current) < _SAME for other in visited)
+            yield run
 
-        limit = min(iterations or self.max_iterations, self.max_iterations)
-        seed = seed_words(self.seed, stream)
-        return mcem.run(problem, params, self.sampler, seed, limit, watch, tolerance)
+    def run(self, problem: Problem, params: Parameters, stream: int) -> Run:
+        return deque(self.progress(problem, params, stream, mcem.TOLERANCE), maxlen=1).pop()
 
     def explore(
         self, problem: Problem, params: Parameters, stream: int, *visited: Parameters
     ) -> Run:
-        """A short run to a loose tolerance, which ends if it reaches an optimum `visited`."""
-        return self.run(problem, params, stream, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE, visited)
+        """A rough run, which ends if it reaches an optimum `visited`."""
+        for run in self.progress(problem, params, stream, _SEARCH_TOLERANCE):
+            if any(distance(other, run.params) < _SAME for other in visited):
+                break
+        return run
 
     def subsample(self, problem: Problem, size: int = SEARCH_ROWS) -> Problem:
         rng = np.random.default_rng([self.seed, size])
         return problem.take(*start.pick_rows(problem, min(size, self.rows), self.m, rng))
+
+    def scouts(self, problem: Problem) -> Problem:
+        """The rows of the restarts: fewer where there are few parameters to find."""
+        return self.subsample(problem, SEARCH_ROWS // (1 + (self.m <= _FEW_VERTICES)))
 
     def start(self, problem: Problem, attempt: int = 0) -> Parameters:
         rng = np.random.default_rng([self.seed, attempt])
@@ -111,12 +122,36 @@ def _is_new(run: Run, earlier: list[Run]) -> bool:
     return all(distance(other.params, run.params) >= _SAME for other in earlier)
 
 
+def _race(problem: Problem, search: Search, starts: list[Parameters]) -> list[Run]:
+    """Rough runs in lockstep. One that joins an earlier one is dropped."""
+    # What is left of the way is cheaper on these rows than on the many that they stand for.
+    is_sample = problem.weights.sum() > 2 * len(problem.weights)
+    tolerance = _SCOUT_TOLERANCE if is_sample else _SEARCH_TOLERANCE
+    going = {j: search.progress(problem, at, j + 1, tolerance) for j, at in enumerate(starts)}
+    runs: dict[int, Run] = {}
+    # One's arithmetic on the host overlaps the others' chains. NumPy alone would only queue, and
+    # loops that span several devices must start in one order on all of them.
+    overlap = len(problem.weights) > SMALL and not stretches.is_called_for()
+    while going:
+        tasks = [functools.partial(next, each, None) for each in going.values()]
+        found = side_by_side(tasks) if overlap else [task() for task in tasks]
+        for j, run in zip(list(going), found, strict=True):
+            if run is None:
+                del going[j]
+            else:
+                runs[j] = run
+        for j in sorted(runs):
+            if not _is_new(runs[j], [runs[i] for i in runs if i < j]):
+                del runs[j]
+                going.pop(j, None)
+    return list(runs.values())
+
+
 def _restart(problem: Problem, search: Search, probe: Parameters | None) -> list[Run]:
     """Short runs from several starts, less those that joined an earlier one."""
-    runs = [search.explore(problem, probe or search.start(problem), 1)]
     # The probe came from attempt 0 under another spread, so that attempt is worth repeating.
     attempts = [1, *([0] if probe else []), *range(2, search.restarts)][: search.restarts - 1]
-    starts = [search.start(problem, attempt) for attempt in attempts]
+    starts = [probe or search.start(problem), *(search.start(problem, j) for j in attempts)]
     rng = np.random.default_rng(search.seed)
     if problem.has_brightness:
         corners = start.geometric_vertices(problem, search.m, rng, 0, shaded=False)
@@ -124,11 +159,7 @@ def _restart(problem: Problem, search: Search, probe: Parameters | None) -> list
     elif start.has_dark_observations(problem, search.m) and not problem.known.size:
         corners = start.unscaled_vertices(problem, search.m, rng)
         starts.append(begin(problem, corners))
-    for stream, params in enumerate(starts, 2):
-        run = search.explore(problem, params, stream, *(other.params for other in runs))
-        if _is_new(run, runs):
-            runs.append(run)
-    return runs
+    return _race(problem, search, starts)
 
 
 def estimate(
@@ -138,7 +169,7 @@ def estimate(
     probe: Parameters | None = None,
 ) -> tuple[Run, list[Rival]]:
     """The best run, and how a close rival ended. If `given`, that is the only start."""
-    small, large = search.subsample(problem), search.subsample(problem, search.rows)
+    small, large = search.scouts(problem), search.subsample(problem, search.rows)
     streams = itertools.count(search.restarts + 3)
     if given or search.restarts == 1 or problem.known.shape[1] == search.m:
         return search.run(large, given or probe or search.start(small), next(streams)), []

@@ -9,6 +9,7 @@ import numpy as np
 
 from bhmix.inference.em.estep import Expectations
 from bhmix.models.params import Parameters
+from bhmix.space.backend import xp
 
 
 def gaps(params: Parameters, expected: Expectations, n: int) -> np.ndarray:
@@ -20,8 +21,8 @@ def gaps(params: Parameters, expected: Expectations, n: int) -> np.ndarray:
     if not params.prior.reaches_faces:
         return np.zeros(m)
     amounts = expected.p[:, :n]
-    nearest = np.sort(amounts / np.maximum(amounts.sum(axis=0), 0.01), axis=1)[:, : m + 1]
-    gap = np.minimum((m - 1) * np.ptp(nearest, axis=1) / 2, 0.5 / (m - 1))
+    nearest = xp.sort(amounts / xp.maximum(amounts.sum(axis=0), 0.01), axis=1)[:, : m + 1]
+    gap = xp.minimum((m - 1) * xp.ptp(nearest, axis=1) / 2, 0.5 / (m - 1))
     # Noise wider than the gap smooths the face, and then the curvature does tell.
-    noise = np.einsum("aan->n", expected.p_scatter).mean() / m / expected.tau.mean()
+    noise = xp.einsum("aan->n", expected.p_scatter).mean() / m / expected.tau.mean()
     return gap**3 / (gap**2 + noise + 1e-300)

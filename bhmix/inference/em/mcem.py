@@ -1,16 +1,16 @@
 """The default driver: Monte Carlo EM with persistent chains and scoring steps."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.inference.em import estep, faces, mstep, recipes, scoring
+from bhmix.inference.em import iteration, stretches
 from bhmix.inference.em.problem import Problem
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters, average
-from bhmix.models.reduced import reduce
+from bhmix.space.backend import is_jax
 from bhmix.space.matching import relative_distance
 
 _PLAIN_STEPS = 2
@@ -57,82 +57,55 @@ def _distance(gradients: list[np.ndarray], curvature: np.ndarray, n: int) -> tup
     return float(distances.min()), windows[distances.argmin()]
 
 
-def _has_settled(
-    iterates: list[Parameters], expected: estep.Expectations, n: int, tolerance: float
-) -> bool:
+def _has_settled(iterates: list[Parameters], gap: float, tolerance: float) -> bool:
     """Whether the vertices have stopped drifting, beside the gap between the data and the faces.
 
     On quiet data the faces rattle against the outermost observations, and the gradient never
     vanishes. That gap is then the estimate's real error.
     """
-    if len(iterates) < _WINDOWS[-1]:
+    if len(iterates) < _WINDOWS[-1] or not gap:
         return False
-    gaps = faces.gaps(iterates[-1], expected, n)
     halves = np.split(np.array([each.vertices.T for each in iterates]), 2)
-    return relative_distance(*(half.mean(axis=0) for half in halves)) < tolerance * gaps.mean()
+    return relative_distance(*(half.mean(axis=0) for half in halves)) < tolerance * gap
 
 
-def _adapt(rate: float, slope: np.ndarray, curvature: np.ndarray, previous: np.ndarray) -> float:
-    """Steps that keep their direction were too short, and steps that reverse were too long."""
-    sizes = (slope @ np.linalg.solve(curvature, slope)) * (previous @ curvature @ previous)
-    cosine = slope @ previous / np.sqrt(sizes + 1e-300)
-    return float(np.clip(rate * np.exp(0.5 * (cosine + 0.2)), 0.05, 2.0))
+def _outcomes(
+    problem: Problem, params: Parameters, sampler: Sampler, seed: np.ndarray
+) -> Iterator[iteration.Outcome]:
+    """Without end."""
+    carry = iteration.begin(problem, params, sampler, seed)
+    for _ in range(_PLAIN_STEPS):
+        carry, outcome = iteration.plain(problem, sampler, carry)
+        yield outcome
+    if stretches.is_called_for() and is_jax(carry.chains.states):
+        yield from stretches.outcomes(problem, sampler, carry)
+    while True:
+        carry, outcome = iteration.accelerated(problem, sampler, carry)
+        yield outcome
 
 
-def _accelerate(
-    problem: Problem, params: Parameters, maximised: Parameters, step: np.ndarray
-) -> Parameters:
-    unpacked = scoring.unpack(step, problem, params.vertices.shape[1])
-    moved = scoring.apply_step(scoring.keep_fast_part(params, maximised), unpacked, problem.widest)
-    lift = max(problem.noise_floor / np.diag(moved.noise.cov).min(), 1)
-    return moved._replace(noise=moved.noise.scaled(lift))
+def progress(
+    problem: Problem, params: Parameters, sampler: Sampler, seed: np.ndarray, tolerance: float
+) -> Iterator[Run]:
+    """The run after each iteration, until the gradient vanishes.
 
-
-def run(
-    problem: Problem,
-    params: Parameters,
-    sampler: Sampler,
-    seed: np.ndarray,
-    max_iterations: int,
-    watch: Callable[[Parameters], bool] = lambda _: False,
-    tolerance: float = TOLERANCE,
-) -> Run:
-    """Iterate until the gradient, averaged over a window to cancel Monte Carlo error, vanishes.
-
-    The result is the average over that window. `watch` sees each iterate, and ends the run by
-    returning True.
+    That is averaged over a window, to cancel Monte Carlo error, and the last run's parameters are
+    the average over that window.
     """
-    m, n = params.vertices.shape[1], len(problem.weights)
-    chains = estep.start(reduce(params, problem.observations), sampler, seed)
-    rows = chains.rows.ravel()
     iterates: deque[Parameters] = deque(maxlen=_WINDOWS[-1])
     gradients: list[np.ndarray] = []
     history: list[Record] = []
-    rate, step, curvature, distance = 0.7, None, None, np.nan
-
-    for iteration in range(max_iterations):
-        reduced = reduce(params, problem.observations)
-        chains, expected = estep.step(reduced, sampler, chains)
-        expected = recipes.substitute(problem, reduced, rows, expected)
-        updated = mstep.maximise(problem, params, rows, expected)
-        if iteration >= _PLAIN_STEPS:
-            scores = scoring.observation_scores(problem, params, reduced, rows, expected)
-            slope = scoring.measure(problem, params, scores)
-            latest = scoring.regularise(slope.curvature, n)
-            curvature = latest if curvature is None else (curvature + latest) / 2
-            if step is not None:
-                rate = _adapt(rate, slope.gradient, curvature, step)
-            step = scoring.newton_step(rate * slope.gradient, curvature, problem, m)
-            updated = _accelerate(problem, params, updated, step)
+    distance = np.nan
+    for updated, gradient, curvature, gap in _outcomes(problem, params, sampler, seed):
+        if gradient is not None:
             iterates.append(params)
-            gradients.append(slope.gradient)
-            distance, window = _distance(gradients, curvature, n)
-        history.append(record(params, updated, distance))
+            gradients.append(gradient)
+            distance, window = _distance(gradients, curvature, len(problem.weights))
+        history = [*history, record(params, updated, distance)]
         params = updated
-        if watch(params):
-            break
-        if _has_settled(list(iterates), expected, n, tolerance):
+        if _has_settled(list(iterates), gap, tolerance):
             distance, window = 0.0, len(iterates)
         if distance < tolerance:
-            return Run(average(list(iterates)[-window:]), True, history)
-    return Run(params, False, history)
+            yield Run(average(list(iterates)[-window:]), True, history)
+            return
+        yield Run(params, False, history)

@@ -1,20 +1,15 @@
-"""Closed-form M-steps, jitted and run in float64."""
+"""Closed-form M-steps, in float64."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from bhmix.inference.em.estep import Expectations
 from bhmix.inference.em.problem import USUAL_BRIGHTNESS_SD, WIDEST_BRIGHTNESS_SD, Problem, Roughness
 from bhmix.models.noise.base import Moments
 from bhmix.models.params import Parameters
-
-Matrix = Array | np.ndarray
+from bhmix.space.backend import Array, program, xp
 
 
 def shares(problem: Problem, rows: np.ndarray) -> np.ndarray:
@@ -35,21 +30,21 @@ def gather(problem: Problem, rows: np.ndarray, expected: Expectations) -> Moment
     )
 
 
-def solve_sylvester(noise_cov: Array, penalty: Matrix, right: Matrix, target: Matrix) -> Array:
+def solve_sylvester(noise_cov: Array, penalty: Array, right: Array, target: Array) -> Array:
     """H with Σ_e · penalty · H + H · right = target.
 
     Whitening by the Cholesky factor of Σ_e makes both sides symmetric, so two `eigh` calls
     solve it. The Schur method would not lower for CUDA.
     """
-    root = jnp.linalg.cholesky(noise_cov)
-    left_values, left_vectors = jnp.linalg.eigh(root.T @ penalty @ root)
-    right_values, right_vectors = jnp.linalg.eigh(right)
-    rotated = left_vectors.T @ solve_triangular(root, target, lower=True) @ right_vectors
-    solved = rotated / (jnp.maximum(left_values, 0)[:, None] + right_values)
+    root = xp.linalg.cholesky(noise_cov)
+    left_values, left_vectors = xp.linalg.eigh(root.T @ penalty @ root)
+    right_values, right_vectors = xp.linalg.eigh(right)
+    rotated = left_vectors.T @ xp.linalg.solve(root, target) @ right_vectors
+    solved = rotated / (xp.maximum(left_values, 0)[:, None] + right_values)
     return root @ left_vectors @ solved @ right_vectors.T
 
 
-@jax.jit
+@program
 def update_vertices(
     moments: Moments, known: Array, noise_cov: Array, penalty: Roughness | None
 ) -> Array:
@@ -60,9 +55,9 @@ def update_vertices(
     j = known.shape[1]
     right, target = moments.pp[j:, j:], moments.cp[:, j:] - known @ moments.pp[:j, j:]
     if penalty is None:
-        return jnp.hstack([known, jnp.linalg.solve(right, target.T).T])
+        return xp.hstack([known, xp.linalg.solve(right, target.T).T])
     target -= (noise_cov @ penalty.linear)[:, None]
-    return jnp.hstack([known, solve_sylvester(noise_cov, penalty.quadratic, right, target)])
+    return xp.hstack([known, solve_sylvester(noise_cov, penalty.quadratic, right, target)])
 
 
 def blocks(problem: Problem, params: Parameters) -> list[str]:
@@ -82,19 +77,19 @@ def maximise(
     """Update the named blocks, or all, in turn, each given the latest values of the others."""
     moments, share = gather(problem, rows, expected), shares(problem, rows)
     factor = 2 * problem.smoothing / problem.weights.sum()
-    penalty = Roughness(*(factor * part for part in problem.roughness)) if factor else None
+    penalty = (
+        Roughness(*(factor * part for part in problem.roughness)) if problem.smoothing else None
+    )
     vertices, noise, prior, brightness_sd = params
-    with jax.enable_x64(True):
-        for block in updates or blocks(problem, params):
-            if block == "noise":
-                cov = noise.best_cov(moments, vertices, problem.noise_floor)
-                noise = replace(noise, cov=np.array(cov))
-            elif block == "vertices":
-                vertices = np.array(update_vertices(moments, problem.known, noise.cov, penalty))
-            elif block == "brightness" and brightness_sd is not None:
-                square = brightness_sd**2 * expected.brightness @ share
-                square += USUAL_BRIGHTNESS_SD**2 / problem.weights.sum()
-                brightness_sd = min(float(np.sqrt(square)), WIDEST_BRIGHTNESS_SD)
-            elif (drawn := share * ~problem.has_recipe[rows]).any():
-                prior = prior.updated(block, expected.prior, drawn / drawn.sum(), problem.restraint)
+    for block in updates or blocks(problem, params):
+        if block == "noise":
+            noise = replace(noise, cov=noise.best_cov(moments, vertices, problem.noise_floor))
+        elif block == "vertices":
+            vertices = update_vertices(moments, problem.known, noise.cov, penalty)
+        elif block == "brightness" and brightness_sd is not None:
+            square = brightness_sd**2 * expected.brightness @ share
+            square += USUAL_BRIGHTNESS_SD**2 / problem.weights.sum()
+            brightness_sd = min(float(np.sqrt(square)), WIDEST_BRIGHTNESS_SD)
+        elif (drawn := share * ~problem.has_recipe[rows]).any():
+            prior = prior.updated(block, expected.prior, drawn / drawn.sum(), problem.restraint)
     return Parameters(vertices, noise, prior, brightness_sd)

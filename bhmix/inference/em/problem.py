@@ -52,7 +52,7 @@ class Problem(NamedTuple):
 
     @property
     def restraint(self) -> Restraint:
-        return Restraint(self.spread, self.widest, float(self.weights.sum()))
+        return Restraint(self.spread, self.widest, self.weights.sum())
 
     def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> "Problem":
         """Some rows, weighted to stand for all of them."""

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 from bhmix.inference.em.estep import Expectations
 from bhmix.inference.em.problem import Problem
 from bhmix.models.reduced import Reduced, likeliest_brightness
+from bhmix.space.backend import put, xp
 from bhmix.space.least_squares import barycentric
 
 _GUESS_WEIGHT = 0.01  # of a geometric vertex, beside an observation with a recipe
@@ -38,10 +39,8 @@ def substitute(
     }
     if own.stiffness is not None:
         exact["brightness"] = trust * surprise + stiffness * variance
-    merged = {name: np.array(getattr(expected, name)) for name in exact}
-    for name, value in exact.items():
-        merged[name][..., chains] = value
-    return expected._replace(**merged)
+    merged = {name: xp.array(getattr(expected, name)) for name in exact}
+    return expected._replace(**{n: put(merged[n], (..., chains), exact[n]) for n in exact})
 
 
 def anchor(problem: Problem, vertices: np.ndarray) -> np.ndarray:

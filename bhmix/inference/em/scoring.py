@@ -9,16 +9,15 @@ exp(b) τ². The observations' own scores give both the gradient and, by their c
 curvature (Berndt, Hall, Hall and Hausman).
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from bhmix.inference.em.estep import Expectations
 from bhmix.inference.em.problem import USUAL_BRIGHTNESS_SD, WIDEST_BRIGHTNESS_SD, Problem
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import Reduced
+from bhmix.space.backend import block_diag, loop_while, put, xp
 
 _LONGEST_SHIFT = 0.08  # of a vertex in one step, as a share of an edge
 _LONGEST_CHANGE = 0.4  # of the other coordinates
@@ -49,11 +48,16 @@ def _tail(problem: Problem) -> int:
     return 1 + problem.has_brightness
 
 
+def size(problem: Problem, params: Parameters) -> int:
+    """The length of a step."""
+    shifts = len(_free_shifts(problem, params.vertices.shape[1])[0])
+    return shifts + params.prior.size + _tail(problem)
+
+
 def unpack(vector: np.ndarray, problem: Problem, m: int) -> Step:
     toward, moved = _free_shifts(problem, m)
-    shift = np.zeros((m, m))
-    shift[toward, moved] = vector[: len(moved)]
-    shift -= np.diag(shift.sum(axis=0) - np.diag(shift))
+    shift = put(np.zeros((m, m)), (toward, moved), vector[: len(moved)])
+    shift -= xp.diag(shift.sum(axis=0) - xp.diag(shift))
     brightness = vector[-2] if problem.has_brightness else 0.0
     return Step(shift, vector[len(moved) : -_tail(problem)], vector[-1], brightness)
 
@@ -68,116 +72,121 @@ def _chain_scores(
     if problem.has_brightness:
         parts.append((expected.brightness - 1) / 2 * (problem.held_brightness_sd is None))
     noise = expected.tau * reduced.off_plane[rows] + expected.misfit - k
-    return np.vstack([*parts, noise / 2 * (problem.held_noise is None)])
+    return xp.vstack([*parts, noise / 2 * (problem.held_noise is None)])
 
 
-def _size_information(params: Parameters, count: int) -> np.ndarray:
+def _size_information(params: Parameters, brightness_sd: float, count: int) -> np.ndarray:
     """Roughly what one observation's brightness tells of the sizes of `count` vertices.
 
     Where the penalty holds τ above the data's own, the scores vary too little to show it all.
     """
     white, m = params.noise.whiten(params.vertices.T)[0], params.vertices.shape[1]
-    variance = (params.brightness_sd or 0) ** 2 + (np.linalg.pinv(white).sum(axis=1) ** 2).sum()
+    variance = brightness_sd**2 + (xp.linalg.pinv(white).sum(axis=1) ** 2).sum()
     return (np.eye(count) / m + 1 / m**2) / 2 / variance
 
 
 def _penalty_slope(problem: Problem, params: Parameters) -> tuple[np.ndarray, np.ndarray]:
     h = params.vertices
     toward, moved = _free_shifts(problem, h.shape[1])
-    gradient, curvature = (
-        np.pad(part, (len(moved), _tail(problem)))
-        for part in params.prior.penalty_slope(problem.restraint)
-    )
+    on_shifts, stiffness = np.zeros(len(moved)), np.zeros((len(moved),) * 2)
+    pressure = np.zeros(_tail(problem))
     if params.brightness_sd is not None and problem.held_brightness_sd is None:
-        pressure = 0.5 * (USUAL_BRIGHTNESS_SD / params.brightness_sd) ** 2 / problem.weights.sum()
-        gradient[-2] = curvature[-2, -2] = pressure
-        grows = np.flatnonzero(toward == moved)
-        curvature[np.ix_(grows, grows)] = min(2 * pressure, 1) * _size_information(
-            params, len(grows)
-        )
+        own = 0.5 * (USUAL_BRIGHTNESS_SD / params.brightness_sd) ** 2 / problem.weights.sum()
+        pressure, grows = put(pressure, 0, own), np.flatnonzero(toward == moved)
+        sizes = _size_information(params, params.brightness_sd, len(grows))
+        stiffness = put(stiffness, np.ix_(grows, grows), xp.minimum(2 * own, 1) * sizes)
     if problem.smoothing:
-        factor, part = 2 * problem.smoothing / problem.weights.sum(), slice(len(moved))
+        factor = 2 * problem.smoothing / problem.weights.sum()
         quadratic, linear = problem.roughness
         edges = h[:, toward] - h[:, moved] * (toward != moved)
-        gradient[part] = -factor * np.sum(edges * (quadratic @ h + linear[:, None])[:, moved], 0)
-        curvature[part, part] += factor * (edges.T @ quadratic @ edges) * (moved[:, None] == moved)
-    return gradient, curvature
+        on_shifts = -factor * (edges * (quadratic @ h + linear[:, None])[:, moved]).sum(axis=0)
+        stiffness = stiffness + factor * (edges.T @ quadratic @ edges) * (moved[:, None] == moved)
+    gradient, curvature = params.prior.penalty_slope(problem.restraint)
+    return (
+        xp.concatenate([on_shifts, gradient, pressure]),
+        block_diag(stiffness, curvature, xp.diag(pressure)),
+    )
 
 
 def observation_scores(
     problem: Problem, params: Parameters, reduced: Reduced, rows: np.ndarray, expected: Expectations
 ) -> np.ndarray:
-    """(parameter + 1, n), where chain i samples the observation `rows[i]`.
+    """(parameter + 1, n), where the chains' `rows` go round the observations in turn.
 
     The rows hold the gradient of log p(c_i), and last the squared distance of c_i from the
     simplex, in units of its noise.
     """
     scores = _chain_scores(problem, params, reduced, rows, expected)
     outside = ((reduced.y[:, rows] - reduced.shared.design @ expected.p) ** 2).sum(axis=0)
-    scores = np.vstack([scores, expected.tau * outside])
-    if len(rows) == len(problem.weights):
+    scores = xp.vstack([scores, expected.tau * outside])
+    n = len(problem.weights)
+    if len(rows) == n:
         return scores
-    average = sparse.csr_array((1 / np.bincount(rows)[rows], (rows, np.arange(len(rows)))))
-    return (average @ scores.T).T
+    rounds = xp.hstack([scores, np.zeros((len(scores), -len(rows) % n))]).reshape(
+        len(scores), -1, n
+    )
+    return rounds.sum(axis=1) / np.bincount(rows)
 
 
 def measure(problem: Problem, params: Parameters, scores: np.ndarray) -> Slope:
     share = problem.weights / problem.weights.sum()
     scores, outside = scores[:-1], scores[-1]
     # Far outside the simplex a squared score overstates the curvature by the squared distance.
-    credit = share / np.maximum(outside / 2, 1)
+    credit = share / xp.maximum(outside / 2, 1)
     gradient, curvature = _penalty_slope(problem, params)
-    gradient += scores @ share
-    centred = (scores - (scores @ credit / credit.sum())[:, None]) * np.sqrt(credit)
-    curvature += centred @ centred.T
-    for blocked in _blocked_directions(problem, params, gradient):
-        keep = np.eye(len(gradient)) - np.outer(blocked, blocked)
-        gradient, curvature = keep @ gradient, keep @ curvature @ keep + np.outer(blocked, blocked)
-    return Slope(gradient, curvature)
+    gradient = gradient + scores @ share
+    centred = (scores - (scores @ credit / credit.sum())[:, None]) * xp.sqrt(credit)
+    blocked = _blocked(problem, params, gradient)
+    keep = np.eye(len(gradient)) - blocked
+    return Slope(keep @ gradient, keep @ (curvature + centred @ centred.T) @ keep + blocked)
 
 
-def _blocked_directions(
-    problem: Problem, params: Parameters, gradient: np.ndarray
-) -> Iterator[np.ndarray]:
-    """Unit directions in which the gradient presses on a bound: the rest must not count on them."""
-    if gradient[-1] < 0 and np.diag(params.noise.cov).min() <= 1.001 * problem.noise_floor:
-        yield np.eye(len(gradient))[-1]
-    if (params.brightness_sd or 0) > 0.99 * WIDEST_BRIGHTNESS_SD and gradient[-2] > 0:
-        yield np.eye(len(gradient))[-2]
+def _blocked(problem: Problem, params: Parameters, gradient: np.ndarray) -> np.ndarray:
+    """Projects on the steps in which the gradient presses on a bound, for the rest to ignore."""
     tail = _tail(problem)
     first = len(gradient) - tail - params.prior.size
-    for direction in params.prior.blocked(gradient[first:-tail], problem.restraint):
-        yield np.pad(direction, (first, tail))
+    own = params.prior.blocked(gradient[first:-tail], problem.restraint)
+    last = [(gradient[-1] < 0) & (xp.diag(params.noise.cov).min() <= 1.001 * problem.noise_floor)]
+    if params.brightness_sd is not None:
+        last.insert(0, (gradient[-2] > 0) & (params.brightness_sd > 0.99 * WIDEST_BRIGHTNESS_SD))
+    return block_diag(np.zeros((first, first)), own.T @ own, xp.diag(1.0 * xp.stack(last)))
 
 
 def regularise(curvature: np.ndarray, n: int) -> np.ndarray:
     """A covariance of few scores has directions of too little curvature: lift them."""
-    size = len(curvature)
-    lift = min(0.02 * size / n + (size / n) ** 2, 1.0)
-    return curvature + np.diag(lift * np.diag(curvature) + 0.1 / n)
+    ratio = len(curvature) / n
+    lift = min(0.02 * ratio + ratio**2, 1.0)
+    return curvature + xp.diag(lift * xp.diag(curvature) + 0.1 / n)
 
 
 def newton_step(
-    gradient: np.ndarray, curvature: np.ndarray, problem: Problem, m: int
+    gradient: np.ndarray, curvature: np.ndarray, reach: np.ndarray, problem: Problem, m: int
 ) -> np.ndarray:
     """The Newton step, damped until it stays where the quadratic model can be believed."""
     limits = np.full(len(gradient), _LONGEST_CHANGE)
     limits[: len(_free_shifts(problem, m)[0])] = _LONGEST_SHIFT
-    values, vectors = np.linalg.eigh(curvature * limits * limits[:, None])
+    limits = limits * reach
+    values, vectors = xp.linalg.eigh(curvature * limits * limits[:, None])
     rotated = vectors.T @ (gradient * limits)
-    damping = 0.0
-    while np.abs(scaled := vectors @ (rotated / (values + damping))).max() > 1:
-        damping = max(2 * damping, 0.5 * values[0], 1e-12)
-    return scaled * limits
+
+    def scaled(damping: float) -> np.ndarray:
+        return vectors @ (rotated / (values + damping))
+
+    damping = loop_while(
+        lambda at: xp.abs(scaled(at)).max() > 1,
+        lambda at: xp.maximum(2 * at, xp.maximum(0.5 * values[0], 1e-12)),
+        0 * values[0],
+    )
+    return scaled(damping) * limits
 
 
 def apply_step(params: Parameters, step: Step, widest: float = np.inf) -> Parameters:
     sd = params.brightness_sd
     return Parameters(
         params.vertices + params.vertices @ step.shift,
-        params.noise.scaled(np.exp(step.noise)),
+        params.noise.scaled(xp.exp(step.noise)),
         params.prior.stepped(step.prior, widest),
-        sd and min(float(sd * np.exp(step.brightness / 2)), WIDEST_BRIGHTNESS_SD),
+        None if sd is None else xp.minimum(sd * xp.exp(step.brightness / 2), WIDEST_BRIGHTNESS_SD),
     )
 
 
@@ -185,10 +194,10 @@ def keep_fast_part(params: Parameters, maximised: Parameters) -> Parameters:
     """What EM does well: the tilt of the vertices' plane, and the shape of Σ_e."""
     h, k = params.vertices, len(params.vertices)
     edges, change = h if params.has_brightness else h[:, 1:] - h[:, :1], maximised.vertices - h
-    white, log_det = params.noise.whiten(np.hstack([edges, change]).T)
+    white, log_det = params.noise.whiten(xp.hstack([edges, change]).T)
     d = edges.shape[1]
-    within = np.linalg.lstsq(white[:d].T, white[d:].T, rcond=None)[0]
-    growth = np.exp((maximised.noise.whiten(white[:1])[1] - log_det) / k)
+    within = xp.linalg.lstsq(white[:d].T, white[d:].T, rcond=None)[0]
+    growth = xp.exp((maximised.noise.whiten(white[:1])[1] - log_det) / k)
     return params._replace(
         vertices=maximised.vertices - edges @ within, noise=maximised.noise.scaled(1 / growth)
     )

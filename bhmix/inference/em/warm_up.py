@@ -1,37 +1,74 @@
-"""Compiling a fit's programs side by side, since the compiler leaves cores idle."""
+"""Compiling a fit's programs side by side, and while its basis is learned."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from bhmix.inference.em import estep
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import cubature
-from bhmix.inference.posterior.chunks import load_chunk, map_chunks, split_rows
-from bhmix.inference.posterior.summaries import to_proportions
+from bhmix.inference.posterior import cubature, sites
+from bhmix.inference.posterior.chunks import (
+    SMALL,
+    devices_in_use,
+    load_chunk,
+    split_rows,
+)
+from bhmix.inference.posterior.draws import to_proportions
 from bhmix.inference.samplers.base import BLOCK, Sampler, start_chains
-from bhmix.models.reduced import Reduced
+from bhmix.models.noise import Isotropic
+from bhmix.models.params import Observations, Parameters
+from bhmix.models.priors import Prior
+from bhmix.models.reduced import reduce
+from bhmix.space.threads import side_by_side
+
+T = TypeVar("T")
 
 
-def compile_all(reduced: Reduced, sampler: Sampler) -> None:
-    """Runs each once on blanks of the right shapes. Once they are compiled, that takes 20 ms."""
-    (d, n), tables = reduced.shape, charts.tabulate(reduced.shared)
-    chunk = load_chunk(reduced, rows := split_rows(n)[0])
-    size = len(rows)
-    shapes = charts.locate.eval_shape(
-        tables, chunk, np.zeros((d + 1, size), "f4"), np.zeros(size, "i4"), 0, 1.0
+@functools.cache
+def _compile(
+    m: int, prior: type[Prior], has_brightness: bool, sampler: Sampler, size: int, device: Any
+) -> None:
+    """Runs each program once, on data of the right shapes."""
+    z = np.random.default_rng(0).normal(size=(size, m))
+    law = prior.guessed(z[:, 1:], np.ones(size), 0.0)
+    params = Parameters(np.eye(m), Isotropic(np.eye(m)), law, 0.1 if has_brightness else None)
+    reduced = reduce(params, Observations.gaussian(z))
+    tables, chunk = charts.tabulate(reduced.shared), load_chunk(reduced, slice(None))
+    even, first = np.full((m, size), 1 / m, "f4"), np.zeros(size, "i4")
+    with jax.default_device(device):
+        site = jax.device_put(sites.locate(tables, chunk, even, first, 1, 0.0, 1.0))
+    u, weight = np.ones((BLOCK, m - 1, size), "f4"), np.ones((BLOCK, size), "f4")
+    state = start_chains(np.zeros(2, "u4"), first.astype("u4"), m - 1)
+
+    def on_device(*tasks: Callable[[], object]) -> None:
+        with jax.default_device(device):
+            for task in tasks:
+                task()
+
+    for_em = (
+        lambda: sites.locate_afresh(tables, chunk),
+        lambda: sampler.brisk().advance(site.chart, site.frame, state, BLOCK),
+        lambda: to_proportions(site.chart, u),
     )
-    site = jax.tree.map(lambda part: np.ones(part.shape, part.dtype), shapes)
-    u, weight = np.ones((BLOCK, d, size), "f4"), np.ones((BLOCK, size), "f4")
-
-    def sample() -> None:
-        state = start_chains(np.zeros((size, 2), "u4"), rows.astype("u4"), d)
-        sampler.brisk().advance(site.chart, site.frame, state, BLOCK)
-        to_proportions(site.chart, u)
-
-    tasks = [
-        lambda: charts.locate_afresh(tables, chunk),
-        sample,
+    others = (
         lambda: estep.accumulate(tables, chunk.gain, site, u, weight, 0),
-        lambda: cubature.summarise(site, cubature.rule(d, 0), 0.9),
+        lambda: cubature.summarise(site, 0.9, 0),
+    )
+    side_by_side([lambda: on_device(*for_em), lambda: on_device(*others)])
+
+
+def beside(
+    work: Callable[[], T], n: int, m: int, prior: type[Prior], bright: bool, sampler: Sampler
+) -> T:
+    """`work`, while the programs for n observations of m vertices are compiled."""
+    if n <= SMALL:
+        return work()
+    size, device = split_rows(n, m).shape[1], devices_in_use()[0]
+    tasks: list[Callable[[], Any]] = [
+        work,
+        lambda: _compile(m, prior, bright, sampler, size, device),
     ]
-    map_chunks(lambda index: tasks[index](), len(tasks))
+    return side_by_side(tasks)[0]

@@ -1,33 +1,28 @@
 """The softplus chart, in which each observation's posterior is close to Gaussian.
 
-One part of the observation is the reference, with q_ref = 1. The other d parts are
+One part of the observation is the reference, and takes what the other d leave. With the knees s,
 
-    q_j = s_j · (exp(b · softplus(u_j)) − 1) / b        p = q / Σq
+    a_j = s_j · softplus(u_j)      a_ref = s_ref · softplus((1 − Σ a_j) / s_ref)      p = a / Σa
 
-For small b that is s_j · softplus(u_j): linear in u where the likelihood rules, and logarithmic
-near a face of the simplex, where the prior does. b grows as the reference itself becomes
-uncertain. At b = 1 the chart is logarithmic throughout, as a weak likelihood calls for.
+Inside the simplex p is linear in u, as the likelihood calls for. Near any face it is logarithmic,
+as the prior does.
 
 Observations are on the last axis. The density also works with no such axis, under `jax.vmap`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from bhmix.inference.posterior import rough
 from bhmix.inference.posterior.chunks import Chunk
-from bhmix.inference.samplers.base import Frame
 from bhmix.models.priors.base import LocalPrior, Ratios, SmoothPrior
 from bhmix.models.reduced import Shared
+from bhmix.space.backend import Array, is_jax, loop, xp
 from bhmix.space.simplex import helmert
-from bhmix.space.small import gram, identity, inverse_factor, matvec, rmatvec, total
-
-_KNEE = 0.17  # s_j, in standard deviations of the likelihood
-_BEND = 1.5  # b, over the reference's relative variance
+from bhmix.space.small import matvec, rmatvec, total
 
 
 class Tables(NamedTuple):
@@ -66,8 +61,9 @@ class Brightness(NamedTuple):
 
 class Chart(NamedTuple):
     reference: Array  # (n,)
-    knee: Array  # (d, n) s / b
-    bend: Array  # (n,) b
+    knee: Array  # (d, n)
+    own_knee: Array  # (n,) the reference's
+    log_knee: Array  # (d, n) relative to that
     y: Array  # (d, n) relative to the reference, times √gain
     design: Array  # (d, d, n) likewise
     prior: LocalPrior
@@ -77,16 +73,19 @@ class Chart(NamedTuple):
 
     # The samplers' `Target`.
 
-    def energy_and_gradient(self, u: Array) -> tuple[Array, Array]:
-        point = evaluate(self, u)
-        return energy(point), gradient(point)
+    def energy_and_draw(self, u: Array) -> tuple[Array, Array]:
+        return energy(evaluate(self, u)), u
+
+    def draw_size(self) -> int:
+        return len(self.knee)
 
     def rough_gradient(self, u: Array) -> Array:
-        return gradient(evaluate_ratios(self, *rough.ratios(self.knee, self.bend, u)))
+        # NumPy pays by the call, and the exact map takes fewer.
+        return gradient(evaluate(self, u, rough.soften if is_jax(u) else soften))
 
     def energy_and_log_cover(self, u: Array) -> tuple[Array, Array]:
         point = evaluate(self, u)
-        return energy(point), total(jnp.log(point.slope)) + self.prior.log_cover(point.ratios)
+        return energy(point), log_volume(point) + self.prior.log_cover(point.ratios)
 
     def cover(self, normal: Array) -> Array:
         return from_log_ratios(self, self.prior.cover(normal))
@@ -95,12 +94,14 @@ class Chart(NamedTuple):
 class Point(NamedTuple):
     """Everything that the density and its derivatives need at one u."""
 
-    log_q: Array  # (d, n)
-    parts: Array  # (d, n) p without the reference
+    ratios: Ratios
     reference_part: Array  # (n,)
     sigmoid: Array  # (d, n)
-    slope: Array  # (d, n) d log q / du
-    flatness: Array  # (d, n) d log(dq / du) / du
+    # d log q / du is diag(slope) + 1 · drainᵀ, where q are the ratios to the reference.
+    slope: Array  # (d, n)
+    drain: Array  # (d, n) −d log a_ref / du
+    swell: Array  # (n,) by which the drain multiplies the determinant
+    bow: Array  # (n,) 1 while the reference is linear in u, and 0 once it is logarithmic
     residual: Array  # (d, n) y − (1 + δ) A p
     brightness: Brightness | None
     pull: Array  # (d, n) the log-likelihood's gradient in the parts
@@ -110,20 +111,16 @@ class Point(NamedTuple):
     prior_energy: Array  # (n,)
     energy_z: Array  # (n,) −log density in z, up to a constant
 
-    @property
-    def ratios(self) -> Ratios:
-        return Ratios(self.log_q, self.parts, self.reference_part)
-
 
 def tabulate(shared: Shared) -> Tables:
     m = shared.design.shape[1]
     basis = helmert(m)
     others = np.array([np.delete(np.arange(m), r) for r in range(m)]).T
     if shared.brightness_sd is not None:  # the sum of the parts is free too
-        basis = np.column_stack([basis, np.full(m, shared.brightness_sd / m)])
+        basis = xp.column_stack([basis, np.ones(m) * shared.brightness_sd / m])
     in_plane = shared.design @ basis
     # The ridge stands for 0 ≤ p ≤ 1, which bounds the variance however flat the simplex is.
-    covariance = basis @ np.linalg.inv(in_plane.T @ in_plane + np.eye(len(basis.T))) @ basis.T
+    covariance = basis @ xp.linalg.inv(in_plane.T @ in_plane + np.eye(len(basis.T))) @ basis.T
     unmixer = covariance @ shared.design.T
     tables = (
         shared.design,
@@ -131,96 +128,97 @@ def tabulate(shared: Shared) -> Tables:
         cast(SmoothPrior, shared.prior).localised(),
         unmixer,
         1 / m - unmixer @ shared.design.mean(axis=1),
-        np.diag(covariance),
+        xp.diag(covariance),
         shared.tail,
     )
-    return jax.tree.map(lambda table: np.asarray(table, np.float32), Tables._make(tables))
+    return jax.tree.map(lambda table: xp.asarray(table, np.float32), Tables._make(tables))
 
 
 def likelihood_sd(tables: Tables, gain: Array) -> Array:
     """(m, n) standard deviation of each proportion under the likelihood alone."""
-    return jnp.minimum(jnp.sqrt(tables.variance[:, None] / gain), 1.0)
+    return xp.minimum(xp.sqrt(tables.variance[:, None] / gain), 1.0)
 
 
-@jax.jit
-def least_squares(tables: Tables, chunk: Chunk) -> Array:
-    """(m, n) a first guess at the proportions, inside the simplex."""
-    free = tables.intercept[:, None] + matvec(tables.unmixer[:, :, None], chunk.y)
-    parts = jnp.maximum(free, _KNEE * likelihood_sd(tables, chunk.gain))
-    return parts / total(parts)
+def knees(sd: Array) -> Array:
+    """A share of the likelihood's sd. A weak one leaves more of the simplex to the prior's logs."""
+    return sd * xp.minimum(0.16 + 1.2 * sd**2, 0.6)
 
 
-def make_chart(tables: Tables, chunk: Chunk, guess: Array, reference: Array) -> Chart:
+def make_chart(tables: Tables, chunk: Chunk, reference: Array) -> Chart:
     def pick(table: Array) -> Array:
-        return jnp.take(table, reference, axis=-1, mode="clip")
+        return xp.take(table, reference, axis=-1, mode="clip")
 
     y, gain, stiffness, nearby = chunk
     sd, reference_sd = split_parts(likelihood_sd(tables, gain), reference)
-    _, reference_part = split_parts(guess, reference)
-    doubt = reference_sd / reference_part
-    bend = jnp.clip(_BEND * doubt**2, 1e-6, 1)
-    root = jnp.sqrt(gain)
+    root = xp.sqrt(gain)
     return Chart(
         reference=reference,
-        knee=_KNEE * sd / reference_part / bend,
-        bend=bend,
+        knee=knees(sd),
+        own_knee=knees(reference_sd),
+        log_knee=xp.log(knees(sd) / knees(reference_sd)),
         y=root * (y - pick(tables.corner)),
         design=root * pick(tables.design),
         prior=jax.tree.map(pick, tables.prior),
-        tail=jnp.broadcast_to(tables.tail, gain.shape),
+        tail=tables.tail * xp.ones_like(gain),
         shading=None if stiffness is None else Shading(root * pick(tables.corner), stiffness),
         nearby=None if nearby is None else _relative(nearby, reference),
     )
 
 
 def _relative(nearby: Array, reference: Array) -> Nearby:
-    others, own = jax.vmap(split_parts, (0, None))(nearby, reference)
-    return Nearby(-own, others - own[:, None])
+    others, own = split_parts(nearby.swapaxes(0, 1), reference)
+    return Nearby(-own, (others - own).swapaxes(0, 1))
 
 
 def split_parts(values: Array, reference: Array) -> tuple[Array, Array]:
-    """(m, n) → the other parts (d, n) and the reference's (n,)."""
-    index = jnp.arange(len(values))[:, None]
-    others = jnp.where(index[:-1] < reference, values[:-1], values[1:])
-    return others, total(jnp.where(index == reference, values, 0))
+    """(m, ..., n) → the other parts (d, ..., n) and the reference's (..., n)."""
+    index = np.arange(len(values), dtype="i4").reshape(-1, *[1] * (values.ndim - 1))
+    others = xp.where(reference > index[:-1], values[:-1], values[1:])
+    return others, total(xp.where(reference == index, values, 0))
 
 
 def join_parts(others: Array, own: Array, reference: Array) -> Array:
     """The inverse of `split_parts`."""
     d = len(others)
     parts = [
-        jnp.where(
-            j == reference, own, jnp.where(j < reference, others[min(j, d - 1)], others[j - 1])
-        )
+        xp.where(j == reference, own, xp.where(j < reference, others[min(j, d - 1)], others[j - 1]))
         for j in range(d + 1)
     ]
-    return jnp.stack(parts)
+    return xp.stack(parts)
+
+
+def soften(u: Array) -> tuple[Array, Array, Array]:
+    """softplus, its logarithm and its derivative. Only the logarithm goes on below the floor."""
+    clipped = xp.maximum(u, rough.FLOOR)
+    small = xp.exp(-xp.abs(clipped))
+    softplus = xp.maximum(clipped, 0) + xp.log1p(small)
+    return softplus, xp.log(softplus) + (u - clipped), xp.maximum(small, u > 0) / (1 + small)
+
+
+def _harden(log_softplus: Array) -> Array:
+    """The inverse."""
+    clipped = xp.maximum(log_softplus, rough.FLOOR)
+    softplus = xp.exp(clipped)
+    return softplus + xp.log(-xp.expm1(-softplus)) + (log_softplus - clipped)
 
 
 def from_log_ratios(chart: Chart, log_q: Array) -> Array:
     """u, from log q (d, n)."""
-    excess = log_q - jnp.log(chart.knee)
-    clipped = jnp.maximum(excess, -45.0)
-    softplus = jnp.logaddexp(clipped, 0) / chart.bend
-    return softplus + jnp.log(-jnp.expm1(-softplus)) + (excess - clipped)
+    top = xp.maximum(log_q.max(axis=0), 0)
+    log_own = -top - xp.log(xp.exp(-top) + total(xp.exp(log_q - top))) - xp.log(chart.own_knee)
+
+    # Σa = 1 + s · softplus(−w), where a_ref = s · softplus(w). Each round gains threefold.
+    def improve(_: Array, log_sum: Array) -> Array:
+        return xp.log1p(chart.own_knee * soften(-_harden(log_own + log_sum))[0])
+
+    log_sum = loop(0, 12, improve, xp.zeros_like(log_own))
+    return _harden(log_q + log_own + log_sum - chart.log_knee)
 
 
-def to_chart(chart: Chart, proportions: Array) -> Array:
-    others, own = split_parts(proportions, chart.reference)
-    return from_log_ratios(chart, jnp.log(jnp.maximum(others / own, 1e-25)))
-
-
-def evaluate(chart: Chart, u: Array) -> Point:
-    # Below −30, softplus is exp to within rounding: go on in logs, where nothing underflows.
-    clipped = jnp.maximum(u, -30.0)
-    small = jnp.exp(-jnp.abs(clipped))
-    softplus = jnp.maximum(clipped, 0) + jnp.log1p(small)
-    sigmoid = jnp.where(u > 0, 1.0, small) / (1 + small)
-    exponent = chart.bend * softplus
-    grown = jnp.expm1(jnp.minimum(exponent, 40.0))
-    q = chart.knee * grown
-    log_q = jnp.log(q) + (u - clipped) + jnp.maximum(exponent - 40, 0)
-    return evaluate_ratios(chart, q, log_q, sigmoid, grown)
+def near(chart: Chart, proportions: Array) -> Array:
+    """u of about these proportions (m, n), and of just these if the reference is well above 0."""
+    others, _ = split_parts(proportions, chart.reference)
+    return _harden(xp.log(xp.maximum(others, 1e-30) / chart.knee))
 
 
 def _likelihood(chart: Chart, parts: Array) -> tuple[Array, Brightness | None, Array, Array, Array]:
@@ -231,7 +229,7 @@ def _likelihood(chart: Chart, parts: Array) -> tuple[Array, Brightness | None, A
         misfit = total(residual * residual) / chart.tail
         trust = 1 / (1 + misfit)
         pull = trust * rmatvec(chart.design, residual)
-        return residual, None, trust, pull, 0.5 * chart.tail * jnp.log1p(misfit)
+        return residual, None, trust, pull, 0.5 * chart.tail * xp.log1p(misfit)
 
     mixture, stiffness = chart.shading.corner + offset, chart.shading.stiffness
     variance = 1 / (total(mixture * mixture) + stiffness)
@@ -240,28 +238,35 @@ def _likelihood(chart: Chart, parts: Array) -> tuple[Array, Brightness | None, A
     misfit = (total(residual * residual) + stiffness * excess**2) / chart.tail
     trust = 1 / (1 + misfit)
     pull = rmatvec(chart.design, trust * (1 + excess) * residual - variance * mixture)
-    energy = 0.5 * (chart.tail * jnp.log1p(misfit) - jnp.log(stiffness * variance))
+    energy = 0.5 * (chart.tail * xp.log1p(misfit) - xp.log(stiffness * variance))
     return residual, Brightness(mixture, excess, variance), trust, pull, energy
 
 
-def evaluate_ratios(chart: Chart, q: Array, log_q: Array, sigmoid: Array, grown: Array) -> Point:
-    """The likelihood and the prior at q = knee · `grown`, where `sigmoid` is that of u."""
-    reference_part = 1 / (1 + total(q))
-    parts = q * reference_part
+def evaluate(chart: Chart, u: Array, soften: Callable[[Array], tuple] = soften) -> Point:
+    softplus, log_softplus, sigmoid = soften(u)
+    amounts = chart.knee * softplus
+    taken = total(amounts)
+    own, log_own, own_sigmoid = soften((1 - taken) / chart.own_knee)
+    left = chart.own_knee * own
+    closing, rate = 1 / (taken + left), own_sigmoid / left
+    parts = amounts * closing
+    log_reference = log_own + xp.log(chart.own_knee * closing)
+    ratios = Ratios(log_softplus + chart.log_knee - log_own, parts, log_reference)
 
     residual, brightness, trust, pull, misfit = _likelihood(chart, parts)
     if chart.nearby is not None:
         apart = chart.nearby.y - matvec(chart.nearby.design, parts)
         pull += rmatvec(chart.nearby.design, apart)
         misfit += 0.5 * total(apart * apart)
-    prior_energy, prior_force = chart.prior.energy_and_force(Ratios(log_q, parts, reference_part))
+    prior_energy, prior_force = chart.prior.energy_and_force(ratios)
     return Point(
-        log_q=log_q,
-        parts=parts,
-        reference_part=reference_part,
+        ratios=ratios,
+        reference_part=left * closing,
         sigmoid=sigmoid,
-        slope=sigmoid * chart.bend * (1 + 1 / grown),
-        flatness=1 - sigmoid * (1 - chart.bend),
+        slope=sigmoid / softplus,
+        drain=rate * chart.knee * sigmoid,
+        swell=1 + rate * taken,
+        bow=1 - (1 - own_sigmoid) * own / own_sigmoid,
         residual=residual,
         brightness=brightness,
         pull=pull,
@@ -274,118 +279,27 @@ def evaluate_ratios(chart: Chart, q: Array, log_q: Array, sigmoid: Array, grown:
 
 
 def proportions(chart: Chart, point: Point) -> Array:
-    return join_parts(point.parts, point.reference_part, chart.reference)
+    return join_parts(point.ratios.parts, point.reference_part, chart.reference)
 
 
 def log_proportions(chart: Chart, point: Point) -> Array:
-    own = jnp.log(point.reference_part)
-    return join_parts(point.log_q + own, own, chart.reference)
+    log_q, _, own = point.ratios
+    return join_parts(log_q + own, own, chart.reference)
+
+
+def log_volume(point: Point, log: Callable[[Array], Array] = xp.log) -> Array:
+    """(n,) log det(d log q / du)"""
+    return total(log(point.slope)) + log(point.swell)
 
 
 def energy(point: Point, jacobian: Array | float = 1.0) -> Array:
     """−log density in u, up to a constant; with `jacobian=0`, the one in z."""
-    return point.energy_z - jacobian * total(jnp.log(point.slope))
+    return point.energy_z - jacobian * log_volume(point)
 
 
 def gradient(point: Point, jacobian: Array | float = 1.0) -> Array:
     """Gradient of `energy` in u."""
     force = point.likelihood_force + point.prior_force
-    return force * point.slope - jacobian * (point.flatness - point.slope)
-
-
-def _curvature(chart: Chart, point: Point, jacobian: Array | float) -> Array:
-    """The Gauss-Newton matrix, plus the diagonal second-order terms where they are positive."""
-    slope, flatness = point.slope, point.flatness
-    fitted = matvec(chart.design, point.parts)
-    stretch = (chart.design - fitted[:, None]) * (point.parts * slope)
-    if chart.shading is not None and point.brightness is not None:
-        # A change of brightness takes up most of any move along the mixture itself.
-        mixture, excess, variance = point.brightness
-        share = variance / (1 + jnp.sqrt(chart.shading.stiffness * variance))
-        along = share * rmatvec(stretch, mixture)
-        stretch = (1 + excess) * (stretch - mixture[:, None] * along)
-    information = point.trust * gram(stretch)
-    if chart.nearby is not None:
-        design = chart.nearby.design
-        information += gram((design - matvec(design, point.parts)[:, None]) * (point.parts * slope))
-    turn = slope * (flatness - slope)
-    diagonal = (
-        point.likelihood_force * slope * flatness
-        + point.prior_force * turn
-        + jacobian * ((1 - flatness) * (1 - point.sigmoid) + turn)
-    )
-    return (
-        information
-        + chart.prior.curvature(point.ratios) * slope[:, None] * slope
-        + identity(len(slope)) * jnp.maximum(diagonal, 0)
-    )
-
-
-def find_mode(chart: Chart, u: Array, steps: Array | int, jacobian: Array | float = 1.0) -> Frame:
-    """Gauss-Newton descent; each observation shortens its own step when it overshoots."""
-
-    def descend(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        trial, best, lowest, factor, direction, length = carry
-        point = evaluate(chart, trial)
-        value = energy(point, jacobian)
-        better = value <= lowest + 1e-6 * jnp.abs(lowest)
-        new_factor = inverse_factor(_curvature(chart, point, jacobian))
-        newton = -matvec(new_factor, rmatvec(new_factor, gradient(point, jacobian)))
-        # The quadratic model is not to be believed far across the knee.
-        excess = jnp.max(jnp.maximum(newton, -newton) / (3 + jnp.abs(trial)), axis=0)
-        direction = jnp.where(better, newton / jnp.maximum(excess, 1), direction)
-        length = jnp.where(better, jnp.minimum(2 * length, 1), 0.3 * length)
-        best = jnp.where(better, trial, best)
-        return (
-            best + length * direction,
-            best,
-            jnp.where(better, value, lowest),
-            jnp.where(better, new_factor, factor),
-            direction,
-            length,
-        )
-
-    ones = jnp.ones_like(chart.tail)
-    start = (u, u, jnp.inf * ones, identity(len(u)) * ones, jnp.zeros_like(u), ones)
-    _, mode, _, factor, _, _ = jax.lax.fori_loop(0, steps, descend, start)
-    return Frame(mode, factor)
-
-
-class Site(NamedTuple):
-    """Where the posteriors of a chunk of observations lie."""
-
-    chart: Chart
-    frame: Frame
-    mode: Array  # (m, n) as proportions
-
-
-@jax.jit
-def locate(
-    tables: Tables,
-    chunk: Chunk,
-    guess: Array,
-    reference: Array,
-    steps: int,
-    jacobian: float,
-) -> Site:
-    """The chart around `guess` (m, n), and the Gaussian frame at the mode.
-
-    The reference is the part most surely above zero. It changes only when another is much
-    surer, which keeps chains in place.
-    """
-    certainty = guess / likelihood_sd(tables, chunk.gain)
-    _, own = split_parts(certainty, reference)
-    surest = certainty.argmax(axis=0).astype(reference.dtype)
-    reference = jnp.where(own < 0.7 * certainty.max(axis=0), surest, reference)
-    chart = make_chart(tables, chunk, guess, reference)
-    frame = find_mode(chart, to_chart(chart, guess), steps, jacobian)
-    return Site(chart, frame, proportions(chart, evaluate(chart, frame.mode)))
-
-
-def locate_afresh(tables: Tables, chunk: Chunk, jacobian: float = 1.0) -> Site:
-    """`locate` with no earlier guess: the second pass centres the chart on the first's mode."""
-    guess = least_squares(tables, chunk)
-    first = jax.device_put(np.zeros(chunk.gain.shape, np.int32))
-    site = locate(tables, chunk, guess, first, 12, 1.0)
-    steps = 8 if jacobian else 30
-    return locate(tables, chunk, site.mode, site.chart.reference, steps, jacobian)
+    on_reference = total(force) - jacobian * (point.bow + (1 - point.bow) / point.swell)
+    own = (force + jacobian) * point.slope - jacobian * (1 - point.sigmoid)
+    return own + on_reference * point.drain

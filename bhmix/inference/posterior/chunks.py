@@ -1,10 +1,7 @@
 """Spreading observations over cores and devices, in chunks of one size."""
 
 import contextlib
-import os
-import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,11 +10,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bhmix.models.reduced import Reduced
+from bhmix.space.threads import cores, deal
 
 T = TypeVar("T")
 
-# On a CPU a chunk's working arrays stay in the cache. One size means one compilation.
-CPU_CHUNK = 512
+# On a CPU a chunk's working arrays stay in the cache. One size for each m means one compilation.
+_FEW_VERTICES, _WIDE_CHUNK, _NARROW_CHUNK = 5, 1024, 512
+# Up to so many observations, a whole fit in NumPy takes a fraction of the compiler's time.
+SMALL = 256
 _LARGEST_CHUNK = 2**16
 _BYTES_FOR_A_CHAIN = 2**18  # 400 draws of 30 parts, with room for copies
 
@@ -54,16 +54,20 @@ def single_threaded_blas() -> contextlib.AbstractContextManager:
     return threadpool_limits(1, "blas")
 
 
-def _devices() -> list[Any]:
+def devices_in_use() -> list[Any]:
     return _chosen.get() or jax.local_devices()
 
 
-def chunk_size(device: Any, n: int) -> int:
+def cpu_chunk(m: int) -> int:
+    return _WIDE_CHUNK if m <= _FEW_VERTICES else _NARROW_CHUNK
+
+
+def chunk_size(device: Any, n: int, m: int) -> int:
     """A power of two: as much of `n` as a quarter of the device's memory holds."""
     memory = None if device.platform == "cpu" else device.memory_stats()
     room = (memory or {}).get("bytes_limit", 0) // (4 * _BYTES_FOR_A_CHAIN)
     size = min(room, 2 * n - 1, _LARGEST_CHUNK)
-    return max(CPU_CHUNK, 2 ** (size.bit_length() - 1) if size else 0)
+    return max(cpu_chunk(m), 2 ** (size.bit_length() - 1) if size else 0)
 
 
 def seed_words(*entropy: int) -> np.ndarray:
@@ -71,10 +75,15 @@ def seed_words(*entropy: int) -> np.ndarray:
     return np.random.SeedSequence([len(entropy), *entropy]).generate_state(2)
 
 
-def split_rows(n: int) -> np.ndarray:
-    """(chunk, size) rows; the last chunk is filled by starting again from row 0."""
-    devices = _devices()
-    size = chunk_size(devices[0], -(-n // len(devices)))
+def split_rows(n: int, m: int, compiled: bool = True) -> np.ndarray:
+    """(chunk, size) rows; the last chunk is filled by starting again from row 0.
+
+    NumPy takes any size, so it gets one chunk with nothing to fill.
+    """
+    if not compiled:
+        return np.arange(n)[None]
+    devices = devices_in_use()
+    size = chunk_size(devices[0], -(-n // len(devices)), m)
     return (np.arange(-(-n // size) * size) % n).reshape(-1, size)
 
 
@@ -87,7 +96,7 @@ class Chunk(NamedTuple):
     nearby: Any
 
 
-def load_chunk(reduced: Reduced, rows: np.ndarray) -> Chunk:
+def load_chunk(reduced: Reduced, rows: np.ndarray | slice) -> Chunk:
     whole = Chunk(reduced.y, reduced.gain, reduced.stiffness, reduced.nearby)
     return jax.tree.map(lambda part: part[..., rows].astype("f4"), whole)
 
@@ -98,24 +107,10 @@ def map_chunks(work: Callable[[int], T], count: int) -> list[T]:
     XLA runs each thread's calls in order, so threads with equal shares keep every core busy.
     That is fastest if `work` only queues its calls, and does not wait for their results.
     """
-    devices, failed = _devices(), threading.Event()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(max(cores or 1, len(devices)), count)
-    results: dict[int, T] = {}
+    devices = devices_in_use()
 
-    def run_share(first: int) -> None:
-        try:
-            for index in range(first, count, threads):
-                if failed.is_set():
-                    return
-                with jax.default_device(devices[index % len(devices)]):
-                    results[index] = work(index)
-        except BaseException:
-            failed.set()
-            raise
+    def on_its_device(index: int) -> T:
+        with jax.default_device(devices[index % len(devices)]):
+            return work(index)
 
-    with ThreadPoolExecutor(threads) as pool:
-        others = pool.map(run_share, range(1, threads))
-        run_share(0)
-        list(others)
-    return [results[index] for index in range(count)]
+    return deal(on_its_device, count, max(cores(), len(devices)))

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from bhmix.inference.posterior.chunks import map_chunks
-from bhmix.inference.posterior.summaries import Plan, Summary, describe, likeliest_face, resample
+from bhmix.inference.posterior.draws import Plan, resample
+from bhmix.inference.posterior.summaries import Summary, describe, likeliest_face
 from bhmix.models.bundles import DOF, Bundles
 from bhmix.models.params import Parameters
 

@@ -1,126 +1,121 @@
-"""Posterior summaries from a weighted lattice of points in the chart.
+"""Posterior summaries from a weighted lattice of points.
 
-There a posterior is close to Gaussian, so a few hundred evenly spread points do the work of
-thousands of gradients. A first, smaller lattice moves the frame to the posterior's own mean and
-scales. The weights then say for each observation whether the result can be trusted.
+Once `transport` has carried them to a posterior, a few hundred evenly spread points do the work of
+many thousands of gradients. The weights say for each observation whether to trust the result.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import special
 
-from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior.chart import Site
+from bhmix.inference.posterior import lattice, quantiles, transport
+from bhmix.inference.posterior.sites import Site
+from bhmix.space.backend import Array, program, sum_each, xp
 
-POINTS, _PILOT = 512, 64
 LEAST_ESS = 100
+_BLOCKS = 4  # of a fine lattice; a coarse one is its first
 _PARTS = 4  # interleaved lattices, which R-hat compares
-_DOF, _PILOT_DOF = 5.0, 4.0
-_PILOT_DOUBT = 5.0  # effective points, as which the frame at the mode counts
-_HALVINGS = 10
-
-
-class Rule(NamedTuple):
-    """The pilot's points, followed by the others."""
-
-    points: Array  # (point, d)
-    log_density: Array  # (point,)
+# The fine lattice is for uneven weights, an sd that rests on rare values, and wide posteriors.
+_EVEN_ESS, _MILD_SKEW, _NARROW_SD = 0.6 * transport.MOST_POINTS, 3.0, 0.1
+_WORTH_A_CHUNK = 0.3  # the share of its observations for which a chunk is refined where it is
+_EVIDENCE_POINTS = 64
 
 
 class Result(NamedTuple):
-    mean: Array  # (m, n)
-    sd: Array
-    lower: Array
-    upper: Array
-    ess: Array  # (n,) Kish's, of the weights
-    rhat: Array  # (n,)
-    log_evidence: Array  # (n,) less the reduced density's offset
+    mean: np.ndarray  # (m, n)
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    ess: np.ndarray  # (n,) Kish's, of the weights
+    rhat: np.ndarray  # (n,)
+    is_done: np.ndarray  # (n,) False for the few of a chunk that still need the fine lattice
 
 
-def _lattice(count: int, d: int) -> np.ndarray:
-    """(count, d) in the unit cube, by the component-by-component construction."""
-    columns = np.outer(np.arange(count), np.arange(1, count // 2, 2)) % count / count
-    factors, product = 1 + 2 * (columns**2 - columns + 1 / 6), np.ones(count)
-    chosen: list[int] = []
-    for _ in range(d):
-        repeats = np.bincount(chosen, minlength=columns.shape[1])
-        chosen.append(int(np.lexsort([product @ factors, repeats])[0]))
-        product = product * factors[:, chosen[-1]]
-    return columns[:, chosen]
+class _Moments(NamedTuple):
+    shares: np.ndarray  # (block, n) which make the weights sum to 1
+    shift: np.ndarray  # (m, n) of the mean from the centre
+    sd: np.ndarray
+    skew: np.ndarray
+    ess: np.ndarray  # (n,)
+    rhat: np.ndarray
 
 
-@functools.lru_cache(maxsize=16)
-def rule(d: int, seed: int) -> Rule:
-    """Student's t along each axis. A shift of under half a step keeps points off the far tails."""
-    rng, points, logs = np.random.default_rng(seed), [], []
-    for count, dof in ((_PILOT, _PILOT_DOF), (POINTS, _DOF)):
-        shift = (rng.integers(count, size=d) + rng.uniform(0.3, 0.7, d)) / count
-        points.append(x := special.stdtrit(dof, (_lattice(count, d) + shift) % 1))
-        unit = 0.5 * np.log(dof) + special.betaln(dof / 2, 0.5)
-        logs.append(-(unit + 0.5 * (dof + 1) * np.log1p(x**2 / dof)).sum(axis=1))
-    return Rule._make(np.concatenate(part, dtype="f4") for part in (points, logs))
+@program
+def weigh(logs: Array, p: Array, centre: Array) -> tuple:
+    """Weights over the greatest, its logarithm, and each part's sums of powers about `centre`."""
+    top = logs.max(axis=0)
+    weights = xp.exp(logs - top)
+
+    def terms(centre: Array, at: tuple[Array, Array]) -> tuple[Array, ...]:
+        weight, offset = at[0][:, None], at[1] - centre
+        first = weight * offset
+        return weight**2, weight, first, first * offset, first * offset**2
+
+    parts = weights.reshape(-1, _PARTS, len(top)), p.reshape(-1, _PARTS, *centre.shape)
+    return weights, (top, *sum_each(terms, centre, parts))
 
 
-def _weights(logs: Array) -> Array:
-    logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
-    weights = jnp.exp(logs - logs.max(axis=0))
-    return weights / weights.sum(axis=0)
-
-
-def _quantiles(p: Array, weights: Array, mean: Array, sd: Array, tail: float) -> Array:
-    """(2, m, n) by bisection, on a scale that is logarithmic toward zero."""
-    marks = jnp.array([tail, 1 - tail], "f4")[:, None, None]
-    reach = sd / jnp.sqrt(tail)  # Chebyshev's bound
-    low = jnp.log(jnp.maximum(p.min(axis=0), jnp.maximum(mean - reach, 1e-30)))
-    high = jnp.log(jnp.minimum(p.max(axis=0), mean + reach))
-
-    def halve(step: Array, middle: Array) -> Array:
-        below = jnp.where(p[:, None] <= jnp.exp(middle), weights[:, None, None], 0).sum(axis=0)
-        return middle + jnp.where(below < marks, 1, -1) * (high - low) * 0.5 ** (step + 2.0)
-
-    return jnp.exp(jax.lax.fori_loop(0, _HALVINGS, halve, jnp.stack([(low + high) / 2] * 2)))
-
-
-@jax.jit
-def summarise(site: Site, rule: Rule, level: float) -> Result:
-    chart, frame, _ = site
-    pilot = rule.points[:_PILOT, :, None]
-
-    def refit(logs: Array) -> tuple[Array, Array]:
-        weights = _weights(logs[:_PILOT])[:, None]
-        trust = 1 / (1 + _PILOT_DOUBT * (weights**2).sum(axis=0))
-        centre = (weights * pilot).sum(axis=0)
-        variance = (weights * (pilot - centre) ** 2).sum(axis=0)
-        return trust * centre, jnp.sqrt(1 + trust * (variance - 1))
-
-    # One loop for both lattices, so that the density is compiled once.
-    def visit(index: Array, carry: tuple) -> tuple:
-        logs, p, moved = carry
-        centre, scale = moved = jax.lax.cond(index == _PILOT, refit, lambda _: moved, logs)
-        point = charts.evaluate(chart, frame.place(centre + scale * rule.points[index][:, None]))
-        logs = logs.at[index].set(-charts.energy(point) - rule.log_density[index])
-        return logs, p.at[index].set(charts.proportions(chart, point)), moved
-
-    count, still = len(rule.points), (jnp.zeros_like(frame.mode), jnp.ones_like(frame.mode))
-    empty = (jnp.zeros((count, *shape), "f4") for shape in (chart.tail.shape, site.mode.shape))
-    logs, p, (_, scale) = jax.lax.fori_loop(0, count, visit, (*empty, still))
-    weights, p = _weights(logs[_PILOT:]), p[_PILOT:]
-
-    offsets = (p - site.mode).reshape(-1, _PARTS, *site.mode.shape)
-    shares = weights.reshape(-1, _PARTS, 1, weights.shape[-1])
-    totals, sums = shares.sum(axis=0), (shares * offsets).sum(axis=0)
+def _moments(found: list[tuple], is_fine: np.ndarray | bool) -> _Moments:
+    """From the sums of each block. Those after the first count only where `is_fine`."""
+    top, squares, *powers = (np.array(each, float) for each in zip(*found, strict=True))
+    top[1:] = np.where(is_fine, top[1:], -np.inf)
+    shares = np.exp(top - top.max(axis=0))
+    shares /= (shares * powers[0].sum(axis=(1, 2))).sum(axis=0)
+    totals, sums, second, third = (np.einsum("bn,bpan->pan", shares, each) for each in powers)
     shift = sums.sum(axis=0)
-    variance = (shares * (offsets - shift) ** 2).sum(axis=(0, 1))
+    variance = np.maximum(second.sum(axis=0) - shift**2, 0)
+    sd = np.sqrt(variance)
     between = (totals * (sums / totals - shift) ** 2).sum(axis=0) * _PARTS / (_PARTS - 1)
-    mean, sd = site.mode + shift, jnp.sqrt(variance)
-    lower, upper = _quantiles(p, weights, mean, sd, (1 - level) / 2)
-    rhat = jnp.sqrt(1 + (between / variance).max(axis=0))
-    log_volume = jnp.log(jnp.diagonal(frame.factor).T * scale).sum(axis=0)
-    log_mean = jnp.nanmax(logs[_PILOT:], axis=0) - jnp.log(POINTS * weights.max(axis=0))
-    evidence = log_mean + log_volume - chart.prior.log_normaliser()
-    return Result(mean, sd, lower, upper, 1 / (weights**2).sum(axis=0), rhat, evidence)
+    return _Moments(
+        shares,
+        shift,
+        sd,
+        skew=(third.sum(axis=0) - shift * (3 * variance + shift**2)) / variance / sd,
+        ess=1 / (shares**2 * squares.sum(axis=(1, 2))).sum(axis=0),
+        rhat=np.sqrt(1 + np.fmax.reduce(np.where(variance > 0, between / variance, np.nan))),
+    )
+
+
+@np.errstate(all="ignore")  # a posterior that the points miss gives NaN, and goes to the chains
+def summarise(site: Site, level: float, seed: int, last: bool = True) -> Result:
+    """Unless it is their `last` chance, a few observations are left for a chunk of their like.
+
+    An observation's own weights choose its lattice, so the rest of the chunk changes nothing.
+    """
+    axes, table = transport.prepare(site)
+    scores = lattice.normal_scores(transport.MOST_POINTS, _BLOCKS, len(axes.mode), seed)
+    blocks, found = [], []
+
+    def add(some: np.ndarray) -> None:
+        logs, p = transport.visit(site.chart, axes, table, transport.from_scores(some))
+        weights, sums = weigh(logs, p, site.mode)
+        blocks.append((weights, p))
+        found.append(sums)
+
+    add(scores[0])
+    moments = _moments(found, False)
+    is_hard = (np.abs(moments.skew) > _MILD_SKEW) | (moments.sd > _NARROW_SD)
+    is_done = (moments.ess > _EVEN_ESS) & ~is_hard.any(axis=0)
+    if np.mean(~is_done) > (0 if last else _WORTH_A_CHUNK):
+        for some in scores[1:]:
+            add(some)
+        moments, is_done = _moments(found, ~is_done), np.ones_like(is_done)
+
+    (shares, shift, sd, skew, ess, rhat), tail = moments, (1 - level) / 2
+    mean = np.asarray(site.mode) + shift
+    ends, slopes = quantiles.search(blocks, shares, mean, sd, tail)
+    ends += sd * quantiles.smoothing((ends - mean) / sd, slopes / sd, skew, ess, tail)
+    lower, upper = np.clip(ends, 0, 1)
+    return Result(mean, sd, lower, upper, ess, rhat, is_done)
+
+
+def log_evidence(site: Site, seed: int) -> np.ndarray:
+    """(n,) less the reduced density's offset, from a few points."""
+    axes, table = transport.prepare(site)
+    scores = lattice.normal_scores(_EVIDENCE_POINTS, 1, len(axes.mode), seed)[0]
+    logs, _ = transport.visit(site.chart, axes, table, transport.from_scores(scores))
+    mean = special.logsumexp(np.asarray(logs)[: len(scores)], axis=0) - np.log(len(scores))
+    prior = jax.tree.map(np.asarray, site.chart.prior)
+    return mean + np.asarray(axes.log_volume) - prior.log_normaliser()

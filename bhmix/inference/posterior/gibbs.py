@@ -9,7 +9,6 @@ A draw takes two passes. The first builds the swept matrix, and its lines are co
 afresh within the face. The second lets each part come or go. Observations are on the last axis.
 """
 
-import functools
 from typing import NamedTuple, cast
 
 import jax
@@ -23,6 +22,7 @@ from bhmix.inference.samplers.base import BLOCK
 from bhmix.inference.samplers.random import Streams, draw_uniform, open_streams, to_normal
 from bhmix.models.priors import Sparse
 from bhmix.models.reduced import Shared
+from bhmix.space.backend import xp
 from bhmix.space.small import gram, identity, matvec, total
 
 _LONGEST = 100.0  # move, where no part ends the line
@@ -47,18 +47,17 @@ def tabulate(shared: Shared) -> Tables:
     tables = (
         shared.design[..., None],
         shared.tail,
-        np.pad(prior.log_by_size(), 1),
-        np.log(prior.odds),
+        xp.pad(prior.log_by_size(), 1),
+        xp.log(prior.odds),
     )
-    return Tables._make(np.asarray(table, "f4") for table in tables)
+    return Tables._make(xp.asarray(table, "f4") for table in tables)
 
 
-@functools.partial(jax.jit, static_argnames="m")
 def start(seed: Array, identifiers: Array, m: int) -> State:
     """Each chain at a vertex of its own, so that chains that stay apart are noticed."""
     streams, (uniform,) = draw_uniform(open_streams(seed, identifiers), (1,))
-    amounts = (jnp.arange(m)[:, None] == (m * uniform).astype("i4")).astype("f4")
-    return State(amounts, jnp.ones_like(uniform), streams)
+    amounts = (np.arange(m)[:, None] == (m * uniform).astype("i4")).astype("f4")
+    return State(amounts, np.ones_like(uniform), streams)
 
 
 def _bordered(tables: Tables, chunk: Chunk) -> Array:

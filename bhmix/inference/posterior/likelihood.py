@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import cubature, face_evidence, gibbs
-from bhmix.inference.posterior.chunks import load_chunk, map_chunks, split_rows
+from bhmix.inference.posterior import cubature, face_evidence, gibbs, sites
+from bhmix.inference.posterior.chunks import SMALL, load_chunk, map_chunks, split_rows
 from bhmix.inference.samplers import importance
 from bhmix.inference.samplers.base import BLOCK, Frame, start_chains
 from bhmix.models.params import Observations, Parameters
@@ -21,7 +21,7 @@ def log_unit(chart: charts.Chart, frame: Frame) -> Array:
 
 def _in_the_chart(reduced: Reduced, rows: np.ndarray, seed: np.ndarray, draws: int) -> np.ndarray:
     """(draw, row) log weights."""
-    chart, frame, _ = charts.locate_afresh(
+    chart, frame, _ = sites.locate_afresh(
         charts.tabulate(reduced.shared), load_chunk(reduced, rows)
     )
     state, blocks = start_chains(seed, rows.astype(np.uint32), reduced.shape[0]), []
@@ -47,7 +47,7 @@ def marginal_log_likelihood(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n,) log p(c_i) with the proportions integrated out, and its Monte Carlo variance."""
     reduced = reduce(params, observations)
-    n, rows = len(reduced.gain), split_rows(len(reduced.gain))
+    n, rows = len(reduced.gain), split_rows(len(reduced.gain), params.vertices.shape[1])
     log_weights = _on_the_faces if reduced.has_zeros else _in_the_chart
 
     def work(index: int) -> np.ndarray:
@@ -65,11 +65,11 @@ def marginal_log_likelihood(
 def quick_log_likelihood(params: Parameters, observations: Observations, seed: int) -> np.ndarray:
     """(n,) from the maps' own program, for comparing fits. It can miss a far outlier's tail."""
     reduced = reduce(params, observations)
-    (d, n), tables = reduced.shape, charts.tabulate(reduced.shared)
-    rows = split_rows(n)
+    n, tables = len(reduced.gain), charts.tabulate(reduced.shared)
+    rows = split_rows(n, params.vertices.shape[1], n > SMALL)
 
-    def work(index: int) -> Array:
-        site = charts.locate_afresh(tables, load_chunk(reduced, rows[index]))
-        return cubature.summarise(site, cubature.rule(d, seed), 0.9).log_evidence
+    def work(index: int) -> np.ndarray:
+        chunk = load_chunk(reduced, rows[index])
+        return cubature.log_evidence(sites.locate_afresh(tables, chunk, n > SMALL), seed)
 
     return np.concatenate(map_chunks(work, len(rows)))[:n] + reduced.offset

@@ -11,6 +11,8 @@ SAMPLERS = {
         weighted=False,
         blocks_per_step=1,
         shortcut=partial(hmc.advance, lengths=hmc.FEWER_LEAPFROGS),
+        when_warped=partial(hmc.advance, lengths=hmc.WARPED_LEAPFROGS),
+        runs_in_numpy=True,
     ),
     "nuts": Sampler(nuts.advance, weighted=False, blocks_per_step=1),
     # Self-normalised weights are biased by O(1 / draws), and EM turns a small bias into a drift.

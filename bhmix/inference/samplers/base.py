@@ -4,12 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from bhmix.inference.samplers.random import Streams, draw_uniform, open_streams, to_normal
-from bhmix.space.small import matvec
+from bhmix.space.backend import Array, xp
+from bhmix.space.small import matvec, rmatvec
 
 # Samplers always make this many draws a call, so one compiled program serves every chain length.
 BLOCK = 20
@@ -21,11 +20,14 @@ _LONGEST_STEP = 0.6
 class Target(Protocol):
     """The posteriors of a chunk of observations, in coordinates u (d, n). It is a pytree."""
 
-    def energy_and_gradient(self, u: Array) -> tuple[Array, Array]:
-        """(n,) −log density up to a constant, and its gradient."""
+    def energy_and_draw(self, u: Array) -> tuple[Array, Array]:
+        """(n,) −log density up to a constant, and what HMC keeps of u."""
+
+    def draw_size(self) -> int:
+        """The rows of that."""
 
     def rough_gradient(self, u: Array) -> Array:
-        """Cheaper, and a function of u alone."""
+        """Close to the gradient of the energy, and a function of u alone."""
 
     def energy_and_log_cover(self, u: Array) -> tuple[Array, Array]:
         """The second is the normalised log density of u under `cover`."""
@@ -43,6 +45,19 @@ class Frame(NamedTuple):
     def place(self, x: Array) -> Array:
         return self.mode + matvec(self.factor, x)
 
+    def pull_back(self, gradient: Array) -> Array:
+        return rmatvec(self.factor, gradient)
+
+
+class NoFrame(NamedTuple):
+    """For a target that is already close to a standard normal law."""
+
+    def place(self, x: Array) -> Array:
+        return x
+
+    def pull_back(self, gradient: Array) -> Array:
+        return gradient
+
 
 class State(NamedTuple):
     """What a chain carries from one call to the next.
@@ -57,7 +72,7 @@ class State(NamedTuple):
 
 
 class Draws(NamedTuple):
-    u: Array  # (BLOCK, d, n) in the target's coordinates
+    u: Array  # (BLOCK, d, n) in the target's coordinates, unless it has HMC keep something else
     weight: Array  # (BLOCK, n) not normalised
     stats: dict[str, Array]  # (BLOCK, n) each
 
@@ -71,20 +86,30 @@ class Sampler(NamedTuple):
     advance: Kernel
     weighted: bool
     blocks_per_step: int  # of the E-step
-    shortcut: Kernel | None = None  # as exact and cheaper, but slower to mix in the worst cases
+    # As exact and cheaper, but slower to mix in the worst cases. It can start at a later draw.
+    shortcut: Callable[..., tuple[State, Draws]] | None = None
+    # For a target that is close to a standard normal law, and comes with `NoFrame`.
+    when_warped: Callable[..., tuple[State, Draws]] | None = None
+    runs_in_numpy: bool = False
+    first: int = 0  # the draws of a block before this one are not made
 
     def brisk(self) -> "Sampler":
         """For averages over many observations, and for chains that get a second attempt."""
-        return self._replace(advance=self.shortcut or self.advance)
+        if self.shortcut is None:
+            return self
+        return self._replace(advance=functools.partial(self.shortcut, first=self.first))
+
+    def hasty(self, draws: int = BLOCK // 2) -> "Sampler":
+        """For an E-step that may be rough: its brisk form makes only the last draws of a block."""
+        return self._replace(first=BLOCK - draws) if self.shortcut else self
 
 
-@functools.partial(jax.jit, static_argnames="d")
 def start_chains(seed: Array, identifiers: Array, d: int) -> State:
     """Chains spread over their frames."""
     streams, uniform = draw_uniform(open_streams(seed, identifiers), (d,))
-    return State(to_normal(uniform), jnp.full(identifiers.shape, 0.4, jnp.float32), streams)
+    return State(to_normal(uniform), np.full(identifiers.shape, 0.4, np.float32), streams)
 
 
 def tune(step_size: Array, acceptance: Array, active: Array) -> Array:
-    tuned = step_size * jnp.exp(0.25 * (acceptance - _TARGET_ACCEPTANCE))
-    return jnp.where(active, jnp.minimum(tuned, _LONGEST_STEP), step_size)
+    tuned = step_size * xp.exp(0.25 * (acceptance - _TARGET_ACCEPTANCE))
+    return xp.where(active, xp.minimum(tuned, _LONGEST_STEP), step_size)

@@ -1,65 +1,77 @@
 """Hamiltonian Monte Carlo with a few jittered leapfrog steps, all observations in lockstep."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from bhmix.inference.samplers.base import BLOCK, Draws, Frame, State, Target, tune
+from bhmix.inference.samplers.base import BLOCK, Draws, Frame, NoFrame, State, Target, tune
 from bhmix.inference.samplers.random import draw_uniform, to_normal
-from bhmix.space.small import rmatvec, total
+from bhmix.space.backend import Array, loop, program, put, xp
+from bhmix.space.small import total
 
 # Taken in turn. The short paths suit a Gaussian, and the long ones reach into the tail at a face.
-LEAPFROGS = np.resize([5, 14], BLOCK)
-FEWER_LEAPFROGS = np.resize([4, 8], BLOCK)
+LEAPFROGS = np.resize([5, 14], BLOCK).astype("i4")
+FEWER_LEAPFROGS = np.resize([3, 5], BLOCK).astype("i4")
+WARPED_LEAPFROGS = np.resize([3, 6], BLOCK).astype("i4")
 _DIVERGENCE = 1000.0
 
 
-@jax.jit
+@program
 def advance(
-    target: Target, frame: Frame, state: State, warmup: int, lengths: np.ndarray
+    target: Target,
+    frame: Frame | NoFrame,
+    state: State,
+    warmup: int,
+    lengths: np.ndarray,
+    first: int = 0,
 ) -> tuple[State, Draws]:
     d = len(state.position)
     streams, uniforms = draw_uniform(state.streams, (BLOCK, d + 2))
 
-    def potential_and_slope(x: Array) -> tuple[Array, Array]:
-        energy, gradient = target.energy_and_gradient(frame.place(x))
-        return energy, rmatvec(frame.factor, gradient)
+    # A path of no length comes first. It finds the energy and the slope with no code of its own.
+    def transition(index: Array, carry: tuple) -> tuple:
+        x, potential, slope, draw, step_size, draws, records = carry
+        row, is_opening = xp.maximum(index, first), index < first
+        momentum, (jitter, toss) = to_normal(uniforms[row, :d]), uniforms[row, d:]
+        step = xp.where(is_opening, 0, step_size * (0.6 + 0.8 * jitter))
 
-    def transition(carry: tuple, inputs: tuple) -> tuple[tuple, tuple[Array, dict[str, Array]]]:
-        x, potential, slope, step_size = carry
-        index, leapfrogs, uniform = inputs
-        momentum = to_normal(uniform[:d])
-        step = step_size * (0.6 + 0.8 * uniform[d])
+        def leapfrog(_: Array, phase: tuple[Array, ...]) -> tuple[Array, ...]:
+            position = phase[0] + step * phase[1]
+            force = frame.pull_back(target.rough_gradient(frame.place(position)))
+            return position, phase[1] - step * force, force
 
-        def leapfrog(_: Array, phase: tuple[Array, Array]) -> tuple[Array, Array]:
-            position, velocity = phase
-            velocity -= step * rmatvec(frame.factor, target.rough_gradient(frame.place(position)))
-            return position + step * velocity, velocity
-
-        velocity = momentum - 0.5 * step * slope
-        end, velocity = jax.lax.fori_loop(1, leapfrogs, leapfrog, (x + step * velocity, velocity))
-        end_potential, end_slope = potential_and_slope(end)
-        velocity = velocity - 0.5 * step * end_slope
-        kinetic_change = 0.5 * total(velocity**2 - momentum**2)
+        count = xp.where(is_opening, 1, lengths[row])
+        end, velocity, end_slope = loop(
+            0, count, leapfrog, (x, momentum - 0.5 * step * slope, slope)
+        )
+        end_potential, end_draw = target.energy_and_draw(frame.place(end))
+        kinetic_change = 0.5 * total((velocity + 0.5 * step * end_slope) ** 2 - momentum**2)
         error = end_potential - potential + kinetic_change
-        error = jnp.where(jnp.isnan(error), jnp.inf, error)
-        acceptance = jnp.exp(-jnp.maximum(error, 0))
-        accept = uniform[d + 1] < acceptance
-        x = jnp.where(accept, end, x)
-        potential = jnp.where(accept, end_potential, potential)
-        stats = {
-            "acceptance_rate": acceptance,
-            "diverging": error > _DIVERGENCE,
-            "lp": -potential,
-            "step_size": step,
-        }
-        slope = jnp.where(accept, end_slope, slope)
-        carry = x, potential, slope, tune(step_size, acceptance, index < warmup)
-        return carry, (frame.place(x), stats)
+        error = xp.where(xp.isnan(error), np.inf, error)
+        acceptance = xp.exp(-xp.maximum(error, 0))
+        accept = is_opening | (toss < acceptance)
+        x = xp.where(accept, end, x)
+        potential = xp.where(accept, end_potential, potential)
+        draw = xp.where(accept, end_draw, draw)
+        return (
+            x,
+            potential,
+            xp.where(accept, end_slope, slope),
+            draw,
+            tune(step_size, acceptance, (index >= first) & (index < first + warmup)),
+            put(draws, row, draw),
+            put(records, row, xp.stack([acceptance, error, -potential, step])),
+        )
 
-    start = (state.position, *potential_and_slope(state.position), state.step_size)
-    (x, _, _, step_size), (u, stats) = jax.lax.scan(
-        transition, start, (jnp.arange(BLOCK), lengths, uniforms)
-    )
-    return State(x, step_size, streams), Draws(u, jnp.ones_like(stats["lp"]), stats)
+    def zeros(*shape: int) -> Array:
+        return xp.zeros_like(uniforms, shape=(*shape, len(state.step_size)))
+
+    rows = target.draw_size()
+    start = state.position, zeros(), zeros(d), zeros(rows), state.step_size
+    empty = zeros(BLOCK, rows), zeros(BLOCK, 4)
+    x, *_, step_size, u, records = loop(first - 1, BLOCK, transition, (*start, *empty))
+    stats = {
+        "acceptance_rate": records[:, 0],
+        "diverging": records[:, 1] > _DIVERGENCE,
+        "lp": records[:, 2],
+        "step_size": records[:, 3],
+    }
+    return State(x, step_size, streams), Draws(u, xp.ones_like(stats["lp"]), stats)

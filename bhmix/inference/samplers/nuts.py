@@ -13,7 +13,7 @@ _MAX_TREE_DEPTH = 6
 def _advance_one(target: Target, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
     from numpyro.infer.hmc import hmc
 
-    initialise, kernel = hmc(lambda x: target.energy_and_gradient(frame.place(x))[0], algo="NUTS")
+    initialise, kernel = hmc(lambda x: target.energy_and_draw(frame.place(x))[0], algo="NUTS")
     key = jax.random.wrap_key_data(state.streams.key, impl="threefry2x32")
     # Built anew on each call: the energy and gradient that it caches go stale at every M-step.
     chain = initialise(

@@ -1,16 +1,17 @@
 """A stream of random numbers for each observation.
 
-JAX's Threefry runs as a loop on CPUs and took half of the sampler's time. Here it only makes
-each stream's key, and the numbers are a keyed hash of a counter.
+JAX's Threefry runs as a loop on CPUs and took half of the sampler's time. Here the numbers are a
+keyed hash of a counter, and NumPy computes the same ones.
 """
 
 import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from scipy import special
+
+from bhmix.space.backend import Array, either, xp
 
 
 class Streams(NamedTuple):
@@ -20,10 +21,10 @@ class Streams(NamedTuple):
 
 def open_streams(seed: Array, identifiers: Array) -> Streams:
     """`seed` is two 32-bit words, for all the streams or (n, 2) for each."""
-    seeds = jnp.broadcast_to(seed, (len(identifiers), 2))
-    keys = jax.random.wrap_key_data(seeds, impl="threefry2x32")
-    keys = jax.vmap(jax.random.fold_in)(keys, identifiers)
-    return Streams(jax.random.key_data(keys).T, jnp.zeros_like(identifiers))
+    first, second = xp.broadcast_to(seed, (len(identifiers), 2)).T
+    # Each word is a bijection of the identifier, so the streams of one seed never share a key.
+    key = _mix(_mix(identifiers + first) ^ second)
+    return Streams(xp.stack([key, _mix(_mix(key + second) ^ first)]), xp.zeros_like(identifiers))
 
 
 def _mix(x: Array) -> Array:
@@ -36,11 +37,10 @@ def _mix(x: Array) -> Array:
 def draw_uniform(streams: Streams, shape: tuple[int, ...]) -> tuple[Streams, Array]:
     """(*shape, n) numbers strictly between 0 and 1."""
     count = math.prod(shape)
-    counter = jnp.arange(count, dtype=jnp.uint32).reshape(*shape, 1) + streams.used
+    counter = np.arange(count, dtype=np.uint32).reshape(*shape, 1) + streams.used
     bits = _mix(_mix(counter * np.uint32(0x9E3779B9) + streams.key[0]) ^ streams.key[1])
-    uniform = ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+    uniform = ((bits >> 9).astype(np.float32) + 0.5) * 2.0**-23
     return streams._replace(used=streams.used + count), uniform
 
 
-def to_normal(uniform: Array) -> Array:
-    return 2**0.5 * jax.lax.erf_inv(2 * uniform - 1)
+to_normal = either(special.ndtri, lambda uniform: 2**0.5 * jax.lax.erf_inv(2 * uniform - 1))

@@ -9,6 +9,7 @@ from bhmix.models.encoders.base import Transform, is_usable
 from bhmix.models.encoders.encoder import Encoder
 from bhmix.models.noise.base import NOISE_FLOOR, Noise, NoiseScale
 from bhmix.space.components import Components, decompose, from_moments
+from bhmix.space.threads import by_rows
 
 AnyTransform = TypeVar("AnyTransform", bound=Transform)
 
@@ -48,10 +49,13 @@ class Basis(NamedTuple):
 
 def _complete_curves(sample: Sample, transform: Transform, d: int) -> np.ndarray:
     """The sample's curves, with missing bands filled in by alternating least squares."""
-    curves, gappy = transform.curves(sample.values, None)[0], np.isnan(sample.values).any(axis=1)
+    gappy = np.isnan(sample.values).any(axis=1)
+    if not gappy.any():
+        return by_rows(lambda some: transform.curves(some, None), sample.values)[0]
+    curves = transform.curves(sample.values, None)[0]
     # Complete rows need no guess, so they lead wherever there are enough of them.
     weights = sample.weights * np.where(gappy, 0.01, 1)
-    for _ in range(6 if gappy.any() else 0):
+    for _ in range(6):
         leading = decompose(curves, transform.grid, weights, closed=transform.is_closed).truncate(d)
         curves, _ = transform.curves(sample.values, leading)
     return curves

@@ -9,6 +9,7 @@ from bhmix.models.noise.base import NoiseScale
 from bhmix.models.params import Observations
 from bhmix.space.components import Components
 from bhmix.space.grid import Grid
+from bhmix.space.threads import by_rows
 
 
 class Encoder(NamedTuple):
@@ -29,10 +30,14 @@ class Encoder(NamedTuple):
 
     def encode(self, rows: np.ndarray) -> tuple[Observations, np.ndarray]:
         """Usable rows as scores, and (n,) their squared norms outside the basis."""
-        curves, scale = self.curves(rows)
-        scores, leftover = self.components.split(curves)
-        if self.noise_scale is not None:
-            scale = scale * self.noise_scale(curves)
+
+        def work(some: np.ndarray) -> tuple[np.ndarray, ...]:
+            curves, scale = self.curves(some)
+            if self.noise_scale is not None:
+                scale = scale * self.noise_scale(curves)
+            return *self.components.split(curves), scale
+
+        scores, leftover, scale = by_rows(work, rows)
         return Observations(scores, scale, self.dof), leftover
 
     def decode(self, scores: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ class Shapes(NamedTuple):
 
     @classmethod
     def learned(cls, values: np.ndarray, grid: Grid, alpha: float | None = None) -> "Shapes":
-        return cls(grid, choose_floor(relative(values, grid)), alpha or 0.0)
+        return cls(grid, choose_floor(values, grid), alpha or 0.0)
 
     @property
     def is_closed(self) -> bool:

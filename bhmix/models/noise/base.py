@@ -11,10 +11,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
-from scipy.linalg import solve_triangular
 
+from bhmix.space.backend import Array, is_jax, xp
 from bhmix.space.components import Components
 from bhmix.space.grid import Grid
 
@@ -65,12 +64,12 @@ class Noise(ABC):
     @staticmethod
     @abstractmethod
     def best_cov(moments: Moments, vertices: Any, floor: float) -> Array:
-        """The M-step, as a jitted function. No variance is under the floor."""
+        """The M-step, as a `program`. No variance is under the floor."""
 
     @staticmethod
     def squares(weighted: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """What the M-step needs of `weighted` (k, n) times `scores` (n, k)."""
-        return (weighted * scores.T).sum(axis=1)
+        return xp.einsum("kn,nk->k", weighted, scores)
 
     @staticmethod
     def most_scores(n: int, m: int) -> float:
@@ -98,12 +97,11 @@ class Noise(ABC):
 
     def whiten(self, values: np.ndarray) -> tuple[np.ndarray, float]:
         """Rows (..., k) in units of the noise, and log det Σ_e."""
-        variances = np.diag(self.cov)
-        if np.count_nonzero(self.cov) == len(variances):
-            return values / np.sqrt(variances), float(np.log(variances).sum())
-        root = np.linalg.cholesky(self.cov)
-        inverse = solve_triangular(root, np.eye(len(root)), lower=True)
-        return values @ inverse.T, 2 * float(np.log(np.diag(root)).sum())
+        variances = xp.diag(self.cov)
+        if not is_jax(self.cov) and np.count_nonzero(self.cov) == len(variances):
+            return values * variances**-0.5, np.log(variances).sum()
+        root = xp.linalg.cholesky(self.cov)
+        return values @ xp.linalg.inv(root).T, 2 * xp.log(xp.diag(root)).sum()
 
     def distribution(self, mean: Array, scale: ArrayLike, dof: float, factor: Array | None) -> Any:
         """Of the scores, in NumPyro: the definition. `factor` (n, k) is one more direction."""

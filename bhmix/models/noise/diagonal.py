@@ -1,10 +1,7 @@
 """Gaussian noise with a variance for each score."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
 from bhmix.models.noise.base import Moments, Noise, residual_variances
+from bhmix.space.backend import Array, program, xp
 
 
 class Diagonal(Noise):
@@ -13,6 +10,6 @@ class Diagonal(Noise):
         return len(self.cov)
 
     @staticmethod
-    @jax.jit
+    @program
     def best_cov(moments: Moments, vertices: Array, floor: float) -> Array:
-        return jnp.diag(jnp.maximum(residual_variances(moments, vertices), floor))
+        return xp.diag(xp.maximum(residual_variances(moments, vertices), floor))

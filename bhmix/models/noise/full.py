@@ -1,11 +1,9 @@
 """The paper's noise: Gaussian, with any covariance."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from bhmix.models.noise.base import Moments, Noise
+from bhmix.space.backend import Array, program, xp
 
 
 class Full(Noise):
@@ -14,11 +12,11 @@ class Full(Noise):
         return len(self.cov) * (len(self.cov) + 1) // 2
 
     @staticmethod
-    @jax.jit
+    @program
     def best_cov(moments: Moments, vertices: Array, floor: float) -> Array:
         half = moments.cp - 0.5 * vertices @ moments.pp
-        values, vectors = jnp.linalg.eigh(moments.cc - half @ vertices.T - vertices @ half.T)
-        return (vectors * jnp.maximum(values, floor)) @ vectors.T
+        values, vectors = xp.linalg.eigh(moments.cc - half @ vertices.T - vertices @ half.T)
+        return (vectors * xp.maximum(values, floor)) @ vectors.T
 
     @staticmethod
     def squares(weighted: np.ndarray, scores: np.ndarray) -> np.ndarray:

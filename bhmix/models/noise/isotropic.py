@@ -1,10 +1,9 @@
 """Gaussian noise with one variance for all the scores."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from bhmix.models.noise.base import Moments, Noise, residual_variances
+from bhmix.space.backend import Array, program, xp
 
 
 class Isotropic(Noise):
@@ -13,7 +12,7 @@ class Isotropic(Noise):
         return 1
 
     @staticmethod
-    @jax.jit
+    @program
     def best_cov(moments: Moments, vertices: Array, floor: float) -> Array:
         variance = residual_variances(moments, vertices).mean()
-        return jnp.maximum(variance, floor) * jnp.eye(len(vertices))
+        return xp.maximum(variance, floor) * np.eye(len(vertices))

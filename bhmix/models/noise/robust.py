@@ -11,6 +11,7 @@ from bhmix.models.noise.base import NOISE_FLOOR, NoiseScale
 from bhmix.models.noise.isotropic import Isotropic
 from bhmix.space.components import Components, decompose
 from bhmix.space.grid import Grid
+from bhmix.space.threads import by_rows
 
 _ROUNDS = 3
 _LONE = 0.6  # the leverage past which an observation has a component to itself
@@ -53,7 +54,7 @@ class Robust(Isotropic):
 def _bounded_pull(curves: np.ndarray, grid: Grid) -> np.ndarray:
     """(n,) first variances, under which no observation turns the components, however gross."""
     middle = np.median(curves[:: max(len(curves) // 1000, 1)], axis=0)
-    distance = grid.integrate((curves - middle) ** 2)
+    (distance,) = by_rows(lambda some: (grid.integrate((some - middle) ** 2),), curves)
     return np.maximum(distance, np.quantile(distance, 0.9) + 1e-3 * distance.mean())
 
 

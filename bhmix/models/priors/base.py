@@ -1,10 +1,10 @@
 """What the samplers, EM and the storage may ask of a prior."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
-from jax import Array
+
+from bhmix.space.backend import Array
 
 
 class Restraint(NamedTuple):
@@ -20,7 +20,7 @@ class Ratios(NamedTuple):
 
     log_q: Array  # (d, n) the other parts' log-ratios to it
     parts: Array  # (d, n) the other parts
-    reference_part: Array  # (n,)
+    log_reference: Array  # (n,) the logarithm of the reference part
 
 
 class LocalPrior(Protocol):
@@ -100,6 +100,7 @@ class Prior(Protocol):
         """The M-step of one block, where each chain's `statistics` count by its `share`."""
 
     # Scoring steps, in coordinates without units that are centred on the present values.
+    # These and `localised` use `xp`, since a GPU runs them in a compiled loop.
 
     def stepped(self, step: np.ndarray, widest: float = np.inf) -> Self: ...
 
@@ -109,8 +110,8 @@ class Prior(Protocol):
     def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of minus the penalty, and the penalty's curvature."""
 
-    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> Iterator[np.ndarray]:
-        """Orthonormal steps in which `gradient` presses on a bound."""
+    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> np.ndarray:
+        """(j, size) orthonormal steps in which `gradient` presses on a bound, and rows of zeros."""
 
 
 class SmoothPrior(Prior, Protocol):

@@ -4,19 +4,16 @@ Each cluster bears an equal part of the ilr-normal's penalty, and its weight a c
 scoring step is each cluster's own, followed by one in the logarithms of the weights.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from scipy.linalg import block_diag
-from scipy.special import logsumexp, softmax
 
 from bhmix.models.priors import normal
 from bhmix.models.priors.base import Ratios, Restraint
 from bhmix.models.priors.normal import IlrNormal, LocalNormal
+from bhmix.space.backend import Array, block_diag, special, xp
 from bhmix.space.simplex import helmert
 from bhmix.space.small import total
 
@@ -42,18 +39,18 @@ class LocalClusters(NamedTuple):
         energies, forces = self.each.energy_and_force(Ratios(log_q[:, None], log_q, log_q))
         logs = self.log_unit - energies
         top = logs.max(axis=0)
-        odds = jnp.exp(logs - top)
-        return -top - jnp.log(total(odds)), odds / total(odds), forces
+        odds = xp.exp(logs - top)
+        return -top - xp.log(total(odds)), odds / total(odds), forces
 
     def energy_and_force(self, at: Ratios) -> tuple[Array, Array]:
         energy, chances, forces = self._weigh(at.log_q)
-        return energy, total(jnp.moveaxis(chances * forces, 1, 0))
+        return energy, total(xp.moveaxis(chances * forces, 1, 0))
 
     def curvature(self, at: Ratios) -> Array:
-        return total(jnp.moveaxis(self._weigh(at.log_q)[1] * self.each.precision, 2, 0))
+        return total(xp.moveaxis(self._weigh(at.log_q)[1] * self.each.precision, 2, 0))
 
     def log_normaliser(self) -> Array:
-        return jnp.zeros_like(self.log_unit[0])
+        return xp.zeros_like(self.log_unit[0])
 
     def cover(self, normal: Array) -> Array:
         return self.whole.cover(normal)
@@ -73,7 +70,7 @@ class Clusters(NamedTuple):
 
     @classmethod
     def of(cls, weights: np.ndarray, each: list[IlrNormal]) -> "Clusters":
-        return cls(weights, *map(np.array, zip(*each, strict=True)))
+        return cls(weights, *map(xp.stack, zip(*each, strict=True)))
 
     @property
     def each(self) -> list[IlrNormal]:
@@ -102,13 +99,13 @@ class Clusters(NamedTuple):
     def describe(self, draws: np.ndarray) -> dict[str, np.ndarray]:
         some = draws[..., :: max(draws.shape[-1] // _DESCRIBED_DRAWS, 1)]
         z = np.log(np.maximum(some, 1e-37)).T @ helmert(len(draws))
-        chances = softmax(self.log_joint(z), axis=0).mean(axis=1)
+        chances = special.softmax(self.log_joint(z), axis=0).mean(axis=1)
         return {"cluster": chances.argmax(axis=0), "cluster_probability": chances.max(axis=0)}
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         mean = self.weights @ self.means
         between = ((self.means - mean).T * self.weights) @ (self.means - mean)
-        return mean, np.tensordot(self.weights, self.covs, 1) + between
+        return mean, xp.tensordot(self.weights, self.covs, 1) + between
 
     @property
     def variance(self) -> float:
@@ -135,13 +132,13 @@ class Clusters(NamedTuple):
         return np.array([log_weight + one.log_density(z) for log_weight, one in pairs])
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
-        return logsumexp(self.log_joint(z), axis=0)
+        return special.logsumexp(self.log_joint(z), axis=0)
 
     def localised(self) -> LocalClusters:
         local = [one.localised() for one in self.each]
-        roots = np.array([np.diagonal(one.root) for one in local])
-        log_unit = np.log(self.weights)[:, None] - np.log(roots * np.sqrt(2 * np.pi)).sum(axis=-1)
-        each = jax.tree.map(lambda *parts: np.stack(parts, axis=-2), *local)
+        roots = xp.stack([xp.diagonal(one.root) for one in local])
+        log_unit = xp.log(self.weights)[:, None] - xp.log(roots * np.sqrt(2 * np.pi)).sum(axis=-1)
+        each = jax.tree.map(lambda *parts: xp.stack(parts, axis=-2), *local)
         return LocalClusters(each, log_unit, IlrNormal(*self.moments()).localised())
 
     def reordered(self, order: np.ndarray) -> "Clusters":
@@ -162,7 +159,7 @@ class Clusters(NamedTuple):
     ) -> "Clusters":
         totals = statistics.chance @ share + 1e-300
         if block == "weights":
-            return self._replace(weights=softmax(np.log(restraint.n * totals + 1)))
+            return self._replace(weights=special.softmax(np.log(restraint.n * totals + 1)))
         each = [
             one.updated(
                 block.removesuffix("s"),
@@ -181,22 +178,22 @@ class Clusters(NamedTuple):
     def stepped(self, step: np.ndarray, widest: float = np.inf) -> "Clusters":
         own, weights = self._split(step)
         each = [one.stepped(part, widest) for one, part in zip(self.each, own, strict=True)]
-        return self.of(softmax(np.log(self.weights) + weights), each)
+        return self.of(special.softmax(xp.log(self.weights) + weights), each)
 
     def scores(self, statistics: Statistics) -> np.ndarray:
         own = [
             statistics.chance[k] * one.scores(statistics.of(k)) for k, one in enumerate(self.each)
         ]
-        return np.vstack([*own, statistics.chance - self.weights[:, None]])
+        return xp.vstack([*own, statistics.chance - self.weights[:, None]])
 
     def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
         slopes = [one.penalty_slope(self._part(restraint)) for one in self.each]
         counted = len(self.weights) * self.weights / restraint.n
-        slopes.append((1 / restraint.n - counted, np.diag(counted)))
+        slopes.append((1 / restraint.n - counted, xp.diag(counted)))
         gradients, curvatures = zip(*slopes, strict=True)
-        return np.concatenate(gradients), block_diag(*curvatures)
+        return xp.concatenate(gradients), block_diag(*curvatures)
 
-    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> Iterator[np.ndarray]:
-        for k, (one, own) in enumerate(zip(self.each, self._split(gradient)[0], strict=True)):
-            for direction in one.blocked(own, restraint):
-                yield np.pad(direction, (k * len(own), len(gradient) - (k + 1) * len(own)))
+    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> np.ndarray:
+        pairs = zip(self.each, self._split(gradient)[0], strict=True)
+        each = [one.blocked(own, restraint) for one, own in pairs]
+        return block_diag(*each, np.zeros((1, len(self.weights))))

@@ -10,17 +10,15 @@ and a scoring step is in log a.
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy import special as traced
-from scipy import special
 from scipy.optimize import brentq
+from scipy.special import log_softmax, polygamma
 
 from bhmix.models.priors.base import Ratios, Restraint
+from bhmix.space.backend import Array, special, xp
 from bhmix.space.simplex import helmert
 from bhmix.space.small import identity, total
 
@@ -36,7 +34,7 @@ class LocalDirichlet(NamedTuple):
 
     def energy_and_force(self, at: Ratios) -> tuple[Array, Array]:
         m = len(at.log_q) + 1
-        energy = -total(at.log_q) - m * jnp.log(at.reference_part)
+        energy = -total(at.log_q) - m * at.log_reference
         return self.concentration * energy, self.concentration * (m * at.parts - 1)
 
     def curvature(self, at: Ratios) -> Array:
@@ -47,7 +45,7 @@ class LocalDirichlet(NamedTuple):
         return self.log_beta
 
     def cover(self, normal: Array) -> Array:
-        return self.scale * (traced.log_ndtr(normal) - traced.log_ndtr(-normal))
+        return self.scale * (special.log_ndtr(normal) - special.log_ndtr(-normal))
 
     def log_cover(self, at: Ratios) -> Array:
         x = jnp.abs(at.log_q) / self.scale
@@ -89,7 +87,7 @@ class Dirichlet(NamedTuple):
 
     @property
     def variance(self) -> float:
-        return float(special.polygamma(1, self.concentration[0]))
+        return float(polygamma(1, self.concentration[0]))
 
     def sample_proportions(self) -> Array:
         import numpyro
@@ -109,13 +107,13 @@ class Dirichlet(NamedTuple):
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
         a = self.concentration
-        log_p = special.log_softmax(z @ helmert(len(a)).T, axis=-1)
+        log_p = log_softmax(z @ helmert(len(a)).T, axis=-1)
         return log_p @ a - self.localised().log_beta[0] + 0.5 * math.log(len(a))
 
     def localised(self) -> LocalDirichlet:
         a = self.concentration
-        log_beta = np.full(len(a), special.gammaln(a).sum() - special.gammaln(a.sum()))
-        return LocalDirichlet._make([a, np.maximum(1 / a, a**-0.5), log_beta])
+        log_beta = np.ones(len(a)) * (special.gammaln(a).sum() - special.gammaln(a.sum()))
+        return LocalDirichlet._make([a, xp.maximum(1 / a, a**-0.5), log_beta])
 
     def reordered(self, order: np.ndarray) -> "Dirichlet":
         return self
@@ -141,7 +139,7 @@ class Dirichlet(NamedTuple):
         return Dirichlet(np.full(len(self.concentration), best))
 
     def stepped(self, step: np.ndarray, widest: float = np.inf) -> "Dirichlet":
-        return Dirichlet(np.clip(self.concentration * np.exp(step[0]), *_RANGE))
+        return Dirichlet(xp.clip(self.concentration * xp.exp(step[0]), *_RANGE))
 
     def scores(self, statistics: np.ndarray) -> np.ndarray:
         a = self.concentration[0]
@@ -149,8 +147,8 @@ class Dirichlet(NamedTuple):
 
     def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
         a, pull = self.concentration[:1], _PULL / restraint.n
-        return pull * (1 - a) - restraint.spread * a, np.diag((pull + restraint.spread) * a)
+        return pull * (1 - a) - restraint.spread * a, xp.diag((pull + restraint.spread) * a)
 
-    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> Iterator[np.ndarray]:
-        if np.isclose(self.concentration[0], _RANGE[int(gradient[0] > 0)], rtol=1e-3):
-            yield np.ones(1)
+    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> np.ndarray:
+        bound = xp.where(gradient[0] > 0, _RANGE[1], _RANGE[0])
+        return np.ones((1, 1)) * (xp.abs(self.concentration[0] / bound - 1) < 1e-3)

@@ -3,16 +3,16 @@
 A scoring step (a, S) takes μ to μ + L a and Σ_p to L exp(S) Lᵀ, where L Lᵀ = Σ_p.
 """
 
+import functools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from bhmix.models.priors.base import Ratios, Restraint
+from bhmix.space.backend import Array, block_diag, is_jax, program, xp
 from bhmix.space.simplex import helmert
 from bhmix.space.small import matvec, total
 
@@ -41,7 +41,7 @@ class LocalNormal(NamedTuple):
         return self.precision
 
     def log_normaliser(self) -> Array:
-        log_det = jnp.log(jnp.diagonal(self.root)).sum(axis=-1)
+        log_det = xp.log(xp.diagonal(self.root)).sum(axis=-1)
         return log_det + 0.5 * len(self.mean) * math.log(2 * math.pi)
 
     def cover(self, normal: Array) -> Array:
@@ -55,6 +55,7 @@ class LocalNormal(NamedTuple):
         return Statistics(centre, offset, offset[:, None] * offset)
 
 
+@functools.cache
 def symmetric_basis(d: int) -> np.ndarray:
     """(d (d + 1) / 2, d, d) orthonormal symmetric matrices."""
     rows, columns = np.triu_indices(d)
@@ -65,12 +66,19 @@ def symmetric_basis(d: int) -> np.ndarray:
     return basis
 
 
-@jax.jit
+@functools.cache
+def _to_ratios(m: int) -> np.ndarray:
+    """(reference, d, d) from z to the other parts' log-ratios."""
+    basis = helmert(m)
+    return np.array([np.delete(basis - row, r, axis=0) for r, row in enumerate(basis)])
+
+
+@program
 def update_cov(z: Array, zz: Array, mean: Array, restraint: Restraint) -> Array:
     """Σ_p = E[(z − μ)(z − μ)ᵀ] + spread · I, with no variance over the widest."""
-    cross = jnp.outer(z - 0.5 * mean, mean)
-    values, vectors = jnp.linalg.eigh(zz - cross - cross.T)
-    return (vectors * jnp.clip(values + restraint.spread, 1e-10, restraint.widest)) @ vectors.T
+    cross = xp.outer(z - 0.5 * mean, mean)
+    values, vectors = xp.linalg.eigh(zz - cross - cross.T)
+    return (vectors * xp.clip(values + restraint.spread, 1e-10, restraint.widest)) @ vectors.T
 
 
 class IlrNormal(NamedTuple):
@@ -130,11 +138,10 @@ class IlrNormal(NamedTuple):
         return unit - 0.5 * np.einsum("...a,...a->...", white, white)
 
     def localised(self) -> LocalNormal:
-        basis = helmert(len(self.mean) + 1)
-        ratios = np.array([np.delete(basis - row, r, axis=0) for r, row in enumerate(basis)])
+        ratios = _to_ratios(len(self.mean) + 1)
         cov = ratios @ self.cov @ ratios.swapaxes(1, 2)
-        tables = ratios @ self.mean, np.linalg.inv(cov), np.linalg.cholesky(cov)
-        return LocalNormal._make(np.moveaxis(table, 0, -1) for table in tables)
+        tables = ratios @ self.mean, xp.linalg.inv(cov), xp.linalg.cholesky(cov)
+        return LocalNormal._make(xp.moveaxis(table, 0, -1) for table in tables)
 
     def reordered(self, order: np.ndarray) -> "IlrNormal":
         basis = helmert(len(order))
@@ -152,42 +159,46 @@ class IlrNormal(NamedTuple):
         if block == "mean":
             return self._replace(mean=z @ share)
         zz = (z * share) @ z.T + basis.T @ (log_p_cov @ share) @ basis
-        with jax.enable_x64(True):
-            return self._replace(cov=np.array(update_cov(z @ share, zz, self.mean, restraint)))
+        return self._replace(cov=update_cov(z @ share, zz, self.mean, restraint))
 
     def stepped(self, step: np.ndarray, widest: float = np.inf) -> "IlrNormal":
-        d, root = len(self.mean), np.linalg.cholesky(self.cov)
-        values, vectors = np.linalg.eigh(np.tensordot(step[d:], symmetric_basis(d), 1))
-        moved = root @ vectors * np.exp(values / 2)
-        values, vectors = np.linalg.eigh(moved @ moved.T)
-        cov = (vectors * np.minimum(values, widest)) @ vectors.T
+        d, root = len(self.mean), xp.linalg.cholesky(self.cov)
+        values, vectors = xp.linalg.eigh(xp.tensordot(step[d:], symmetric_basis(d), 1))
+        moved = root @ vectors * xp.exp(values / 2)
+        values, vectors = xp.linalg.eigh(moved @ moved.T)
+        cov = (vectors * xp.minimum(values, widest)) @ vectors.T
         return IlrNormal(self.mean + root @ step[:d], cov)
 
     def scores(self, statistics: Statistics) -> np.ndarray:
         (log_p, log_p_cov), d = statistics.moments(), len(self.mean)
-        inverse_root, basis = np.linalg.inv(np.linalg.cholesky(self.cov)), symmetric_basis(d)
+        inverse_root, basis = xp.linalg.inv(xp.linalg.cholesky(self.cov)), symmetric_basis(d)
         standardise = inverse_root @ helmert(d + 1).T
         w = standardise @ log_p - (inverse_root @ self.mean)[:, None]
         cov = (
             (standardise.T @ basis @ standardise).reshape(len(basis), -1)
             @ log_p_cov.reshape((d + 1) ** 2, -1)
             + basis.reshape(len(basis), -1) @ (w[:, None] * w).reshape(d**2, -1)
-            - np.einsum("bii->b", basis)[:, None]
+            - xp.einsum("bii->b", basis)[:, None]
         )
-        return np.vstack([w, cov / 2])
+        return xp.vstack([w, cov / 2])
 
     def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
-        d, inverse_root = len(self.mean), np.linalg.inv(np.linalg.cholesky(self.cov))
+        d, inverse_root = len(self.mean), xp.linalg.inv(xp.linalg.cholesky(self.cov))
         basis = symmetric_basis(d)
         pressed = 0.5 * restraint.spread * basis @ (inverse_root @ inverse_root.T)
         curvature = pressed.reshape(len(basis), -1) @ basis.reshape(len(basis), -1).T
-        return np.pad(np.einsum("bii->b", pressed), (d, 0)), np.pad(curvature, (d, 0))
+        gradient = xp.concatenate([np.zeros(d), xp.einsum("bii->b", pressed)])
+        return gradient, block_diag(np.zeros((d, d)), curvature)
 
-    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> Iterator[np.ndarray]:
-        d, (values, vectors) = len(self.mean), np.linalg.eigh(self.cov)
-        bound, basis = vectors[:, values > 0.97 * restraint.widest], symmetric_basis(d)
-        white = np.linalg.qr(np.linalg.solve(np.linalg.cholesky(self.cov), bound))[0]
-        pressures, axes = np.linalg.eigh(white.T @ np.tensordot(gradient[d:], basis, 1) @ white)
-        pressed = white @ axes[:, pressures > 0]
-        for small in symmetric_basis(pressed.shape[1]):
-            yield np.pad(np.tensordot(basis, pressed @ small @ pressed.T, 2), (d, 0))
+    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> np.ndarray:
+        d, (values, vectors) = len(self.mean), xp.linalg.eigh(self.cov)
+        is_bound, basis = values > 0.97 * restraint.widest, symmetric_basis(d)
+        if not is_jax(is_bound) and not is_bound.any():
+            return np.zeros((0, self.size))
+        white = xp.linalg.solve(xp.linalg.cholesky(self.cov), vectors * xp.sqrt(values) * is_bound)
+        pressures, axes = xp.linalg.eigh(white.T @ xp.tensordot(gradient[d:], basis, 1) @ white)
+        pressed = white @ axes * (pressures > 0)
+        steps = (pressed @ basis @ pressed.T).reshape(len(basis), -1) @ basis.reshape(
+            len(basis), -1
+        ).T
+        return xp.hstack([np.zeros((len(basis), d)), steps])

@@ -6,17 +6,15 @@ in proportion to the product of their `odds`. On that face the proportions are u
 The penalty is −½ Σ log sizes + ⅛ Σ (log odds)², and a scoring step is in the logarithms of both.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from scipy.linalg import block_diag
 from scipy.optimize import minimize
-from scipy.special import gammaln, softmax
+from scipy.special import gammaln
 
 from bhmix.models.priors.base import Restraint
+from bhmix.space.backend import Array, block_diag, special, xp
 from bhmix.space.simplex import helmert, ilr, ilr_inverse
 
 _COUNT = 0.5  # of each size, before any is seen
@@ -37,17 +35,18 @@ def statistics(present: np.ndarray) -> Statistics:
 
 
 def _subset_sums(odds: np.ndarray) -> np.ndarray:
-    """(m + 1, m + 1) at [j, s], the products of all s parts from j on, summed."""
-    sums = np.zeros((len(odds) + 1,) * 2)
-    sums[:, 0] = 1
-    for j in reversed(range(len(odds))):
-        sums[j, 1:] = sums[j + 1, 1:] + odds[j] * sums[j + 1, :-1]
-    return sums
+    """(m + 1, m + 1, ...) at [j, s], the products of all s parts from j on, summed."""
+    last = np.zeros((len(odds) + 1, *odds.shape[1:]))
+    last[0] = 1
+    rows = [last]
+    for own in odds[::-1]:
+        rows.append(rows[-1] + own * xp.roll(rows[-1], 1, axis=0))
+    return xp.stack(rows[::-1])
 
 
 def _inclusion(odds: np.ndarray) -> np.ndarray:
     """(part, size) the probability that a part is among so many."""
-    without = np.array([_subset_sums(np.delete(odds, j))[0] for j in range(len(odds))])
+    without = _subset_sums(odds[:, None] * (1 - np.eye(len(odds))))[0, :-1].T
     return odds[:, None] * without / _subset_sums(odds)[0, 1:]
 
 
@@ -91,7 +90,7 @@ class Sparse(NamedTuple):
 
     def log_by_size(self) -> np.ndarray:
         """(m,) the log density on a face of 1, ..., m parts, less the logs of their odds."""
-        return np.log(self.sizes / _subset_sums(self.odds)[0, 1:]) + gammaln(
+        return xp.log(self.sizes / _subset_sums(self.odds)[0, 1:]) + gammaln(
             np.arange(len(self.odds)) + 1
         )
 
@@ -147,19 +146,19 @@ class Sparse(NamedTuple):
         )
 
     def stepped(self, step: np.ndarray, widest: float = np.inf) -> "Sparse":
-        sizes, odds = np.split(step, 2)
-        return Sparse(softmax(np.log(self.sizes) + sizes), self.odds * np.exp(odds))
+        sizes, odds = xp.split(step, 2)
+        return Sparse(special.softmax(xp.log(self.sizes) + sizes), self.odds * xp.exp(odds))
 
     def scores(self, statistics: Statistics) -> np.ndarray:
         size, present = statistics
-        return np.vstack([size - self.sizes[:, None], present - _inclusion(self.odds) @ size])
+        return xp.vstack([size - self.sizes[:, None], present - _inclusion(self.odds) @ size])
 
     def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
         m, w = len(self.odds), self.sizes
-        gradient = np.append(_COUNT * (1 - m * w), -_PULL * np.log(self.odds))
+        gradient = xp.append(_COUNT * (1 - m * w), -_PULL * xp.log(self.odds))
         # A rare size has a count that the scores' variance understates.
-        curvature = block_diag(np.diag(_COUNT * (1 + m * w)), _PULL * np.eye(m))
+        curvature = block_diag(xp.diag(_COUNT * (1 + m * w)), _PULL * np.eye(m))
         return gradient / restraint.n, curvature / restraint.n
 
-    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> Iterator[np.ndarray]:
-        return iter(())
+    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> np.ndarray:
+        return np.zeros((0, self.size))

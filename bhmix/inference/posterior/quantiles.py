@@ -1,0 +1,73 @@
+"""The ends of intervals, from weighted points that are never sorted."""
+
+import numpy as np
+from scipy import special
+
+from bhmix.space.backend import Array, program, sum_each
+
+Block = tuple[Array, Array]  # weights (point, n) and proportions (point, m, n)
+
+_MARKS = np.array([0.25, 0.5, 0.75], "f4")[:, None, None, None]  # of a bracket, in each pass
+_PASSES = 3
+_AT_A_TIME = 8  # points, which share one reading and writing of the sums
+
+
+@program
+def weight_below(weights: Array, p: Array, marks: Array) -> Array:
+    """(mark, end, m, n)"""
+
+    def terms(marks: Array, at: Block) -> Array:
+        return sum((one <= marks) * weight for weight, one in zip(*at, strict=True))
+
+    grouped = (part.reshape(-1, _AT_A_TIME, *part.shape[1:]) for part in (weights, p))
+    return sum_each(terms, marks, tuple(grouped))
+
+
+def search(
+    blocks: list[Block], shares: np.ndarray, mean: np.ndarray, sd: np.ndarray, tail: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """(2, m, n) the quantiles, and their slopes in the normal score of the probability.
+
+    `shares` (block, n) make all the weights sum to 1.
+    """
+    wanted = np.array([tail, 1 - tail])[:, None, None]
+    centre = special.logit(np.clip(mean, 1e-20, 1 - 1e-8))
+
+    # The search is on a scale of logits that is finest about the mean.
+    def to_scale(p: np.ndarray) -> np.ndarray:
+        return np.arcsinh((special.logit(np.clip(p, 1e-20, 1 - 1e-8)) - centre) / 2)
+
+    def from_scale(t: np.ndarray) -> np.ndarray:
+        growth = np.exp(t)
+        return 1 / (1 + np.exp(1 / growth - growth - centre.astype(t.dtype)))
+
+    # Cantelli's and Markov's bounds.
+    low = to_scale(np.maximum(mean - sd * np.sqrt(1 / wanted - 1), 1 - (1 - mean) / wanted))
+    high = to_scale(np.minimum(mean + sd / np.sqrt(1 / wanted - 1), mean / (1 - wanted)))
+    low, width = low.astype("f4"), (high - low).astype("f4")
+    at_low, at_high, shares = np.zeros_like(low), np.ones_like(low), shares.astype("f4")
+    for _ in range(_PASSES):
+        marks = from_scale(low + _MARKS * width)
+        sums = [weight_below(*block, marks) for block in blocks]
+        below = sum(share * np.asarray(part) for share, part in zip(shares, sums, strict=True))
+        is_under, width = below < wanted.astype("f4"), width / (len(_MARKS) + 1)
+        low = low + width * is_under.sum(axis=0, dtype="f4")
+        at_low = np.maximum(at_low, (below * is_under).max(axis=0))
+        at_high = np.minimum(at_high, (below + is_under).min(axis=0))
+    first, last = special.ndtri(np.clip([at_low, at_high], tail / 20, 1 - tail / 20))
+    ends = from_scale(low + width * (special.ndtri(wanted) - first) / (last - first))
+    return ends, (from_scale(low + width) - from_scale(low)) / (last - first)
+
+
+def smoothing(
+    ends: np.ndarray, slopes: np.ndarray, skew: np.ndarray, ess: np.ndarray, tail: float
+) -> np.ndarray:
+    """A step toward where the moments put the `ends` of a law that is nearly normal. All is in sd.
+
+    A lattice gives moments far more precisely than quantiles. No step exceeds the standard error
+    that the end would have from independent draws.
+    """
+    z = special.ndtri(np.array([tail, 1 - tail]))[:, None, None]
+    errors = slopes * np.exp(z**2 / 2) * np.sqrt(2 * np.pi * tail * (1 - tail) / ess)
+    trust = 0.8 * np.exp(-((skew / 0.5) ** 2) - np.square(((ends - z) / 0.6) ** 2))
+    return np.nan_to_num(np.clip(trust * (z + skew * (z**2 - 1) / 6 - ends), -errors, errors))

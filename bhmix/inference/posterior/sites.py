@@ -1,0 +1,172 @@
+"""Finding where each posterior lies: its reference part, its mode and its Gaussian frame."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from bhmix.inference.posterior import chart as charts
+from bhmix.inference.posterior.chart import Chart, Point, Tables
+from bhmix.inference.posterior.chunks import Chunk
+from bhmix.inference.samplers.base import Frame
+from bhmix.space.backend import Array, loop_while, program, xp
+from bhmix.space.small import gram, identity, inverse_factor, matvec, rmatvec, total
+
+_MOST_STEPS = 30
+_CLOSE, _ROUGHLY = 0.003, 0.2  # distances from the mode, in the posterior's standard deviations
+
+
+class Site(NamedTuple):
+    """Where the posteriors of a chunk of observations lie."""
+
+    chart: Chart
+    frame: Frame
+    mode: Array  # (m, n) as proportions
+
+
+def _moved(design: Array, point: Point) -> Array:
+    """d(design · parts) / du"""
+    parts = point.ratios.parts
+    fitted = matvec(design, parts)
+    along = point.reference_part * fitted
+    return (design - fitted[:, None]) * (parts * point.slope) + along[:, None] * point.drain
+
+
+def information(chart: Chart, point: Point) -> Array:
+    """(d, d, n) the likelihood's Gauss-Newton matrix."""
+    stretch = _moved(chart.design, point)
+    if chart.shading is not None and point.brightness is not None:
+        # A change of brightness takes up most of any move along the mixture itself.
+        mixture, excess, variance = point.brightness
+        share = variance / (1 + xp.sqrt(chart.shading.stiffness * variance))
+        along = share * rmatvec(stretch, mixture)
+        stretch = (1 + excess) * (stretch - mixture[:, None] * along)
+    own = point.trust * gram(stretch)
+    return own if chart.nearby is None else own + gram(_moved(chart.nearby.design, point))
+
+
+def _curvature(chart: Chart, point: Point, jacobian: Array | float) -> Array:
+    """The Gauss-Newton matrix, plus the main second-order terms where they are positive."""
+    slope, drain, flatness = point.slope, point.drain, 1 - point.sigmoid
+    prior = chart.prior.curvature(point.ratios)
+    sums = total(prior)
+    on_likelihood, on_prior = total(point.likelihood_force), total(point.prior_force)
+    bent = (on_prior - jacobian) * point.bow - on_likelihood * (1 - point.bow)
+    cross = sums * slope + 0.5 * (total(sums) + xp.maximum(bent, 0)) * drain
+    turn = slope * (flatness - slope)
+    diagonal = (
+        (point.likelihood_force * slope + (on_likelihood + on_prior) * drain) * flatness
+        + point.prior_force * turn
+        + jacobian * (point.sigmoid * flatness + turn)
+    )
+    return (
+        information(chart, point)
+        + prior * slope[:, None] * slope
+        + (cross[:, None] * drain + drain[:, None] * cross)
+        + identity(len(slope)) * xp.maximum(diagonal, 0)
+    )
+
+
+class _Descent(NamedTuple):
+    best: Array  # (d, n)
+    lowest: Array  # (n,) its energy
+    factor: Array  # (d, d, n) its frame
+    proportions: Array  # (m, n)
+    direction: Array  # (d, n)
+    distance: Array  # (n,) that the direction spans, in standard deviations
+    length: Array  # (n,) of the next step, as a share of the direction
+    steps: Array
+
+
+def _find_mode(chart: Chart, u: Array, steps: int, tolerance: float, jacobian: float) -> Site:
+    """Gauss-Newton descent. Each observation shortens its own step, and stops on its own."""
+
+    def is_open(at: _Descent) -> Array:
+        # One step is always taken, so that a frame settles once the parameters do.
+        return (at.length * at.distance > tolerance) | (at.steps < 2)
+
+    def descend(at: _Descent) -> _Descent:
+        trial = at.best + at.length * at.direction
+        point = charts.evaluate(chart, trial)
+        value = charts.energy(point, jacobian)
+        better = is_open(at) & (value <= at.lowest + 1e-6 * xp.abs(at.lowest))
+        factor = inverse_factor(_curvature(chart, point, jacobian))
+        white = rmatvec(factor, charts.gradient(point, jacobian))
+        newton = -matvec(factor, white)
+        # The quadratic model is not to be believed far across the knee.
+        excess = xp.max(xp.abs(newton) / (3 + xp.abs(trial)), axis=0)
+        found = (
+            trial,
+            value,
+            factor,
+            charts.proportions(chart, point),
+            newton / xp.maximum(excess, 1),
+            xp.sqrt(total(white * white)),
+        )
+        return _Descent._make(
+            [
+                *(xp.where(better, new, old) for new, old in zip(found, at, strict=False)),
+                xp.where(better, xp.minimum(2 * at.length, 1), 0.3 * at.length),
+                at.steps + 1,
+            ]
+        )
+
+    ones = xp.ones_like(chart.tail)
+    even = np.full((len(u) + 1, 1), 1 / (len(u) + 1), "f4") * ones
+    start = u, np.inf * ones, identity(len(u)) * ones, even, xp.zeros_like(u), np.inf * ones, ones
+    end = loop_while(
+        lambda at: (at.steps < steps) & is_open(at).any(), descend, _Descent(*start, np.int32(0))
+    )
+    return Site(chart, Frame(end.best, end.factor), end.proportions)
+
+
+@program
+def locate(
+    tables: Tables,
+    chunk: Chunk,
+    guess: Array,
+    reference: Array,
+    steps: int,
+    tolerance: float,
+    jacobian: float,
+) -> Site:
+    """The chart, and the frame at the mode near `guess` (m, n). With `jacobian=0`, the mode in z.
+
+    The reference is the part most surely above zero. It changes only when another is much
+    surer, which keeps chains in place.
+    """
+    certainty = guess / charts.likelihood_sd(tables, chunk.gain)
+    _, own = charts.split_parts(certainty, reference)
+    surest = certainty.argmax(axis=0).astype(reference.dtype)
+    chart = charts.make_chart(
+        tables, chunk, xp.where(own < 0.7 * certainty.max(axis=0), surest, reference)
+    )
+    return _find_mode(chart, charts.near(chart, guess), steps, tolerance, jacobian)
+
+
+def relocate(tables: Tables, chunk: Chunk, site: Site, steps: int = _MOST_STEPS) -> Site:
+    """For parameters that have moved."""
+    return locate(tables, chunk, site.mode, site.chart.reference, steps, _ROUGHLY, 1.0)
+
+
+@program
+def locate_in(chart: Chart, guess: Array) -> Site:
+    return _find_mode(chart, charts.near(chart, guess), _MOST_STEPS, _ROUGHLY, 1.0)
+
+
+def find_peak(tables: Tables, chunk: Chunk, site: Site) -> Array:
+    """(m, n) the proportions at the mode in z."""
+    return locate(tables, chunk, site.mode, site.chart.reference, _MOST_STEPS, _CLOSE, 0.0).mode
+
+
+def locate_afresh(tables: Tables, chunk: Chunk, compiled: bool = True) -> Site:
+    """From least squares, with a second pass in case the first had a poor reference.
+
+    All that follows from the site is compiled if it is, and runs in NumPy otherwise.
+    """
+    free = tables.intercept[:, None] + matvec(tables.unmixer[:, :, None], chunk.y)
+    parts = np.maximum(free, charts.knees(charts.likelihood_sd(tables, chunk.gain)))
+    first = np.zeros(chunk.gain.shape, np.int32)
+    reference = jax.device_put(first) if compiled else first
+    site = locate(tables, chunk, parts / total(parts), reference, 12, _ROUGHLY, 1.0)
+    return relocate(tables, chunk, site, 8)

@@ -1,0 +1,116 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from oracles import example_params, linear_params, quadrature
+from scipy import special
+
+from bhmix.inference.posterior import chart, cubature, lattice, quantiles, sites, transport, warp
+from bhmix.inference.posterior.chunks import load_chunk
+from bhmix.inference.posterior.likelihood import quick_log_likelihood
+from bhmix.models.params import Observations
+from bhmix.models.reduced import reduce
+
+# Inside the simplex, near and on a face, outside a face, and near and outside a vertex.
+PLACES = np.array(
+    [
+        [0.3, 0.45, 0.25],
+        [0.5, 0.45, 0.05],
+        [0.6, 0.4, 0],
+        [0.5, 0.6, -0.1],
+        [0.9, 0.04, 0.06],
+        [-0.05, -0.05, 1.1],
+    ]
+)
+
+
+def located(params, places=PLACES, dof=np.inf, scale=1.0):
+    observations = Observations(places @ params.vertices.T, scale * np.ones(len(places)), dof)
+    reduced = reduce(params, observations)
+    chunk = load_chunk(reduced, slice(None))
+    return observations, sites.locate_afresh(chart.tabulate(reduced.shared), chunk, False)
+
+
+@pytest.mark.parametrize(("sd", "dof"), [(0.05, np.inf), (0.6, np.inf), (0.1, 4.0)])
+def test_summaries_and_evidence_match_quadrature(sd, dof):
+    observations, site = located(params := example_params(sd), dof=dof)
+    found, evidence = (
+        cubature.summarise(site, 0.9, 0),
+        quick_log_likelihood(params, observations, 0),
+    )
+    for place, score in enumerate(observations.scores):
+        p, weights, exact = quadrature(params, score, 1.0, dof)
+        mean = weights @ p
+        spread = np.sqrt(weights @ (p - mean) ** 2)
+        ends = np.quantile(p, [0.05, 0.95], axis=0, weights=weights, method="inverted_cdf")
+        assert (np.abs(found.mean[:, place] - mean) < 0.1 * spread).all()
+        assert_allclose(found.sd[:, place], spread, rtol=0.1)
+        assert (np.abs([found.lower[:, place], found.upper[:, place]] - ends) < 0.2 * spread).all()
+        assert abs(evidence[place] - exact) < 0.1
+
+
+def test_an_observations_result_is_its_own():
+    places = np.random.default_rng(0).dirichlet([5] * 3, 30)
+    scale = np.where(np.arange(30) < 4, 20.0, 1.0)
+
+    def summarised(rows, last):
+        site = located(example_params(0.03), places[rows], scale=scale[rows])[1]
+        return cubature.summarise(site, 0.9, 0, last)
+
+    among_easy, together = summarised(slice(None), False), summarised(slice(None), True)
+    assert 0 < (~among_easy.is_done).sum() == (together.ess > transport.MOST_POINTS).sum()
+    for rows in (among_easy.is_done, ~among_easy.is_done):
+        apart = summarised(rows, False)
+        assert_allclose(np.array(apart[:4]), np.array(together[:4])[..., rows], rtol=1e-4)
+
+
+@pytest.mark.parametrize("make", [example_params, linear_params])
+@pytest.mark.parametrize("sd", [0.01, 0.3, 5.0])
+def test_the_charts_volume_and_inverse(make, sd):
+    where = located(make(sd))[1].chart
+    u = np.random.default_rng(0).normal(0, 6, (2, len(PLACES))).astype("f4")
+    point = chart.evaluate(where, u)
+    slopes = jax.jacfwd(lambda at: chart.evaluate(where, at).ratios.log_q)(u)
+    volumes = np.linalg.slogdet(np.einsum("anbn->nab", slopes))[1]
+    assert_allclose(chart.log_volume(point), volumes, atol=1e-3)
+    assert_allclose(chart.from_log_ratios(where, point.ratios.log_q), u, atol=2e-3)
+
+
+def test_the_shear_keeps_volumes_and_the_axes_keep_the_frame():
+    site = located(example_params(0.1))[1]
+    axes = transport.find_axes(site)
+    own, usual = (factor.transpose(2, 0, 1) for factor in (axes.factor, site.frame.factor))
+    assert_allclose(own @ own.mT, usual @ usual.mT, rtol=1e-3, atol=1e-4)
+    assert_allclose(axes.log_volume, np.linalg.slogdet(usual)[1], atol=1e-3)
+    shear = axes.shear.transpose(2, 0, 1)
+    assert shear.any() and not (shear @ shear).any()
+
+
+def test_the_warps_gradient_is_that_of_its_energy():
+    warped = warp.find(located(example_params(0.1))[1])
+    z = np.random.default_rng(0).normal(0, 1.5, (2, len(PLACES))).astype("f4")
+    automatic = jax.grad(lambda at: warped.energy_and_draw(at)[0].sum())(z)
+    assert np.abs(warped.skew).max() > 0.1
+    assert_allclose(warped.rough_gradient(z), automatic, rtol=1e-3, atol=1e-3)
+
+
+@given(st.integers(1, 29), st.integers(0, 100))
+def test_a_lattice_and_its_first_part_have_one_point_in_each_stratum(d, seed):
+    scores = lattice.normal_scores(16, 4, d, seed)
+    for points in (scores[0], scores.reshape(-1, d)):
+        strata = np.sort((special.ndtr(points) * len(points)).astype(int), axis=0)
+        assert (strata == np.arange(len(points))[:, None]).all()
+
+
+@given(st.floats(-12, 3), st.floats(0.001, 4), st.sampled_from([0.25, 0.05, 0.005]))
+def test_the_search_finds_quantiles_of_any_size(centre, spread, tail):
+    z = np.linspace(-5, 5, 4096)[:, None]
+    p, weights = special.expit(centre + spread * z)[:, None], np.exp(-(z**2) / 2)
+    weights /= weights.sum()
+    mean = (weights[:, None] * p).sum(axis=0)
+    sd = np.sqrt((weights[:, None] * (p - mean) ** 2).sum(axis=0))
+    ends, _ = quantiles.search([(weights, p)], np.ones((1, 1)), mean, sd, tail)
+    found = (special.logit(ends.ravel()) - centre) / spread
+    assert_allclose(found, special.ndtri([tail, 1 - tail]), atol=0.03)
