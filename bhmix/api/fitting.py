@@ -1,6 +1,6 @@
 """The stages of a fit, wired together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ from bhmix.models.encoders.encoder import Encoder
 from bhmix.models.params import Parameters, Params, checked_start
 from bhmix.models.priors import PRIORS, Clusters, Dirichlet, IlrNormal, name_of
 from bhmix.models.reduced import free_proportions
+from bhmix.space.threads import side_by_side
 
 _BALANCED = (
     "One material fills most observations, so it was weighted to count as one of the others."
@@ -186,6 +187,23 @@ def _with_prior(job: Job, found: _Estimate, m: int) -> _Estimate:
     return found._replace(run=run.after(found.run), ensemble=draws, tables=tables)
 
 
+def _estimate(job: Job, m: int, given: Any, alpha_was_chosen: bool) -> _Estimate:
+    """With the checks of the model, which need only the data and so run beside EM."""
+    weighted, encoder = posing.balanced(job, m)
+    if calibrated := _estimate_by_recipes(weighted, encoder, m):
+        found = _with_prior(weighted, calibrated, m)
+    else:
+        tasks: list[Callable[[], Any]] = [
+            lambda: _with_prior(weighted, _estimate_by_em(weighted, encoder, m, given), m),
+            lambda: alternatives.doubts(job.training.sample, job.transform, m, alpha_was_chosen),
+        ]
+        found, (doubts, further) = side_by_side(tasks)
+        if not trust.is_well_placed(found.problem, found.run.params):
+            doubts += further
+        found = found._replace(doubts=[*found.doubts, *doubts])
+    return found._replace(notes=[_BALANCED] * (weighted is not job) + found.notes)
+
+
 def _baselines(job: Job, found: _Estimate) -> np.ndarray:
     """(m, band) what regression gives each vertex of the baselines that the scores leave out."""
     transform, ignored, params = job.transform, job.transform.ignored(), found.run.params
@@ -240,21 +258,18 @@ def fit_model(job: Job, given: Any = None, inputs: Sequence[Source] = ()) -> tup
     if requested.n_vertices is None:
         job, tables["n_vertices"] = automatic.choose_vertices(job)
     m = job.options.n_vertices or 0
-    model_form = PRIORS[requested.plain_prior], not job.transform.is_closed, job.search(m).sampler
-    weighted, encoder = warm_up.beside(lambda: posing.balanced(job, m), job.n, m, *model_form)
-    calibrated = _estimate_by_recipes(weighted, encoder, m)
-    found = _with_prior(weighted, calibrated or _estimate_by_em(weighted, encoder, m, given), m)
+    form = PRIORS[requested.plain_prior], not job.transform.is_closed, job.search(m).sampler
+    found = warm_up.beside(
+        lambda: _estimate(job, m, given, requested.alpha is None), job.n, m, *form
+    )
     params, doubts = found.run.params, found.doubts
-    if calibrated is None:
-        known = requested.alpha is None, trust.is_well_placed(found.problem, params)
-        doubts += alternatives.doubts(job.training.sample, job.transform, m, *known)
     names = (job.recipes and job.recipes.names) or _names(job.known.names, m)
     doubts = trust.coinciding(params, names) + doubts + trust.wrong_units(params)
 
     bands, baselines = describe_bands(job.source), _baselines(job, found)
     model = Model(found.encoder, params, found.ensemble, names, *bands, baselines)
     model = model._replace(resamples=bool(inputs))
-    notes = _describe_input(job) + [_BALANCED] * (weighted is not job) + found.notes
+    notes = _describe_input(job) + found.notes
     if requested.spatial:
         scene = max(inputs or [job.source], key=lambda source: source.size)
         law, note = surroundings.learn(scene, found.encoder, params, requested.seed)

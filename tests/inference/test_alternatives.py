@@ -16,7 +16,8 @@ GRID = as_grid(None, 100)
 
 def doubts(data, kind, option=None, well_placed=False):
     sample, transform = Sample(data, np.ones(len(data))), kind.learned(data, GRID, option)
-    return " ".join(alternatives.doubts(sample, transform, 3, False, well_placed))
+    always, further = alternatives.doubts(sample, transform, 3, False)
+    return " ".join(always if well_placed else always + further)
 
 
 def shapes(n, alpha, seed, noise=0.001):

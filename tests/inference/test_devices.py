@@ -24,7 +24,6 @@ from bhmix.inference.posterior import (
     transport,
     warp,
 )
-from bhmix.inference.posterior.draws import to_proportions
 from bhmix.inference.samplers import SAMPLERS, base
 from bhmix.models.noise import NOISES
 from bhmix.models.noise.base import Moments
@@ -84,7 +83,6 @@ def test_every_sampling_step_lowers_for_cuda(make):
         (transport.visit, site.chart, axes, table, points),
         (cubature.weigh, logs, p, site.mode),
         (quantiles.weight_below, logs, p, np.ones((3, 2, 3, 8), "f4")),
-        (to_proportions, site.chart, draws.u),
         (SAMPLERS["hmc"].when_warped, warp.find(site), base.NoFrame(), state, 0),
         (likelihood.log_unit, site.chart, site.frame),
         *((sampler.advance, site.chart, site.frame, state, 0) for sampler in SAMPLERS.values()),

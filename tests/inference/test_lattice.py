@@ -72,6 +72,9 @@ def test_the_charts_volume_and_inverse(make, sd):
     where = located(make(sd))[1].chart
     u = np.random.default_rng(0).normal(0, 6, (2, len(PLACES))).astype("f4")
     point = chart.evaluate(where, u)
+    assert_allclose(
+        chart.to_proportions(where, u[:, None])[:, 0], chart.proportions(where, point), 1e-5
+    )
     slopes = jax.jacfwd(lambda at: chart.evaluate(where, at).ratios.log_q)(u)
     volumes = np.linalg.slogdet(np.einsum("anbn->nab", slopes))[1]
     assert_allclose(chart.log_volume(point), volumes, atol=1e-3)

@@ -87,7 +87,7 @@ def test_scores_are_derivatives_of_the_marginal_likelihood(name, sd, dof):
 @pytest.mark.parametrize(("sd", "dof"), [*NOISES, (0.002, np.inf), (5.0, np.inf)])
 def test_rough_gradient_is_close_to_the_exact_one(sd, dof):
     reduced = reduce(params := example_params(sd), copies(params, dof))
-    where, frame, _ = sites.locate_afresh(
+    where, frame, *_ = sites.locate_afresh(
         chart.tabulate(reduced.shared), load_chunk(reduced, np.arange(512))
     )
     rng = np.random.default_rng(0)

@@ -69,7 +69,7 @@ def model_density(params, observations, z):
 def test_the_fast_density_equals_the_numpyro_models(choices):
     _, params, observations = fitted(choices)
     reduced = reduce(params, observations)
-    where, frame, _ = sites.locate_afresh(
+    where, frame, *_ = sites.locate_afresh(
         chart.tabulate(reduced.shared), load_chunk(reduced, np.arange(512) % len(DATA))
     )
     for x in RNG.normal(size=(2, 2, 512)).astype("f4"):

@@ -106,13 +106,15 @@ def better_alpha(sample: Sample, transform: Transform, m: int, is_curved: bool) 
     return geometry.ALPHAS[int(np.argmin(bends))] if is_clear else None
 
 
-def doubts(
-    sample: Sample, transform: Transform, m: int, alpha_was_chosen: bool, well_placed: bool
-) -> list[str]:
-    """At most one, with the likeliest remedy.
+class Doubts(NamedTuple):
+    """At most one, with the likeliest remedy."""
 
-    Vertices with many observations near each are `well_placed`, however the mixtures bend.
-    """
+    always: tuple[str, ...] = ()
+    # Vertices with many observations near each are well placed, however the mixtures bend.
+    unless_well_placed: tuple[str, ...] = ()
+
+
+def doubts(sample: Sample, transform: Transform, m: int, alpha_was_chosen: bool) -> Doubts:
     sample, transform = basis.narrowed(
         sample.thinned(_ROWS), transform, _VALUES // min(len(sample.weights), _ROWS)
     )
@@ -129,22 +131,25 @@ def doubts(
         degree = better_baseline(sample, Values.learned(sample.values, transform.grid), m)
     if degree is not None:
         option = "mixing='linear', " * is_shape + f"baseline={degree}"
-        return [
+        message = (
             f"A baseline seems to drift between the observations, and is taken for a material. "
             f"The data suit {option} clearly better: fit again with that."
-        ]
+        )
+        return Doubts((message,))
     if alpha is not None:
         option = f"alpha={alpha:g}" if is_shape else f"mixing='shape', alpha={alpha:g}"
         if is_shape and alpha > 0.6:
             option = f"mixing='linear' (or {option}, for shares of shape)"
-        return [
+        message = (
             f"The mixtures are curved in this geometry, so the proportions are biased. The data "
             f"suit {option} clearly better: fit again with that, or give known_proportions."
-        ]
-    if is_curved and found.share > _SYSTEMATIC and not well_placed:
-        return [
+        )
+        return Doubts((message,))
+    if is_curved and found.share > _SYSTEMATIC:
+        message = (
             f"The data cannot place the vertices: few observations are near one of them, and the "
             f"mixing is curved ({found.share:.0%} of the misfit follows from the proportions). The "
             "proportions may be off by more than their intervals. Give some known_proportions."
-        ]
-    return []
+        )
+        return Doubts(unless_well_placed=(message,))
+    return Doubts()

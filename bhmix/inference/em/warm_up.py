@@ -1,4 +1,4 @@
-"""Compiling a fit's programs side by side, and while its basis is learned."""
+"""Compiling a fit's programs side by side, while the fit does what it can without them."""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +16,6 @@ from bhmix.inference.posterior.chunks import (
     load_chunk,
     split_rows,
 )
-from bhmix.inference.posterior.draws import to_proportions
 from bhmix.inference.samplers.base import BLOCK, Sampler, start_chains
 from bhmix.models.noise import Isotropic
 from bhmix.models.params import Observations, Parameters
@@ -43,27 +42,26 @@ def _compile(
     u, weight = np.ones((BLOCK, m - 1, size), "f4"), np.ones((BLOCK, size), "f4")
     state = start_chains(np.zeros(2, "u4"), first.astype("u4"), m - 1)
 
-    def on_device(*tasks: Callable[[], object]) -> None:
-        with jax.default_device(device):
-            for task in tasks:
-                task()
+    def on_device(task: Callable[[], object]) -> object:
+        with jax.default_device(device):  # as in `map_chunks`, since JAX compiles for each setting
+            return task()
 
     for_em = (
         lambda: sites.locate_afresh(tables, chunk),
         lambda: sampler.brisk().advance(site.chart, site.frame, state, BLOCK),
-        lambda: to_proportions(site.chart, u),
-    )
-    others = (
         lambda: estep.accumulate(tables, chunk.gain, site, u, weight, 0),
-        lambda: cubature.summarise(site, 0.9, 0),
     )
-    side_by_side([lambda: on_device(*for_em), lambda: on_device(*others)])
+    side_by_side([functools.partial(on_device, task) for task in for_em])
+    on_device(lambda: cubature.summarise(site, 0.9, 0))
 
 
 def beside(
     work: Callable[[], T], n: int, m: int, prior: type[Prior], bright: bool, sampler: Sampler
 ) -> T:
-    """`work`, while the programs for n observations of m vertices are compiled."""
+    """`work`, while the programs for n observations of m vertices are compiled.
+
+    If it comes to one that is under way, JAX has it wait.
+    """
     if n <= SMALL:
         return work()
     size, device = split_rows(n, m).shape[1], devices_in_use()[0]

@@ -115,7 +115,7 @@ class Point(NamedTuple):
 def tabulate(shared: Shared) -> Tables:
     m = shared.design.shape[1]
     basis = helmert(m)
-    others = np.array([np.delete(np.arange(m), r) for r in range(m)]).T
+    others = np.arange(m - 1)[:, None] + (np.arange(m - 1)[:, None] >= np.arange(m))
     if shared.brightness_sd is not None:  # the sum of the parts is free too
         basis = xp.column_stack([basis, np.ones(m) * shared.brightness_sd / m])
     in_plane = shared.design @ basis
@@ -193,6 +193,10 @@ def soften(u: Array) -> tuple[Array, Array, Array]:
     small = xp.exp(-xp.abs(clipped))
     softplus = xp.maximum(clipped, 0) + xp.log1p(small)
     return softplus, xp.log(softplus) + (u - clipped), xp.maximum(small, u > 0) / (1 + small)
+
+
+def _softplus(u: Array) -> Array:
+    return xp.maximum(u, 0) + xp.log1p(xp.exp(-xp.abs(xp.maximum(u, rough.FLOOR))))
 
 
 def _harden(log_softplus: Array) -> Array:
@@ -280,6 +284,14 @@ def evaluate(chart: Chart, u: Array, soften: Callable[[Array], tuple] = soften) 
 
 def proportions(chart: Chart, point: Point) -> Array:
     return join_parts(point.ratios.parts, point.reference_part, chart.reference)
+
+
+def to_proportions(chart: Chart, u: Array) -> Array:
+    """(d, draw, n) → (m, draw, n), without the density."""
+    amounts = chart.knee[:, None] * _softplus(u)
+    left = chart.own_knee * _softplus((1 - total(amounts)) / chart.own_knee)
+    parts = join_parts(amounts, left, chart.reference)
+    return parts / total(parts)
 
 
 def log_proportions(chart: Chart, point: Point) -> Array:

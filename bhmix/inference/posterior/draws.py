@@ -13,11 +13,12 @@ from bhmix.inference.posterior.chunks import SMALL, load_chunk, map_chunks, seed
 from bhmix.inference.posterior.sites import Site
 from bhmix.inference.samplers.base import BLOCK, Draws, Frame, NoFrame, Sampler, State, start_chains
 from bhmix.models.reduced import Reduced
-from bhmix.space.backend import Array, for_each, program
+from bhmix.space.backend import Array
 
 _LEAST_EFFICIENCY = 0.1  # effective draws for each draw
 _WARM_UP_BLOCKS = 2
 _PROPOSALS = 5  # for each draw that is resampled from importance weights
+_OF_THE_MAP = "knee", "own_knee", "reference"
 _MOST_IN_NUMPY = 1600  # transitions, past which the compiler pays for itself
 
 
@@ -40,12 +41,6 @@ class Plan(NamedTuple):
 
 
 Run = tuple[np.ndarray, dict[str, np.ndarray]]  # proportions (draw, m, n), statistics (draw, n)
-
-
-@program
-def to_proportions(chart: Chart, u: Array) -> Array:
-    """(draw, d, n) → (draw, m, n)"""
-    return for_each(lambda own, at: charts.proportions(own, charts.evaluate(own, at)), chart, u)
 
 
 def resample(weights: np.ndarray, draws: int, offset: np.ndarray) -> np.ndarray:
@@ -75,15 +70,23 @@ def _aim(site: Site, sampler: Sampler, warped: bool) -> _Aimed:
 def _blocks(
     aimed: _Aimed, identifiers: np.ndarray, seed: np.ndarray, warmup: int, count: int
 ) -> Iterator[tuple[Array, Array, dict[str, Array]]]:
-    """Proportions, weights and statistics of `count` transitions or more, after `warmup` blocks."""
+    """Draws, weights and statistics of `count` transitions or more, after `warmup` blocks."""
     advance, target, frame, d = aimed
     state = start_chains(seed, identifiers, d)
     for _ in range(warmup):
         state, _ = advance(target, frame, state, BLOCK)
     for _ in range(-(-count // BLOCK)):
         state, block = advance(target, frame, state, 0)
-        p = to_proportions(target, block.u) if isinstance(target, Chart) else block.u
-        yield p, block.weight, block.stats
+        yield block.u, block.weight, block.stats
+
+
+def _as_proportions(target: Chart | warp.Warp, kept: np.ndarray) -> np.ndarray:
+    """In NumPy, which is quick enough for the draws that are kept, and needs no compiling."""
+    if isinstance(target, warp.Warp):
+        return kept
+    chart = target._replace(**{n: np.asarray(getattr(target, n)) for n in _OF_THE_MAP})
+    blocks = np.split(kept.swapaxes(0, 1), range(BLOCK, len(kept), BLOCK), axis=1)
+    return np.concatenate([charts.to_proportions(chart, u).swapaxes(0, 1) for u in blocks])
 
 
 def _run_in_chart(
@@ -97,17 +100,18 @@ def _run_in_chart(
     length = plan.draws * thin * (_PROPOSALS if plan.sampler.weighted else 1)
     warmup = 0 if plan.sampler.weighted else _WARM_UP_BLOCKS * min(thin, 4)
     blocks, weights, extras = zip(*_blocks(aimed, identifiers, seed, warmup, length), strict=True)
-    p, names = np.concatenate(blocks), extras[0] if with_stats else ()
+    u, names = np.concatenate(blocks), extras[0] if with_stats else ()
     stats = {name: np.concatenate([each[name] for each in extras]) for name in names}
     if not plan.sampler.weighted:
-        return p[:length:thin], {name: value[:length:thin] for name, value in stats.items()}
+        p = _as_proportions(aimed.target, u[:length:thin])
+        return p, {name: value[:length:thin] for name, value in stats.items()}
 
     weight = np.concatenate(weights, dtype=float) + 1e-100
     picks = resample(weight, plan.draws, 0.01 + 0.98 * seed[:, 0] / 2**32)
     stats = {name: np.take_along_axis(value, picks, 0) for name, value in stats.items()}
     effective = weight.sum(axis=0) ** 2 / (weight**2).sum(axis=0)
     stats["importance_ess"] = np.broadcast_to(effective.astype("f4"), picks.shape)
-    return np.take_along_axis(p, picks[:, None], 0), stats
+    return _as_proportions(aimed.target, np.take_along_axis(u, picks[:, None], 0)), stats
 
 
 def _locate(reduced: Reduced, rows: np.ndarray, compiled: bool) -> Site:

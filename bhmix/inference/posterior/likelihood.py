@@ -21,7 +21,7 @@ def log_unit(chart: charts.Chart, frame: Frame) -> Array:
 
 def _in_the_chart(reduced: Reduced, rows: np.ndarray, seed: np.ndarray, draws: int) -> np.ndarray:
     """(draw, row) log weights."""
-    chart, frame, _ = sites.locate_afresh(
+    chart, frame, *_ = sites.locate_afresh(
         charts.tabulate(reduced.shared), load_chunk(reduced, rows)
     )
     state, blocks = start_chains(seed, rows.astype(np.uint32), reduced.shape[0]), []

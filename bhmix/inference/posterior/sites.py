@@ -22,6 +22,7 @@ class Site(NamedTuple):
     chart: Chart
     frame: Frame
     mode: Array  # (m, n) as proportions
+    coupling: Array  # (d, d, n) the likelihood's curvature, between each u and each softplus(u)
 
 
 def _moved(design: Array, point: Point) -> Array:
@@ -32,7 +33,7 @@ def _moved(design: Array, point: Point) -> Array:
     return (design - fitted[:, None]) * (parts * point.slope) + along[:, None] * point.drain
 
 
-def information(chart: Chart, point: Point) -> Array:
+def _information(chart: Chart, point: Point) -> Array:
     """(d, d, n) the likelihood's Gauss-Newton matrix."""
     stretch = _moved(chart.design, point)
     if chart.shading is not None and point.brightness is not None:
@@ -46,7 +47,7 @@ def information(chart: Chart, point: Point) -> Array:
 
 
 def _curvature(chart: Chart, point: Point, jacobian: Array | float) -> Array:
-    """The Gauss-Newton matrix, plus the main second-order terms where they are positive."""
+    """The prior's Gauss-Newton matrix, plus the main second-order terms where they are positive."""
     slope, drain, flatness = point.slope, point.drain, 1 - point.sigmoid
     prior = chart.prior.curvature(point.ratios)
     sums = total(prior)
@@ -60,8 +61,7 @@ def _curvature(chart: Chart, point: Point, jacobian: Array | float) -> Array:
         + jacobian * (point.sigmoid * flatness + turn)
     )
     return (
-        information(chart, point)
-        + prior * slope[:, None] * slope
+        prior * slope[:, None] * slope
         + (cross[:, None] * drain + drain[:, None] * cross)
         + identity(len(slope)) * xp.maximum(diagonal, 0)
     )
@@ -72,6 +72,7 @@ class _Descent(NamedTuple):
     lowest: Array  # (n,) its energy
     factor: Array  # (d, d, n) its frame
     proportions: Array  # (m, n)
+    coupling: Array  # (d, d, n)
     direction: Array  # (d, n)
     distance: Array  # (n,) that the direction spans, in standard deviations
     length: Array  # (n,) of the next step, as a share of the direction
@@ -90,7 +91,8 @@ def _find_mode(chart: Chart, u: Array, steps: int, tolerance: float, jacobian: f
         point = charts.evaluate(chart, trial)
         value = charts.energy(point, jacobian)
         better = is_open(at) & (value <= at.lowest + 1e-6 * xp.abs(at.lowest))
-        factor = inverse_factor(_curvature(chart, point, jacobian))
+        information = _information(chart, point)
+        factor = inverse_factor(information + _curvature(chart, point, jacobian))
         white = rmatvec(factor, charts.gradient(point, jacobian))
         newton = -matvec(factor, white)
         # The quadratic model is not to be believed far across the knee.
@@ -100,6 +102,7 @@ def _find_mode(chart: Chart, u: Array, steps: int, tolerance: float, jacobian: f
             value,
             factor,
             charts.proportions(chart, point),
+            information / point.sigmoid,
             newton / xp.maximum(excess, 1),
             xp.sqrt(total(white * white)),
         )
@@ -113,11 +116,12 @@ def _find_mode(chart: Chart, u: Array, steps: int, tolerance: float, jacobian: f
 
     ones = xp.ones_like(chart.tail)
     even = np.full((len(u) + 1, 1), 1 / (len(u) + 1), "f4") * ones
-    start = u, np.inf * ones, identity(len(u)) * ones, even, xp.zeros_like(u), np.inf * ones, ones
+    unit, far = identity(len(u)) * ones, np.inf * ones
+    start = u, far, unit, even, unit, xp.zeros_like(u), far, ones
     end = loop_while(
         lambda at: (at.steps < steps) & is_open(at).any(), descend, _Descent(*start, np.int32(0))
     )
-    return Site(chart, Frame(end.best, end.factor), end.proportions)
+    return Site(chart, Frame(end.best, end.factor), end.proportions, end.coupling)
 
 
 @program

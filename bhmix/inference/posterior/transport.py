@@ -15,7 +15,7 @@ from scipy import special
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import rough
 from bhmix.inference.posterior.chart import Chart
-from bhmix.inference.posterior.sites import Site, information
+from bhmix.inference.posterior.sites import Site
 from bhmix.space.backend import Array, for_each, is_jax, loop, program, put, xp
 from bhmix.space.small import computed_once, gram, matvec, rmatvec, total
 
@@ -52,9 +52,8 @@ def _ramp(u: Array) -> tuple[Array, Array]:
 
 @program
 def find_axes(site: Site) -> Axes:
-    chart, (mode, factor), _ = site
-    point, covariance = charts.evaluate(chart, mode), gram(factor.swapaxes(0, 1))
-    coupling, d = information(chart, point) / point.sigmoid, len(mode)
+    _, (mode, factor), _, coupling = site
+    covariance, d = gram(factor.swapaxes(0, 1)), len(mode)
     index, variances = np.arange(d, dtype="i4")[:, None], xp.diagonal(covariance).T
 
     def condition(step: Array, carry: tuple) -> tuple:
@@ -78,7 +77,7 @@ def find_axes(site: Site) -> Axes:
     _, ordered, shear, _, log_volume = loop(0, d, condition, start)
     height, slope = _ramp(mode)
     # Where the ramp is flat at the mode, the frame still follows softplus's own small slope.
-    slope = xp.where(slope > 0, slope, point.sigmoid)
+    slope = xp.where(slope > 0, slope, 1 / (1 + xp.exp(-mode)))
     tangent = xp.stack([height - slope * mode, slope])
     return Axes(mode, ordered.swapaxes(0, 1), shear, tangent, log_volume)
 
