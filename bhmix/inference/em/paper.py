@@ -34,7 +34,9 @@ def run(
     batch_per: str,
 ) -> Run:
     """Update the noise, H and each block of the prior in turn, until H changes by less than 5%."""
-    rng, n, sampler = np.random.default_rng(search.seed), len(problem.weights), search.sampler
+    rng, n = np.random.default_rng(search.seed), len(problem.weights)
+    # NumPy's short chains rely on a window of iterations, and here each update stands alone.
+    sampler = search.sampler._replace(runs_in_numpy=False)
     blocks = mstep.blocks(problem, params)
     groups = [[name] for name in blocks] if batch_per == "update" else [blocks]
     history = []
