@@ -151,7 +151,10 @@ def start(
 def _advance(
     tables: Tables, chunk: Chunk, sampler: Sampler, site: Site, state: State
 ) -> tuple[Site, State, tuple]:
-    site, blocks = sites.relocate(tables, chunk, site, _NEWTON_STEPS), []
+    old, site, blocks = site, sites.relocate(tables, chunk, site, _NEWTON_STEPS), []
+    references = old.chart.reference, site.chart.reference
+    position = sites.carry_over(old.frame, site.frame, references, state.position)
+    state = state._replace(position=position)
     dropped = _BURN
     if not is_jax(site.mode):  # NumPy pays by the call, so its chains are many and short
         sampler, dropped = sampler.hasty(_SHORT_CHAIN), 1

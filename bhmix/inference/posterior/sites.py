@@ -10,7 +10,7 @@ from bhmix.inference.posterior.chart import Chart, Point, Tables
 from bhmix.inference.posterior.chunks import Chunk
 from bhmix.inference.samplers.base import Frame
 from bhmix.space.backend import Array, loop_while, program, xp
-from bhmix.space.small import gram, identity, inverse_factor, matvec, rmatvec, total
+from bhmix.space.small import gram, identity, inverse_factor, matvec, rmatvec, solve_upper, total
 
 _MOST_STEPS = 30
 _CLOSE, _ROUGHLY = 0.003, 0.2  # distances from the mode, in the posterior's standard deviations
@@ -156,6 +156,19 @@ def relocate(tables: Tables, chunk: Chunk, site: Site, steps: int = _MOST_STEPS)
 @program
 def locate_in(chart: Chart, guess: Array) -> Site:
     return _find_mode(chart, charts.near(chart, guess), _MOST_STEPS, _ROUGHLY, 1.0)
+
+
+@program
+def carry_over(
+    old: Frame, new: Frame, references: tuple[Array, Array], position: Array
+) -> Array:
+    """A chain's `position` in the new frame, at its old offset from the mode.
+
+    The position itself would not do: far along a tail, a slight turn of the frame would throw the
+    chain out of the posterior. Where the reference has changed, it starts again from the mode.
+    """
+    offset = matvec(old.factor, position)
+    return xp.where(references[0] == references[1], solve_upper(new.factor, offset), 0)
 
 
 def find_peak(tables: Tables, chunk: Chunk, site: Site) -> Array:

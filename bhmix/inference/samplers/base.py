@@ -62,8 +62,8 @@ class NoFrame(NamedTuple):
 class State(NamedTuple):
     """What a chain carries from one call to the next.
 
-    The position is relative to the frame, so it follows the posterior when parameters change.
-    Each observation has its own stream, so its draws do not depend on the rest of the chunk.
+    The position is relative to the frame. Each observation has its own stream, so its draws do not
+    depend on the rest of the chunk.
     """
 
     position: Array  # (d, n)
