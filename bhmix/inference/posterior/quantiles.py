@@ -64,10 +64,10 @@ def smoothing(
 ) -> np.ndarray:
     """A step toward where the moments put the `ends` of a law that is nearly normal. All is in sd.
 
-    A lattice gives moments far more precisely than quantiles. No step exceeds the standard error
-    that the end would have from independent draws.
+    A lattice gives moments far more precisely than quantiles. No step exceeds three of the
+    standard errors that the end would have from independent draws.
     """
     z = special.ndtri(np.array([tail, 1 - tail]))[:, None, None]
-    errors = slopes * np.exp(z**2 / 2) * np.sqrt(2 * np.pi * tail * (1 - tail) / ess)
-    trust = 0.8 * np.exp(-((skew / 0.5) ** 2) - np.square(((ends - z) / 0.6) ** 2))
-    return np.nan_to_num(np.clip(trust * (z + skew * (z**2 - 1) / 6 - ends), -errors, errors))
+    limit = 3 * slopes * np.exp(z**2 / 2) * np.sqrt(2 * np.pi * tail * (1 - tail) / ess)
+    trust = 0.85 * np.exp(-((skew / 0.5) ** 2) - np.square(((ends - z) / 0.9) ** 2))
+    return np.nan_to_num(np.clip(trust * (z + skew * (z**2 - 1) / 6 - ends), -limit, limit))

@@ -12,6 +12,7 @@ from bhmix.inference.samplers.base import Frame
 from bhmix.space.backend import Array, loop_while, program, xp
 from bhmix.space.small import gram, identity, inverse_factor, matvec, rmatvec, solve_upper, total
 
+_CLEAR = 3.5  # standard deviations above zero
 _MOST_STEPS = 30
 _CLOSE, _ROUGHLY = 0.003, 0.2  # distances from the mode, in the posterior's standard deviations
 
@@ -124,6 +125,14 @@ def _find_mode(chart: Chart, u: Array, steps: int, tolerance: float, jacobian: f
     return Site(chart, Frame(end.best, end.factor), end.proportions, end.coupling)
 
 
+def _fitness(proportions: Array, sd: Array) -> Array:
+    """To be the reference, a part must be clear of zero. Of those, a loosely held one is best.
+
+    It takes up what the others' bends leave, and a tight one would make a curved ridge of that.
+    """
+    return xp.minimum(proportions / sd, _CLEAR) * xp.cbrt(sd)
+
+
 @program
 def locate(
     tables: Tables,
@@ -136,15 +145,13 @@ def locate(
 ) -> Site:
     """The chart, and the frame at the mode near `guess` (m, n). With `jacobian=0`, the mode in z.
 
-    The reference is the part most surely above zero. It changes only when another is much
-    surer, which keeps chains in place.
+    The reference changes only when another part is clearly fitter, which keeps chains in place.
     """
-    certainty = guess / charts.likelihood_sd(tables, chunk.gain)
-    _, own = charts.split_parts(certainty, reference)
-    surest = certainty.argmax(axis=0).astype(reference.dtype)
-    chart = charts.make_chart(
-        tables, chunk, xp.where(own < 0.7 * certainty.max(axis=0), surest, reference)
-    )
+    fitness = _fitness(guess, charts.likelihood_sd(tables, chunk.gain))
+    _, own = charts.split_parts(fitness, reference)
+    fittest = fitness.argmax(axis=0).astype(reference.dtype)
+    reference = xp.where(own < 0.8 * fitness.max(axis=0), fittest, reference)
+    chart = charts.make_chart(tables, chunk, reference)
     return _find_mode(chart, charts.near(chart, guess), steps, tolerance, jacobian)
 
 
@@ -159,9 +166,7 @@ def locate_in(chart: Chart, guess: Array) -> Site:
 
 
 @program
-def carry_over(
-    old: Frame, new: Frame, references: tuple[Array, Array], position: Array
-) -> Array:
+def carry_over(old: Frame, new: Frame, references: tuple[Array, Array], position: Array) -> Array:
     """A chain's `position` in the new frame, at its old offset from the mode.
 
     The position itself would not do: far along a tail, a slight turn of the frame would throw the
@@ -182,8 +187,10 @@ def locate_afresh(tables: Tables, chunk: Chunk, compiled: bool = True) -> Site:
     All that follows from the site is compiled if it is, and runs in NumPy otherwise.
     """
     free = tables.intercept[:, None] + matvec(tables.unmixer[:, :, None], chunk.y)
-    parts = np.maximum(free, charts.knees(charts.likelihood_sd(tables, chunk.gain)))
-    first = np.zeros(chunk.gain.shape, np.int32)
+    sd = charts.likelihood_sd(tables, chunk.gain)
+    parts = np.maximum(free, charts.knees(sd))
+    parts /= total(parts)
+    first = _fitness(parts, sd).argmax(axis=0).astype("i4")
     reference = jax.device_put(first) if compiled else first
-    site = locate(tables, chunk, parts / total(parts), reference, 12, _ROUGHLY, 1.0)
+    site = locate(tables, chunk, parts, reference, 12, _ROUGHLY, 1.0)
     return relocate(tables, chunk, site, 8)

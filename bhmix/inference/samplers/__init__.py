@@ -7,11 +7,11 @@ from bhmix.inference.samplers.base import Sampler
 
 SAMPLERS = {
     "hmc": Sampler(
-        partial(hmc.advance, lengths=hmc.LEAPFROGS),
+        partial(hmc.advance, lengths=hmc.LEAPFROGS, first=0),
         weighted=False,
         blocks_per_step=1,
-        shortcut=partial(hmc.advance, lengths=hmc.FEWER_LEAPFROGS),
-        when_warped=partial(hmc.advance, lengths=hmc.WARPED_LEAPFROGS),
+        shortcut=partial(hmc.advance, lengths=hmc.FEWER_LEAPFROGS, first=0),
+        when_warped=partial(hmc.advance, lengths=hmc.WARPED_LEAPFROGS, first=0),
         runs_in_numpy=True,
     ),
     "nuts": Sampler(nuts.advance, weighted=False, blocks_per_step=1),

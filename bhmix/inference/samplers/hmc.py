@@ -21,7 +21,7 @@ def advance(
     state: State,
     warmup: int,
     lengths: np.ndarray,
-    first: int = 0,
+    first: int,
 ) -> tuple[State, Draws]:
     d = len(state.position)
     streams, uniforms = draw_uniform(state.streams, (BLOCK, d + 2))
