@@ -77,6 +77,7 @@ def test_every_sampling_step_lowers_for_cuda(make):
     logs, p = transport.visit(site.chart, axes, table, points)
     steps = [
         (sites.locate, tables, chunk, site.mode, site.chart.reference, 5, 0.1, 1.0),
+        (sites.carry_over, site.frame, site.frame, (site.chart.reference,) * 2, state.position),
         (estep.accumulate, tables, chunk.gain, site, draws.u, draws.weight, 2),
         (transport.find_axes, site),
         (transport.invert, [logs], axes.mode),

@@ -2,7 +2,7 @@ import arviz as az
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import assert_within_error, example_params, example_problem, quadrature
+from oracles import assert_within_error, example_params, example_problem, linear_params, quadrature
 from scipy import stats
 
 from bhmix import space
@@ -10,7 +10,7 @@ from bhmix.inference.em import estep, scoring
 from bhmix.inference.posterior import chart, sites, summaries
 from bhmix.inference.posterior.chunks import load_chunk, seed_words
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
-from bhmix.inference.posterior.draws import Plan, draw
+from bhmix.inference.posterior.draws import Plan, draw, draw_chunk
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.inference.samplers import SAMPLERS, random
 from bhmix.models.params import Observations
@@ -97,6 +97,38 @@ def test_rough_gradient_is_close_to_the_exact_one(sd, dof):
         for force in (chart.gradient(chart.evaluate(where, u)), where.rough_gradient(u))
     )
     assert (np.abs(close - exact) < 0.01 * (1 + np.linalg.norm(exact, axis=0))).all()
+
+
+def test_a_chain_far_along_a_tail_stays_in_a_posterior_that_moves():
+    """Nearly pure observations under a sparse Dirichlet law lie dozens of sd from their modes."""
+    params, rng = linear_params(0.02, concentration=0.1), np.random.default_rng(0)
+    scores = rng.dirichlet([0.1] * 3, 768) @ params.vertices.T + rng.normal(0, 0.04, (768, 4))
+    observations, sampler = Observations.gaussian(scores), SAMPLERS["hmc"]
+    chains = estep.start(reduced := reduce(params, observations), sampler, seed_words(0))
+    for _ in range(10):
+        chains, _ = estep.step(reduced, sampler, chains)
+    (old,), (state,) = chains[1:]
+    moved = reduce(params._replace(vertices=1.02 * params.vertices - 0.02), observations)
+    new = sites.relocate(chart.tabulate(moved.shared), load_chunk(moved, chains.rows[0]), old)
+    references = old.chart.reference, new.chart.reference
+
+    def heights(site, position):
+        places = site.frame.place(position), site.frame.mode
+        return np.subtract(*(site.chart.energy_and_draw(u)[0] for u in places))
+
+    carried = heights(new, sites.carry_over(old.frame, new.frame, references, state.position))
+    assert np.quantile(carried, 0.9) < 1.2 * np.quantile(heights(old, state.position), 0.9)
+    assert carried.max() < heights(new, state.position).max() / 3
+
+
+def test_pieces_that_stay_apart_lower_the_ess():
+    reduced = reduce(params := example_params(0.1), copies(params, np.inf))
+    plan, rows = Plan(SAMPLERS["hmc"], 2, 200, 0), np.arange(4)
+    draws = draw_chunk(reduced, rows, 1024, rows.astype("u4"), plan, 16)
+    assert draws.shape == (3, 4, 2, 200) and len(np.unique(draws[0, 0])) > 390
+    assert rhat_and_ess(draws)[1].min() > 200
+    offsets = np.random.default_rng(0).choice([0, 0.3], (2, 8)).repeat(25, axis=1)
+    assert rhat_and_ess(draws + offsets)[1].max() < plan.least_ess
 
 
 def test_summaries_match_quadrature():

@@ -45,7 +45,9 @@ class Search(NamedTuple):
         is_rough, limit = tolerance > mcem.TOLERANCE, self.max_iterations
         # Many rows pay more for a draw than for an iteration, and the window can grow instead.
         sampler = (
-            self.sampler.hasty() if is_rough or len(problem.weights) > 2 * SEARCH_ROWS else self.sampler
+            self.sampler.hasty()
+            if is_rough or len(problem.weights) > 2 * SEARCH_ROWS
+            else self.sampler
         )
         runs = mcem.progress(problem, params, sampler, seed_words(self.seed, stream), tolerance)
         for run in itertools.islice(runs, min(_SEARCH_ITERATIONS, limit) if is_rough else limit):

@@ -49,7 +49,10 @@ def _compile(
     for_em = (
         lambda: sites.locate_afresh(tables, chunk),
         lambda: sampler.brisk().advance(site.chart, site.frame, state, BLOCK),
-        lambda: estep.accumulate(tables, chunk.gain, site, u, weight, 0),
+        lambda: (
+            estep.accumulate(tables, chunk.gain, site, u, weight, 0),
+            sites.carry_over(site.frame, site.frame, (first, first), state.position),
+        ),
     )
     side_by_side([functools.partial(on_device, task) for task in for_em])
     on_device(lambda: cubature.summarise(site, 0.9, 0))

@@ -18,7 +18,6 @@ from bhmix.space.backend import Array
 _LEAST_EFFICIENCY = 0.1  # effective draws for each draw
 _WARM_UP_BLOCKS = 2
 _PROPOSALS = 5  # for each draw that is resampled from importance weights
-_OF_THE_MAP = "knee", "own_knee", "reference"
 _MOST_IN_NUMPY = 1600  # transitions, past which the compiler pays for itself
 
 
@@ -84,7 +83,7 @@ def _as_proportions(target: Chart | warp.Warp, kept: np.ndarray) -> np.ndarray:
     """In NumPy, which is quick enough for the draws that are kept, and needs no compiling."""
     if isinstance(target, warp.Warp):
         return kept
-    chart = target._replace(**{n: np.asarray(getattr(target, n)) for n in _OF_THE_MAP})
+    chart = jax.tree.map(np.asarray, target)
     blocks = np.split(kept.swapaxes(0, 1), range(BLOCK, len(kept), BLOCK), axis=1)
     return np.concatenate([charts.to_proportions(chart, u).swapaxes(0, 1) for u in blocks])
 

@@ -14,7 +14,6 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from bhmix.inference.posterior.chunks import Chunk
 from bhmix.inference.samplers import truncated
@@ -22,7 +21,7 @@ from bhmix.inference.samplers.base import BLOCK
 from bhmix.inference.samplers.random import Streams, draw_uniform, open_streams, to_normal
 from bhmix.models.priors import Sparse
 from bhmix.models.reduced import Shared
-from bhmix.space.backend import xp
+from bhmix.space.backend import Array, xp
 from bhmix.space.small import gram, identity, matvec, total
 
 _LONGEST = 100.0  # move, where no part ends the line

@@ -36,12 +36,12 @@ class Axes(NamedTuple):
 
 
 class Points(NamedTuple):
-    """Places in the tables. Rows past the count are never visited."""
+    """Places in the tables. Rows past the size are never visited."""
 
     cell: Array  # (MOST_POINTS, d)
     within: Array  # (MOST_POINTS, d) from 0 to 1
     log_density: Array  # (MOST_POINTS,) up to the tables' own stretch
-    count: int
+    size: int
 
 
 def _ramp(u: Array) -> tuple[Array, Array]:
@@ -109,7 +109,7 @@ def visit(chart: Chart, axes: Axes, table: Array, points: Points) -> tuple[Array
     rise = xp.diff(table, axis=1)
     cells = xp.stack([table[:, :-1], rise, xp.log(rise)], axis=2)
     if not is_jax(chart):
-        some = slice(points.count)
+        some = slice(points.size)
         start, rise, log_rise = np.moveaxis(cells[np.arange(d), points.cell[some]], 2, 0)
         stretch = log_rise.sum(axis=1) - points.log_density[some, None]
         return for_each(
@@ -129,7 +129,7 @@ def visit(chart: Chart, axes: Axes, table: Array, points: Points) -> tuple[Array
         return put(found[0], index, new[0]), put(found[1], index, new[1])
 
     logs = xp.full_like(table, -np.inf, shape=(MOST_POINTS, n))
-    return loop(0, points.count, one, (logs, xp.zeros_like(table, shape=(MOST_POINTS, d + 1, n))))
+    return loop(0, points.size, one, (logs, xp.zeros_like(table, shape=(MOST_POINTS, d + 1, n))))
 
 
 def _as_points(places: np.ndarray, log_density: np.ndarray) -> Points:
