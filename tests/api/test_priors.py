@@ -41,7 +41,7 @@ def test_draws_hold_exact_zeros(sparse):
 
 def test_known_recipes_keep_their_zeros(sparse):
     data, _, p = sparse[0]
-    recipes = np.where(np.arange(500)[:, None] < 40, p, np.nan)
+    recipes = np.where(np.arange(len(p))[:, None] < 40, p, np.nan)
     fit = bhmix.unmix(data, known_proportions=recipes, prior="sparse")
     assert (fit.maps["presence"].values[:40] == (recipes[:40] > 0)).all()
     assert metrics.proportion_rmse(p, fit.proportions) < 0.06

@@ -81,6 +81,17 @@ def test_the_charts_volume_and_inverse(make, sd):
     assert_allclose(chart.from_log_ratios(where, point.ratios.log_q), u, atol=2e-3)
 
 
+@given(st.floats(-5, 0.5), st.integers(0, 1000), st.sampled_from([example_params, linear_params]))
+def test_a_site_survives_any_step_of_the_vertices(log_sd, seed, make):
+    rng, params = np.random.default_rng(seed), make(10**log_sd)
+    observations, old = located(params, rng.dirichlet([0.3] * 3, 64))
+    moved = params.vertices @ (np.eye(3) + rng.uniform(-0.2, 0.2, (3, 3)))
+    reduced = reduce(params._replace(vertices=moved), observations)
+    new = sites.relocate(chart.tabulate(reduced.shared), load_chunk(reduced, slice(None)), old, 5)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(new))
+    assert (np.diagonal(new.frame.factor) > 0).all()
+
+
 def test_the_shear_keeps_volumes_and_the_axes_keep_the_frame():
     site = located(example_params(0.1))[1]
     axes = transport.find_axes(site)

@@ -14,6 +14,7 @@ from bhmix.space.small import gram, identity, inverse_factor, matvec, rmatvec, s
 
 _CLEAR = 3.5  # standard deviations above zero
 _MOST_STEPS = 30
+_LEAST_CURVATURE = 1e-4  # far below any posterior's in the chart, and above rounding
 _CLOSE, _ROUGHLY = 0.003, 0.2  # distances from the mode, in the posterior's standard deviations
 
 
@@ -64,7 +65,7 @@ def _curvature(chart: Chart, point: Point, jacobian: Array | float) -> Array:
     return (
         prior * slope[:, None] * slope
         + (cross[:, None] * drain + drain[:, None] * cross)
-        + identity(len(slope)) * xp.maximum(diagonal, 0)
+        + identity(len(slope)) * xp.maximum(diagonal, _LEAST_CURVATURE)
     )
 
 
@@ -91,11 +92,11 @@ def _find_mode(chart: Chart, u: Array, steps: int, tolerance: float, jacobian: f
         trial = at.best + at.length * at.direction
         point = charts.evaluate(chart, trial)
         value = charts.energy(point, jacobian)
-        better = is_open(at) & (value <= at.lowest + 1e-6 * xp.abs(at.lowest))
         information = _information(chart, point)
         factor = inverse_factor(information + _curvature(chart, point, jacobian))
         white = rmatvec(factor, charts.gradient(point, jacobian))
-        newton = -matvec(factor, white)
+        newton, distance = -matvec(factor, white), xp.sqrt(total(white * white))
+        better = is_open(at) & (value <= at.lowest + 1e-6 * xp.abs(at.lowest)) & (distance < np.inf)
         # The quadratic model is not to be believed far across the knee.
         excess = xp.max(xp.abs(newton) / (3 + xp.abs(trial)), axis=0)
         found = (
@@ -105,7 +106,7 @@ def _find_mode(chart: Chart, u: Array, steps: int, tolerance: float, jacobian: f
             charts.proportions(chart, point),
             information / point.sigmoid,
             newton / xp.maximum(excess, 1),
-            xp.sqrt(total(white * white)),
+            distance,
         )
         return _Descent._make(
             [
@@ -125,12 +126,18 @@ def _find_mode(chart: Chart, u: Array, steps: int, tolerance: float, jacobian: f
     return Site(chart, Frame(end.best, end.factor), end.proportions, end.coupling)
 
 
+def _least_squares(tables: Tables, chunk: Chunk) -> Array:
+    """(m, n) proportions, which may be negative."""
+    return tables.intercept[:, None] + matvec(tables.unmixer[:, :, None], chunk.y)
+
+
 def _fitness(proportions: Array, sd: Array) -> Array:
-    """To be the reference, a part must be clear of zero. Of those, a loosely held one is best.
+    """A reference must be clear of zero, and not small. Of such parts, a loosely held one is best.
 
     It takes up what the others' bends leave, and a tight one would make a curved ridge of that.
     """
-    return xp.minimum(proportions / sd, _CLEAR) * xp.cbrt(sd)
+    is_clear = xp.minimum(proportions / sd / _CLEAR, 1)
+    return xp.minimum(is_clear, 3 * len(sd) * proportions) * xp.cbrt(sd)
 
 
 @program
@@ -147,7 +154,9 @@ def locate(
 
     The reference changes only when another part is clearly fitter, which keeps chains in place.
     """
-    fitness = _fitness(guess, charts.likelihood_sd(tables, chunk.gain))
+    sd = charts.likelihood_sd(tables, chunk.gain)
+    # A step of EM can leave a part that the guess counts on far outside the simplex.
+    fitness = _fitness(xp.clip(_least_squares(tables, chunk) + 3 * sd, 0.01 * guess, guess), sd)
     _, own = charts.split_parts(fitness, reference)
     fittest = fitness.argmax(axis=0).astype(reference.dtype)
     reference = xp.where(own < 0.8 * fitness.max(axis=0), fittest, reference)
@@ -186,9 +195,8 @@ def locate_afresh(tables: Tables, chunk: Chunk, compiled: bool = True) -> Site:
 
     All that follows from the site is compiled if it is, and runs in NumPy otherwise.
     """
-    free = tables.intercept[:, None] + matvec(tables.unmixer[:, :, None], chunk.y)
     sd = charts.likelihood_sd(tables, chunk.gain)
-    parts = np.maximum(free, charts.knees(sd))
+    parts = np.maximum(_least_squares(tables, chunk), charts.knees(sd))
     parts /= total(parts)
     first = _fitness(parts, sd).argmax(axis=0).astype("i4")
     reference = jax.device_put(first) if compiled else first
