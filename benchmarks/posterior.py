@@ -6,7 +6,7 @@ from common import linear_mixtures, show, unmix
 
 import bhmix
 
-PIXELS, COPIES, DRAWS = 256, 8, 5000
+PIXELS, COPIES, DRAWS = 256, 8, 3000
 
 
 def summary(draws: np.ndarray) -> np.ndarray:
