@@ -98,6 +98,8 @@ def _run_in_chart(
 ) -> Run:
     length = plan.draws * thin * (_PROPOSALS if plan.sampler.weighted else 1)
     warmup = 0 if plan.sampler.weighted else _WARM_UP_BLOCKS * min(thin, 4)
+    if isinstance(aimed.target, warp.Warp):  # its chains start close to equilibrium
+        warmup = 1
     blocks, weights, extras = zip(*_blocks(aimed, identifiers, seed, warmup, length), strict=True)
     u, names = np.concatenate(blocks), extras[0] if with_stats else ()
     stats = {name: np.concatenate([each[name] for each in extras]) for name in names}
