@@ -2,7 +2,7 @@ import arviz as az
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import assert_within_error, example_params, example_problem, linear_params, quadrature
+from oracles import assert_within_error, example_params, example_problem, quadrature
 from scipy import stats
 
 from bhmix import space
@@ -13,6 +13,7 @@ from bhmix.inference.posterior.diagnostics import rhat_and_ess
 from bhmix.inference.posterior.draws import Plan, draw, draw_chunk
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.inference.samplers import SAMPLERS, random
+from bhmix.inference.samplers.base import Frame
 from bhmix.models.params import Observations
 from bhmix.models.reduced import reduce
 
@@ -99,26 +100,13 @@ def test_rough_gradient_is_close_to_the_exact_one(sd, dof):
     assert (np.abs(close - exact) < 0.01 * (1 + np.linalg.norm(exact, axis=0))).all()
 
 
-def test_a_chain_far_along_a_tail_stays_in_a_posterior_that_moves():
-    """Nearly pure observations under a sparse Dirichlet law lie dozens of sd from their modes."""
-    params, rng = linear_params(0.02, concentration=0.1), np.random.default_rng(0)
-    scores = rng.dirichlet([0.1] * 3, 768) @ params.vertices.T + rng.normal(0, 0.04, (768, 4))
-    observations, sampler = Observations.gaussian(scores), SAMPLERS["hmc"]
-    chains = estep.start(reduced := reduce(params, observations), sampler, seed_words(0))
-    for _ in range(10):
-        chains, _ = estep.step(reduced, sampler, chains)
-    (old,), (state,) = chains[1:]
-    moved = reduce(params._replace(vertices=1.02 * params.vertices - 0.02), observations)
-    new = sites.relocate(chart.tabulate(moved.shared), load_chunk(moved, chains.rows[0]), old)
-    references = old.chart.reference, new.chart.reference
-
-    def heights(site, position):
-        places = site.frame.place(position), site.frame.mode
-        return np.subtract(*(site.chart.energy_and_draw(u)[0] for u in places))
-
-    carried = heights(new, sites.carry_over(old.frame, new.frame, references, state.position))
-    assert np.quantile(carried, 0.9) < 1.2 * np.quantile(heights(old, state.position), 0.9)
-    assert carried.max() < heights(new, state.position).max() / 3
+def test_a_chain_keeps_its_offset_from_the_mode_unless_its_reference_changes():
+    rng = np.random.default_rng(0)
+    factors = np.triu(rng.uniform(0.5, 2, (2, 8, 3, 3))).transpose(0, 2, 3, 1)
+    old, new = (Frame(rng.normal(size=(3, 8)), factor) for factor in factors)
+    position, kept = rng.normal(0, 30, (3, 8)), np.arange(8) < 6
+    carried = sites.carry_over(old, new, (np.zeros(8, int), 1 - kept), position)
+    assert_allclose(new.place(carried) - new.mode, kept * (old.place(position) - old.mode))
 
 
 def test_pieces_that_stay_apart_lower_the_ess():
