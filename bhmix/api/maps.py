@@ -20,7 +20,9 @@ from bhmix.inference.posterior.messages import Lattice, with_neighbours
 from bhmix.io.source import Source
 from bhmix.models.params import Observations
 from bhmix.models.reduced import Reduced, likeliest_brightness
+from bhmix.space.threads import return_freed_memory
 
+_LARGE = 2**16  # observations, from which memory matters
 _BY_VERTEX = ("proportion", "mode", "sd", "lower", "upper")
 _BY_OBSERVATION = ("residual", "ess", "rhat")
 
@@ -163,11 +165,15 @@ def assemble(
     progress: bool,
     allocate: Callable[[tuple[int, int]], np.ndarray] = lambda shape: np.empty(shape, "f4"),
 ) -> xr.Dataset:
+    if source.size > _LARGE:  # the fit's threads and the compiler's leave a few hundred MB
+        return_freed_memory()
     table, total = allocate((source.size, width(model))), Tally()
     with progress_bar("Sampling", progress, source.size, " observations") as bar:
         for block, (rows, counts) in results:
             table[block.start : block.stop], total = rows, total.plus(counts)
             bar.update(len(block))
+    if source.size > _LARGE:
+        return_freed_memory()
     return label(model, request, source, table.reshape(*source.shape, -1), total)
 
 

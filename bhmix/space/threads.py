@@ -1,5 +1,7 @@
 """Using all cores for work that releases Python's lock, as NumPy's and XLA's does."""
 
+import contextlib
+import ctypes
 import functools
 import os
 import threading
@@ -57,3 +59,9 @@ def by_rows(work: Callable[[np.ndarray], tuple], rows: np.ndarray) -> tuple[np.n
     """`work(rows)`, where each of its results has one entry for each row."""
     parts = by_slices(lambda part: work(rows[part]), *rows.shape)
     return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what each thread has freed for that thread alone, even after it has ended."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
