@@ -94,7 +94,7 @@ class Sampler(NamedTuple):
     first: int = 0  # the draws of a block before this one are not made
 
     def brisk(self) -> "Sampler":
-        """For averages over many observations, and for chains that get a second attempt."""
+        """For averages over many observations, or over many variants of the parameters."""
         if self.shortcut is None:
             return self
         return self._replace(advance=functools.partial(self.shortcut, first=self.first))
