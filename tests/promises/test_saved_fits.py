@@ -92,3 +92,47 @@ def test_format_2_opens_whole_and_infers_what_it_did(kind):
     again = fit.infer(cube, draws=1000)
     assert (abs(again["proportion"] - maps["proportion"]) < 0.5 * again["sd"] + 1e-3).all()
     assert_allclose(again["sd"].mean(), maps["sd"].mean(), rtol=0.1)
+
+
+# A band of the vertices and of their upper limits, and one observation's proportions and their sd.
+AS_RELEASED = {
+    "recipes": [
+        [0.27797, 1.19831, 0.21711],
+        [0.28376, 1.2076, 0.22232],
+        [0.5495, 0.4503, 0.0002],
+        [0.0015, 0.0015, 0.0003],
+    ],
+    "baseline": [
+        [8.62769, 2.63163, 2.22293],
+        [8.91816, 2.70433, 2.29143],
+        [0.4879, 0.5054, 0.0067],
+        [0.0204, 0.0199, 0.0106],
+    ],
+    "inputs": [
+        [0.00462, 0.01771, 0.00363],
+        [0.00475, 0.01791, 0.0037],
+        [0.5171, 0.482, 0.0009],
+        [0.005, 0.0051, 0.0012],
+    ],
+}
+
+
+@pytest.mark.parametrize("kind", AS_RELEASED)
+def test_format_2_with_recipes_a_baseline_or_several_inputs(kind, tmp_path):
+    bhmix.load(DATA / f"fit-format-2-{kind}.nc").save(tmp_path / "again.nc")
+    fit, row = bhmix.load(tmp_path / "again.nc"), scene()[0].reshape(-1, 12)[[13]]
+    if kind == "baseline":
+        row = 7 * (row + 0.05 * np.cos(13) * np.linspace(0, 1, 12) + 0.1)
+    vertices, upper, proportions, sd = AS_RELEASED[kind]
+    assert_allclose(fit.vertices[:, 5], vertices, atol=1e-5)
+    assert_allclose(fit.vertex_bands()["upper"][:, 5], upper, atol=1e-5)
+    maps = fit.infer(row)
+    assert_allclose(maps["proportion"][0], proportions, atol=2e-4)
+    assert_allclose(maps["sd"][0], sd, atol=1e-4, rtol=0.1)
+    if kind == "recipes":
+        assert fit.selection["known_proportions"].attrs["n_recipes"] == 16
+        assert (fit.maps["sd"][::3] == 0).all() and "calibrated noise" in repr(fit)
+        assert fit.warnings == [] and "0.0013" in fit.notes[0]
+    if kind == "inputs":
+        assert [each.shape for each in fit.proportions.values()] == [(4, 6, 3), (24, 3)]
+        assert len(fit.warnings) == 1 and "vertex v2" in fit.warnings[0]
