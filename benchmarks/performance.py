@@ -92,10 +92,12 @@ def indian_pines(device: str) -> pd.DataFrame:
 
 def stages(device: str) -> pd.DataFrame:
     """Where the compiled fit of Indian Pines spends its time, as medians of 5 seeds."""
-    from bhmix.api import encoding, fitting, posing, training
     from bhmix.inference.checks import alternatives
     from bhmix.inference.em import estimate
+    from bhmix.inference.estimators import blind, finishing, posing
     from bhmix.inference.posterior import summaries
+    from bhmix.models.encoder import Encoder
+    from bhmix.prepare import training
 
     watched = {
         "The basis and the noise scales": [
@@ -103,12 +105,12 @@ def stages(device: str) -> pd.DataFrame:
             (posing, "balanced"),
             (posing, "pose_blind"),
         ],
-        "EM: the probe for the spread": [(fitting, "choose_spread")],
+        "EM: the probe for the spread": [(blind, "choose_spread")],
         "EM: the restarts": [(estimate, "_restart")],
-        "EM: all after the probe": [(estimate, "estimate")],
-        "The vertices' own error": [(fitting, "_draw_ensemble")],
+        "EM: all after the probe": [(blind, "run_em")],
+        "The vertices' own error": [(finishing, "draw_ensemble")],
         "Checks of the model": [(alternatives, "doubts")],
-        "The maps: encoding": [(encoding, "encode")],
+        "The maps: encoding": [(Encoder, "encode")],
         "The maps: the lattice": [(summaries, "_from_lattice")],
         "The maps: lattice and chains": [(summaries, "summarise")],
     }

@@ -4,14 +4,14 @@ import importlib
 from typing import Any
 
 from bhmix import metrics, simulate, space
-from bhmix.api.alerts import ConvergenceWarning, DataWarning, FitWarning
-from bhmix.api.fit import Fit, load
-from bhmix.api.results import VERSION as __version__
-from bhmix.api.unmixing import select, unmix
+from bhmix.alerts import ConvergenceWarning, DataWarning, FitWarning
+from bhmix.api import select, unmix
 from bhmix.io.reading import read
 from bhmix.io.tables.frames import to_densities
 from bhmix.models.mixture import mixture_model
 from bhmix.models.params import Params
+from bhmix.results.fit import Fit, load
+from bhmix.version import VERSION as __version__
 
 __all__ = [
     "ConvergenceWarning",

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bhmix.api.options import check_choice, check_integer, check_number
+from bhmix.compute.least_squares import nonnegative_least_squares
 from bhmix.inference.em import start
 from bhmix.io.source import Source, open_source
-from bhmix.space.least_squares import nonnegative_least_squares
+from bhmix.prepare.options import check_choice, check_integer, check_number
 from bhmix.space.operations import clr, clr_inverse, normalize
 from bhmix.space.zeros import replace_zeros
 

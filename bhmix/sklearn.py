@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bhmix.api.applying import open_for
-from bhmix.api.options import Request
-from bhmix.api.unmixing import unmix
+from bhmix.api import unmix
+from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.io.extras import require
-from bhmix.space.operations import normalize
+from bhmix.prepare.later_data import open_for
 
 if not TYPE_CHECKING:
     require("sklearn.base", "sklearn", "The transformer")
@@ -95,11 +94,15 @@ class Unmixer(TransformerMixin, BaseEstimator):
         self.components_ = self.fit_.vertices.values
         return self
 
+    def _maps(self, X: Any) -> Any:
+        # Whatever its size, so that a row's result does not depend on its batch.
+        data = self._checked(X)
+        options = PosteriorOptions(seed=self.seed, keyed_by_values=True, size=np.inf)
+        return self.fit_._infer(data, options, None, False)
+
     def transform(self, X: Any) -> np.ndarray:
         """Posterior mean proportions. Unless `spatial`, a row's depend on that row alone."""
-        # Whatever its size, so that a row's result does not depend on its batch.
-        data, request = self._checked(X), Request(seed=self.seed, keyed_by_values=True, size=np.inf)
-        return self.fit_._infer(data, request, None, False)["proportion"].values
+        return self._maps(X)["proportion"].values
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The curves that proportions mix."""
@@ -114,16 +117,10 @@ class Unmixer(TransformerMixin, BaseEstimator):
         may be negative, it is minus the mean squared residual.
         """
         check_is_fitted(self)
-        if self.fit_.settings["mixing"] == "linear":
-            maps = self.fit_.infer(self._checked(X), seed=self.seed, progress=False)
-            return -float((maps["residual"].astype(float) ** 2).mean())
-        fitted, model = self.inverse_transform(self.transform(X)), self.fit_._model
-        values = open_for(model, self._checked(X)).load()
-        usable, rows = model.encoder.usable_rows(values)
-        grid, fitted = model.encoder.components.grid, fitted[usable]
-        observed = model.encoder.transform.comparable(rows)
-        observed = np.where(np.isnan(observed), fitted, np.maximum(observed, 0))
-        return float(np.mean(grid.integrate(np.sqrt(normalize(observed, grid) * fitted))) - 1)
+        model, maps = self.fit_._model, self._maps(X)
+        usable, rows = model.encoder.usable_rows(open_for(model, self._checked(X))[0].load())
+        mixtures = model.mix(maps["proportion"].values[usable])
+        return model.encoder.mixing.score(rows, mixtures, maps["residual"].values[usable])
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         check_is_fitted(self)

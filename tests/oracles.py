@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from bhmix import Params, simulate
 from bhmix.inference.em.estep import Expectations
-from bhmix.inference.em.problem import Problem, Roughness
+from bhmix.inference.em.problem import Roughness, ScoreProblem
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Dirichlet
 from bhmix.models.priors.base import Ratios
@@ -44,7 +44,7 @@ def quadrature(params, score, scale=1.0, dof=np.inf, size=700):
 
 def example_problem(params, observations, **changes):
     k = len(params.vertices)
-    return Problem(
+    return ScoreProblem(
         observations=observations,
         weights=np.ones(len(observations.scale)),
         noise=type(params.noise),

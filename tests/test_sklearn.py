@@ -32,7 +32,9 @@ def test_grid_search_finds_the_geometry():
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_every_estimator_check_passes(monkeypatch):
     """With 2 vertices, since some checks bring only 2 columns."""
-    monkeypatch.setattr(estep, "SMALL", 0)  # so many fits repay the compiler
+    monkeypatch.setattr(
+        estep, "repays_compiling", lambda n: True
+    )  # so many fits repay the compiler
     results = check_estimator(Unmixer(2), on_fail=None)
     assert [r["check_name"] for r in results if r["status"] == "failed"] == []
     assert sum(r["status"] == "passed" for r in results) >= 45

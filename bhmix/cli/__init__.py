@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from bhmix.api.alerts import DataWarning, FitWarning
+from bhmix.alerts import DataWarning, FitWarning
 from bhmix.cli.arguments import make_parser
 
 __all__ = ["main"]
@@ -66,5 +66,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         print("bhmix: interrupted. The same command will resume the work.", file=sys.stderr)
+        if argv is None:  # Python would wait for a thread that is compiling
+            sys.stdout.flush()
+            os._exit(130)
         return 130
     return 0

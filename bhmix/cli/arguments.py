@@ -6,12 +6,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from bhmix.api.options import METHODS
-from bhmix.api.results import VERSION
 from bhmix.inference.samplers import SAMPLERS
-from bhmix.models.encoders import TRANSFORMS
+from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.noise import NOISES
 from bhmix.models.priors import PRIORS
+from bhmix.prepare.options import METHODS
+from bhmix.version import VERSION
 
 READING = (
     "variable",
@@ -23,25 +23,6 @@ READING = (
     "group_column",
     "decimal",
     "encoding",
-)
-FITTING = (
-    "seed",
-    "mixing",
-    "baseline",
-    "alpha",
-    "prior",
-    "n_clusters",
-    "spatial",
-    "noise",
-    "spread",
-    "smoothing",
-    "n_basis",
-    "n_splines",
-    "method",
-    "sampler",
-    "batch_fraction",
-    "restarts",
-    "max_iterations",
 )
 
 
@@ -140,7 +121,7 @@ def _add_model(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     add = parser.add_argument_group("model").add_argument
     add(
         "--mixing",
-        choices=tuple(TRANSFORMS),
+        choices=tuple(MIXING_LAWS),
         default="shape",
         help="of normalised curves (the default), or of the values as measured",
     )

@@ -7,28 +7,27 @@ from typing import Any
 
 import xarray as xr
 
-from bhmix.api import maps
-from bhmix.api.maps import Block
-from bhmix.api.options import Request
-from bhmix.api.results import Model
-from bhmix.api.surroundings import Patch
 from bhmix.cli.workspace import Workspace
+from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.io.extras import require
 from bhmix.io.source import Source
+from bhmix.prepare.surroundings import Patch
+from bhmix.results import maps
+from bhmix.results.maps import Block
 
 _SECONDS_TO_CONNECT = 15
 
 
-def _keep(setup: tuple[Model, Request]) -> tuple[Model, Request]:
+def _keep(setup: tuple[Model, PosteriorOptions]) -> tuple[Model, PosteriorOptions]:
     return setup
 
 
-def _infer_part(setup: tuple[Model, Request], patch: Patch, block: range) -> Block:
+def _infer_part(setup: tuple[Model, PosteriorOptions], patch: Patch, block: range) -> Block:
     return maps.infer_patch(*setup, patch, block)
 
 
 def _on_cluster(
-    address: str, model: Model, request: Request, source: Source, blocks: list[range]
+    address: str, model: Model, options: PosteriorOptions, source: Source, blocks: list[range]
 ) -> Iterator[tuple[range, Block]]:
     distributed = require("distributed", "dask", "--scheduler")
     try:
@@ -37,7 +36,7 @@ def _on_cluster(
         raise OSError(f"No Dask scheduler answers at {address}. Check the address.") from error
     with client:
         # Submitted and not scattered, so that it can be rebuilt if its worker is lost.
-        setup = client.submit(_keep, (model, request.covering(source.size)), pure=False)
+        setup = client.submit(_keep, (model, options.covering(source.size)), pure=False)
         waiting = maps.patches(model, source, blocks)
         running: dict[Any, range] = {}
         finished = distributed.as_completed(loop=client.loop)
@@ -62,7 +61,7 @@ def _on_cluster(
 
 def infer(
     model: Model,
-    request: Request,
+    options: PosteriorOptions,
     source: Source,
     workspace: Workspace,
     block_size: int | None,
@@ -78,11 +77,11 @@ def infer(
     def results() -> Iterator[tuple[range, Block]]:
         yield from ((block, workspace.fetch(block)) for block in done)
         if scheduler and pending:
-            fresh = _on_cluster(scheduler, model, request, source, pending)
+            fresh = _on_cluster(scheduler, model, options, source, pending)
         else:
-            fresh = maps.infer_blocks(model, request, source, pending)
+            fresh = maps.infer_blocks(model, options, source, pending)
         for block, result in fresh:
             workspace.store(block, result)
             yield block, result
 
-    return maps.assemble(model, request, source, results(), progress, workspace.allocate)
+    return maps.assemble(model, options, source, results(), progress, workspace.allocate)

@@ -10,23 +10,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bhmix import datasets
-from bhmix.api import maps, storage, unmixing
-from bhmix.api.applying import open_for
-from bhmix.api.fit import Fit
-from bhmix.api.inputs import Inputs, join
-from bhmix.api.options import Request, check_integer, check_request
-from bhmix.api.planning import Given, Task, plan
-from bhmix.api.results import Account, Model
+from bhmix import api, datasets
 from bhmix.cli import blocks
-from bhmix.cli.arguments import FITTING, READING, make_parser
+from bhmix.cli.arguments import READING, make_parser
 from bhmix.cli.workspace import Workspace
-from bhmix.inference.posterior.chunks import using
+from bhmix.compute.devices import using
+from bhmix.inference.estimators.base import FitRecord
+from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.io import writing
 from bhmix.io.atomic import replacing
 from bhmix.io.reading import read, read_mask
 from bhmix.io.source import Source, open_source
 from bhmix.plots import checks, fields, report
+from bhmix.prepare.inputs import Inputs
+from bhmix.prepare.later_data import open_for
+from bhmix.prepare.options import check_integer, check_posterior_options, options_among
+from bhmix.prepare.problem import KnownParts, PreparedFit, prepare
+from bhmix.results import maps, storage
+from bhmix.results.fit import Fit
 
 _MAP_FIGURES = {
     "proportions": fields.proportions,
@@ -74,16 +75,14 @@ def _workspace(arguments: Namespace, results: tuple[str, ...]) -> Workspace:
     return Workspace(arguments.output, results, inputs, arguments.overwrite)
 
 
-def _job(arguments: Namespace) -> dict[str, Any]:
+def _identity(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name, value in vars(arguments).items() if name not in _INCIDENTAL}
 
 
 def _read(arguments: Namespace) -> dict[str, xr.DataArray]:
     """By name, or under "" if there is one input. Files of one spectrum or one band make one."""
-    options, files = (
-        {name: getattr(arguments, name) for name in READING},
-        [arguments.file, *arguments.more],
-    )
+    options = {name: getattr(arguments, name) for name in READING}
+    files = [arguments.file, *arguments.more]
     first = read(files[0], **options)
     if not arguments.more:
         return {"": first}
@@ -98,27 +97,22 @@ def _open(arguments: Namespace, data: xr.DataArray | None = None) -> Inputs:
     mask, sources = arguments.mask and read_mask(arguments.mask), {}
     for name, array in ({"": data} if data is not None else _read(arguments)).items():
         source = sources[name] = open_source(array, None, mask, arguments.drop_bands)
-        shape = f" ({' x '.join(map(str, source.shape))})" * (len(source.shape) > 1)
+        shape = f" ({' x '.join(map(str, source.shape))})" if len(source.shape) > 1 else ""
         print(f"Read {source.size:,} observations{shape} with {len(source.grid)} bands.")
     return sources
 
 
-def _joined(arguments: Namespace, sources: Inputs) -> tuple[Source, Inputs]:
-    is_scaled = arguments.mixing == "linear" or getattr(arguments, "library", None) is not None
-    return (sources[""], {}) if "" in sources else join(sources, is_scaled)
-
-
-def _request(arguments: Namespace) -> Request:
+def _posterior_options(arguments: Namespace) -> PosteriorOptions:
     if arguments.block_size is not None:
         check_integer("--block-size", arguments.block_size, 1)
     names = ("level", "draws", "seed", "vertex_uncertainty", "device")
-    return check_request(**{name: getattr(arguments, name) for name in names})
+    return check_posterior_options(**{name: getattr(arguments, name) for name in names})
 
 
 def _infer(arguments: Namespace, model: Model, source: Source, workspace: Workspace) -> xr.Dataset:
     how = arguments.block_size, arguments.scheduler, not arguments.quiet
     workspace.n_inputs += 1
-    return blocks.infer(model, _request(arguments), source, workspace, *how)
+    return blocks.infer(model, _posterior_options(arguments), source, workspace, *how)
 
 
 def _write_maps(folder: Path, result: xr.Dataset) -> None:
@@ -129,47 +123,60 @@ def _write_maps(folder: Path, result: xr.Dataset) -> None:
 
 
 def _publish(workspace: Workspace) -> None:
-    print(f"Wrote to {workspace.folder}: {', '.join(workspace.publish())}")
+    written = workspace.publish()
+    print(f"Wrote to {workspace.folder}: {', '.join(written)}")
+    maps_in = {
+        path.parent for name in writing.MAP_FILES for path in workspace.folder.glob(f"*/{name}")
+    }
+    for folder in sorted(maps_in - {(workspace.folder / name).parent for name in written}):
+        print(f"note: {folder} holds the maps of an earlier run, and was left as it is.")
 
 
-def _fit_or_resume(arguments: Namespace, task: Task, workspace: Workspace) -> tuple[Model, Account]:
+def _fit_or_resume(
+    arguments: Namespace, prepared: PreparedFit, workspace: Workspace
+) -> tuple[Model, FitRecord]:
     saved: Path = workspace.scratch / "model.nc"
-    if workspace.is_resumable(_job(arguments)) and saved.exists():
-        workspace.begin(_job(arguments))
+    if workspace.is_resumable(_identity(arguments)) and saved.exists():
+        workspace.begin(_identity(arguments))
         return storage.load(saved)[:2]
     with using(arguments.device), maps.progress_bar("Fitting", not arguments.quiet) as bar:
-        model, account = task.fit(bar.update)
-    workspace.begin(_job(arguments))
-    storage.save(saved, model, account, xr.Dataset())
-    return model, account
+        model, record = prepared.fit(bar.update)
+    workspace.begin(_identity(arguments))
+    storage.save(saved, model, record, xr.Dataset())
+    return model, record
 
 
 def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = None) -> None:
     with _workspace(arguments, _UNMIX_FILES) as workspace:
-        _request(arguments)
-        given = Given(
+        _posterior_options(arguments)
+        given = KnownParts(
             arguments.known_vertices, _recipes(arguments), arguments.library, arguments.classes
         )
-        asked = {name: getattr(arguments, name) for name in FITTING}
-        task = plan(*_joined(arguments, _open(arguments, data)), given, arguments.n_vertices, asked)
-        model, account = _fit_or_resume(arguments, task, workspace)
-        fit = Fit(model, account, task.maps(lambda each: _infer(arguments, model, each, workspace)))
-        staging, sources = workspace.staging, task.inputs or {"": task.source}
+        asked = options_among(vars(arguments))
+        opened = _open(arguments, data)
+        prepared = prepare(opened.get("", opened), given, arguments.n_vertices, asked)
+        model, record = _fit_or_resume(arguments, prepared, workspace)
+        fit = Fit(
+            model, record, prepared.maps(lambda each: _infer(arguments, model, each, workspace))
+        )
+        staging, sources = workspace.staging, prepared.inputs or {"": prepared.source}
         fit.save(staging / "fit.nc")
         writing.write_vertices(
             staging, fit.vertices, any(len(s.shape) == 2 for s in sources.values())
         )
-        for name in task.inputs:
+        for name in prepared.inputs:
             _write_maps(staging / name, fit.maps[name])
-        if not task.inputs:
+        if not prepared.inputs:
             writing.write_maps(staging, fit.maps)
-        pictures = list(report.pictures(fit, task.source.array))
+        pictures = list(report.pictures(fit, prepared.source.array))
         for picture in pictures:
             if picture.name:
                 (staging / f"{picture.name}.png").write_bytes(picture.png)
-        named = ", ".join(task.inputs) or getattr(arguments.file, "name", "Indian Pines")
+        named = ", ".join(prepared.inputs) or getattr(arguments.file, "name", "Indian Pines")
         title = f"Unmixing of {named}"
-        arrays = {name: source.array for name, source in task.inputs.items()} or task.source.array
+        arrays = {
+            name: source.array for name, source in prepared.inputs.items()
+        } or prepared.source.array
         page = report.page(fit, pictures, title, {"command": shlex.join(["bhmix", *words])}, arrays)
         (staging / "report.html").write_text(page, "utf-8", "replace")
         print(fit)
@@ -187,18 +194,18 @@ def demo(arguments: Namespace, words: list[str]) -> None:
 
 def apply(arguments: Namespace, words: list[str]) -> None:
     with _workspace(arguments, _APPLY_FILES) as workspace:
-        _request(arguments)
+        _posterior_options(arguments)
         model, _, _ = storage.load(arguments.fit, with_maps=False)
         sources = {name: open_for(model, each.array) for name, each in _open(arguments).items()}
-        workspace.begin(_job(arguments))
-        for name, source in sources.items():
+        workspace.begin(_identity(arguments))
+        for name, (source, notes) in sources.items():
             _write_maps(
                 workspace.staging / name, result := _infer(arguments, model, source, workspace)
             )
-            counts, where = maps.tally_of(result), f" ({name})" * bool(name)
-            for note in source.array.attrs.get("notes", "").splitlines() + counts.data_notes():
+            counts, where = maps.tally_of(result), f" ({name})" if name else ""
+            for note in source.notes + notes + counts.data_notes():
                 print(f"note{where}: {note}")
-            for message in counts.mixing_warnings() + counts.library_warnings():
+            for message, _ in counts.doubts():
                 print(f"warning{where}: {message}")
         _publish(workspace)
 
@@ -207,14 +214,11 @@ def select(arguments: Namespace, words: list[str]) -> None:
     with _workspace(arguments, ("selection.csv", "selection.png")) as workspace:
         names = ("max_vertices", "seed", "mixing", "baseline", "alpha", "noise", "device")
         options = {name: getattr(arguments, name) for name in names}
-        table = unmixing.select(
-            _joined(arguments, _open(arguments))[0].array, **options, progress=not arguments.quiet
-        )
-        frame, choice, others = (
-            table.to_dataframe(),
-            table.attrs["choice"],
-            table.attrs["runners_up"],
-        )
+        arrays = {name: source.array for name, source in _open(arguments).items()}
+        table = api.select(arrays.get("", arrays), **options, progress=not arguments.quiet)
+        frame = table.to_dataframe()
+        choice = table.attrs["choice"]
+        others = table.attrs["runners_up"]
         frame["verdict"] = np.select(
             [frame.index == choice, frame.index.isin(others)], ["choice", "runner-up"], ""
         )

@@ -11,12 +11,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from bhmix.api.maps import Block
-from bhmix.api.results import VERSION
-from bhmix.api.tally import Tally
 from bhmix.io import many
 from bhmix.io.atomic import replacing
 from bhmix.io.kinds import is_zarr
+from bhmix.results.maps import Block
+from bhmix.results.tally import Tally
+from bhmix.version import VERSION
 
 _MOST_BYTES_IN_MEMORY = 2**28
 # GIS programs add these, and would show them in place of the new maps.
@@ -48,15 +48,13 @@ class Workspace:
     def __init__(
         self, folder: Path, results: Sequence[str], inputs: Iterable[Path], overwrite: bool
     ) -> None:
-        self.folder, self.results, self.inputs = (
-            folder,
-            results,
-            [
-                file
-                for path in inputs
-                for file in ([path] if path.exists() else many.find(path) or [path])
-            ],
-        )
+        self.folder = folder
+        self.results = results
+        self.inputs = [
+            file
+            for path in inputs
+            for file in ([path] if path.exists() else many.find(path) or [path])
+        ]
         self.overwrite = overwrite
         self.n_inputs = 0  # begun so far, which tells their blocks apart
         self._lock: int | None = None

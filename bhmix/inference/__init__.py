@@ -1,1 +1,1 @@
-"""From scores to posteriors and parameters. Nothing here knows of files, labels or options."""
+"""Finding the parameters and the proportions, from arrays. It knows nothing of files."""

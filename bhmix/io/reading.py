@@ -131,7 +131,7 @@ def read(
     else:
         files = many.find(file)
     if not files:
-        where = "in " * (isinstance(path, str | os.PathLike) and os.path.isdir(path))
+        where = "in " if isinstance(path, str | os.PathLike) and os.path.isdir(path) else ""
         raise FileNotFoundError(f"There is no file {where}{path}. Check the path.")
     return many.read(files, read_one)
 

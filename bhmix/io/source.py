@@ -3,21 +3,25 @@
 import math
 import os
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bhmix.compute.rows import evenly
 from bhmix.io.arrays import default_dims, with_note
 from bhmix.io.labelled import standardise
+from bhmix.io.matching import as_keys, in_order_of
 from bhmix.io.reading import read
 from bhmix.io.tables.frames import RESERVED, from_frame
+from bhmix.space.bands import Bands
 from bhmix.space.grid import Grid, as_grid, make_grid, pan_size
 
 _BLOCK_VALUES = 5_000_000
 _BLOCK_ROWS = 2**15
+_GOLDEN = 0.618034  # whose multiples fill an interval evenly
 _GEOREFERENCE = ("crs", "transform", "map_info", "gcps", "source_format")
 
 
@@ -26,6 +30,34 @@ class Source:
     array: xr.DataArray  # with a dimension "band", not necessarily the last
     grid: Grid
     has_grid: bool  # False if the bands are merely numbered
+    factor: float = 1.0  # brings the values to the scale of other data
+
+    @property
+    def bands(self) -> Bands:
+        coords = self.array.coords
+        units = str(coords["band"].attrs.get("units", "")) if "band" in coords else ""
+        names = coords["band_name"].values.astype(str).tolist() if "band_name" in coords else []
+        widths = coords["fwhm"].values.astype(float) if "fwhm" in coords else None
+        return Bands(self.grid, units, widths, tuple(names), self.has_grid)
+
+    @property
+    def good_bands(self) -> np.ndarray:
+        if "good_band" not in self.array.coords:
+            return np.ones(len(self.grid), dtype=bool)
+        return self.array["good_band"].values.astype(bool)
+
+    def with_only(self, bands: np.ndarray) -> "Source":
+        """With the other bands marked as bad."""
+        good = self.good_bands & bands
+        return replace(self, array=self.array.assign_coords(good_band=("band", good)))
+
+    @property
+    def sample_names(self) -> np.ndarray | None:
+        return _sample_names(self.array)
+
+    @property
+    def notes(self) -> list[str]:
+        return str(self.array.attrs.get("notes", "")).splitlines()
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -66,7 +98,7 @@ class Source:
             return self
         line = math.prod(self.shape[1:])
         lines = {self.dims[0]: slice(block.start // line, block.stop // line)}
-        return Source(self.array.isel(lines), self.grid, self.has_grid)
+        return replace(self, array=self.array.isel(lines))
 
     def load(self, block: range | None = None) -> np.ndarray:
         """(row, band) density values, with NaN for what is masked."""
@@ -78,8 +110,9 @@ class Source:
             sizes = dict(zip(self.dims, values.shape, strict=False))
             values[~part["included"].variable.set_dims(sizes).values.astype(bool)] = np.nan
         values = values.reshape(-1, len(self.grid))
-        if "good_band" in part.coords:
-            values[:, ~part["good_band"].values.astype(bool)] = np.nan
+        values[:, ~self.good_bands] = np.nan
+        if self.factor != 1:
+            values *= self.factor
         if "bin_width" in part.coords:
             values /= part["bin_width"].values
         if np.isinf(values).any():
@@ -89,6 +122,18 @@ class Source:
                 f"band {band}. Replace them by NaN to treat them as missing."
             )
         return values
+
+    def some_rows(self, count: int = 1024) -> np.ndarray:
+        """About so many that are not empty, from all over. Or all those, if there are few."""
+        is_few = self.size <= count
+        blocks, found = self.blocks(None if is_few else max(count // 8, 1)), []
+        for index in np.argsort(np.arange(len(blocks)) * _GOLDEN % 1):
+            rows = self.load(blocks[index])
+            rows = rows[(np.abs(rows) > 0).any(axis=1)]
+            found.append(rows if is_few else rows[evenly(len(rows), max(count // 4, 1))])
+            if sum(map(len, found)) >= count:
+                break
+        return np.concatenate(found)
 
     def coords(self) -> dict[Hashable, xr.Variable]:
         """The coordinates of the observations."""
@@ -102,6 +147,11 @@ class Source:
         """`rows` (n, ...) in the input's shape and coordinates, followed by `dims`."""
         values = rows.reshape(self.shape + rows.shape[1:])
         return xr.DataArray(values, self.coords(), (*self.dims, *dims))
+
+
+def _sample_names(array: xr.DataArray) -> np.ndarray | None:
+    dims = [dim for dim in array.dims if dim != "band"]
+    return as_keys(array[dims[0]].values) if len(dims) == 1 and dims[0] in array.coords else None
 
 
 def _own_transform(array: xr.DataArray) -> tuple[float, ...] | None:
@@ -179,6 +229,9 @@ def _with_mask(array: xr.DataArray, mask: Any) -> xr.DataArray:
     dims = [dim for dim in array.dims if dim != "band"]
     if isinstance(mask, xr.DataArray) and set(mask.dims) == set(dims):
         mask = _aligned(mask.transpose(*dims), array)
+    elif isinstance(mask, xr.DataArray) and mask.ndim == 1:
+        mask = mask.to_series()
+    mask = in_order_of(_sample_names(array), mask, "The mask")
     keep, shape = np.asarray(mask), tuple(array.sizes[dim] for dim in dims)
     if keep.shape != shape or keep.dtype.kind not in "biuf":
         raise ValueError(

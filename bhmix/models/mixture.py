@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from bhmix.models.params import Parameters, Params
@@ -45,13 +46,19 @@ def mixture_model(
 
 
 def joint_model(
-    params: Parameters, scores: ArrayLike | None, n: int, scale: ArrayLike, dof: float
+    params: Parameters,
+    scores: ArrayLike | None,
+    n: int,
+    scale: ArrayLike,
+    dof: float,
+    excess: np.ndarray | None = None,
 ) -> None:
-    """`mixture_model` for any choice of prior and noise."""
+    """`mixture_model` for any choice of prior and noise, and the `excess` of `Observations`."""
     import numpyro
 
     vertices = jnp.asarray(params.vertices)
     with numpyro.plate("observation", n):
         mean = jnp.matmul(params.prior.sample_proportions(), vertices.T, precision="highest")
         shading = None if params.brightness_sd is None else params.brightness_sd * mean
-        numpyro.sample("scores", params.noise.distribution(mean, scale, dof, shading), obs=scores)
+        noise = params.noise.distribution(mean, scale, dof, shading, excess)
+        numpyro.sample("scores", noise, obs=scores)

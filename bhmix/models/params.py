@@ -64,17 +64,29 @@ def checked_start(given: Params, k: int, m: int) -> Params:
 class Observations(NamedTuple):
     """Scores, with what is known about their noise before any parameter is.
 
-    The noise of observation i is Student's t with `dof` degrees of freedom and the scale
-    matrix scale_i² Σ_e. Scales of 1 and an infinite `dof` give Gaussian noise.
+    The noise of observation i is Student's t with `dof` degrees of freedom and the scale matrix
+    scale_i² (Σ_e + σ² E_i). σ² is the mean of Σ_e's diagonal, and E_i, the `excess`, bears on the
+    leading scores. Scales of 1, an infinite `dof` and no excess give the paper's noise.
     """
 
     scores: np.ndarray  # (n, k)
     scale: np.ndarray  # (n,)
     dof: float
+    excess: np.ndarray | None = None  # (n, d, d)
 
     @classmethod
     def gaussian(cls, scores: np.ndarray) -> "Observations":
         return cls(scores, np.ones(len(scores)), np.inf)
 
     def take(self, rows: np.ndarray | slice) -> "Observations":
-        return Observations(self.scores[rows], self.scale[rows], self.dof)
+        excess = None if self.excess is None else self.excess[rows]
+        if excess is not None and not excess.any():
+            excess = None
+        return Observations(self.scores[rows], self.scale[rows], self.dof, excess)
+
+    def without_excess(self) -> "Observations":
+        """With each scale raised to that of its noisiest direction, for closed-form M-steps."""
+        if self.excess is None:
+            return self
+        worst = 1 + np.linalg.eigvalsh(self.excess)[:, -1]
+        return Observations(self.scores, self.scale * np.sqrt(worst), self.dof)

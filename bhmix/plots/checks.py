@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bhmix.api.fit import Fit
 from bhmix.plots.style import colour, literal, panels
+from bhmix.results.fit import Fit
 
 _TITLES = {
     "explained_variance": "explained variance",

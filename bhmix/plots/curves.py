@@ -5,20 +5,17 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bhmix.api.applying import open_for
-from bhmix.api.fit import Fit
 from bhmix.plots.style import colour, legend, literal, panels
+from bhmix.prepare.later_data import open_for
+from bhmix.results.fit import Fit
 
 _MOST_CURVES = 150
 
 
 def _some_curves(fit: Fit, data: Any) -> np.ndarray:
-    encoder, source = fit._model.encoder, open_for(fit._model, data)
-    blocks = source.blocks(_MOST_CURVES)
-    values = np.concatenate([source.load(block) for block in blocks[:: -(-len(blocks) // 12)]])
-    _, rows = encoder.usable_rows(values)
-    picked = np.random.default_rng(0).permutation(len(rows))[:_MOST_CURVES]
-    return encoder.transform.comparable(rows[picked])
+    encoder, (source, _) = fit._model.encoder, open_for(fit._model, data)
+    _, rows = encoder.usable_rows(source.some_rows(_MOST_CURVES))
+    return encoder.mixing.comparable(rows[:_MOST_CURVES])
 
 
 def vertices(fit: Fit, data: Any = None, level: float = 0.9) -> Figure:
@@ -37,7 +34,7 @@ def vertices(fit: Fit, data: Any = None, level: float = 0.9) -> Figure:
             axis.fill_between(x, *limits, color=colour(j), alpha=0.25, linewidth=0)
             handles += axis.plot(x, curve[run], color=colour(j), linewidth=1.6, marker=marker)
     units = curves["band"].attrs.get("units")
-    label = "density" if fit.settings["mixing"] == "shape" else "value"
+    label = fit._model.encoder.mixing.quantity
     axis.set(xscale=grid.scale, xlabel=literal(units or "grid"), ylabel=label)
     axis.set_ylim(1.3 * min(float(curves.min()), 0), 1.3 * max(float(curves.max()), 0))
     if "band_name" in curves.coords and len(grid) <= 25 and not units:

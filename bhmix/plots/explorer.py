@@ -10,13 +10,13 @@ import matplotlib as mpl
 import numpy as np
 import xarray as xr
 
-from bhmix.api.applying import open_for
-from bhmix.api.fit import Fit
-from bhmix.api.results import Model
+from bhmix.compute.rows import evenly
+from bhmix.inference.fitted.base import Model
 from bhmix.io.source import Source
-from bhmix.models.encoders import Shapes
 from bhmix.plots import fields
 from bhmix.plots.style import colour
+from bhmix.prepare.later_data import open_for
+from bhmix.results.fit import Fit
 
 _MOST_BYTES = 11e6  # before packing, so that no page passes 20 MB
 _MOST_BANDS = 1000
@@ -53,15 +53,13 @@ def _curves(model: Model, values: np.ndarray, p: np.ndarray) -> tuple[np.ndarray
 
     The terms are a brightness and the amounts of the baselines.
     """
-    transform, (usable, rows) = model.encoder.transform, model.encoder.usable_rows(values)
-    curves, ignored = np.full((len(p), len(transform.grid)), np.nan), transform.ignored()
-    curves[usable], terms = (
-        transform.comparable(rows),
-        np.eye(1, 1 + len(ignored)).repeat(len(p), 0),
-    )
-    if transform.is_closed or not (usable := usable & ~np.isnan(p[:, 0])).any():
+    mixing, (usable, rows) = model.encoder.mixing, model.encoder.usable_rows(values)
+    curves, ignored = np.full((len(p), len(mixing.grid)), np.nan), mixing.ignored()
+    curves[usable] = mixing.comparable(rows)
+    terms = np.eye(1, 1 + len(ignored)).repeat(len(p), 0)
+    if mixing.is_closed or not (usable := usable & ~np.isnan(p[:, 0])).any():
         return curves, terms
-    mixed, seen, weights = model.mix(p[usable]), curves[usable], transform.grid.weights
+    mixed, seen, weights = model.mix(p[usable]), curves[usable], mixing.grid.weights
     both = np.array([np.where(np.isnan(seen), mixed, seen), mixed])
     levels = both @ (ignored * weights).T
     rest = both - levels @ ignored
@@ -80,17 +78,17 @@ def _quantised(curves: np.ndarray) -> dict[str, str]:
 
 def _scene(model: Model, name: str, maps: xr.Dataset, data: Any, bands: slice, room: float) -> dict:
     shown, m = [field for field in _FIELDS if field in maps], len(model.names)
-    width = len(model.encoder.transform.grid.points[bands])
+    width = len(model.encoder.mixing.grid.points[bands])
     each = 4 * (sum(maps[field].size for field in shown) / maps["residual"].size + 6)
     shape = maps["residual"].shape if fields.is_image(maps) else (maps["residual"].size,)
-    picked, step = _picked(shape, room / (each + width * (data is not None)))
+    picked, step = _picked(shape, room / (each + (0 if data is None else width)))
     rows, dims = picked.ravel(), maps["residual"].dims
     values = {f: maps[f].values.reshape(math.prod(shape), -1)[rows] for f in shown}
     scene = {"name": name, "shape": picked.shape, "step": step, "whole": shape}
     arrays = {field: _floats(value) for field, value in values.items()}
     if len(dims) == 1 and dims[0] in maps.coords:
         scene["labels"] = [str(label)[:80] for label in maps[dims[0]].values[rows]]
-    source = None if data is None else open_for(model, data)
+    source = None if data is None else open_for(model, data)[0]
     if source is not None and source.shape == maps["residual"].shape:
         curves, terms = _curves(model, _rows(source, rows), values["proportion"].reshape(-1, m))
         arrays |= _quantised(curves[:, bands]) | {"terms": _floats(terms)}
@@ -99,27 +97,28 @@ def _scene(model: Model, name: str, maps: xr.Dataset, data: Any, bands: slice, r
 
 def payload(fit: Fit, data: Any) -> str:
     """JSON that is safe inside a script element. `data` is a dict if the fit's maps are."""
-    model, transform = fit._model, fit._model.encoder.transform
-    grid, is_many = transform.grid, isinstance(fit.maps, dict)
-    bands = slice(None, None, -(-len(grid) // _MOST_BANDS))
+    model, mixing = fit._model, fit._model.encoder.mixing
+    grid, is_many = mixing.grid, isinstance(fit.maps, dict)
+    bands = evenly(len(grid), _MOST_BANDS)
     each = fit.maps if is_many else {"": fit.maps}
-    sources = (data if isinstance(data, dict) else {}) if is_many else {"": data}
+    sources = (
+        {str(name): one for name, one in data.items()} if isinstance(data, dict) else {"": data}
+    )
     # Shapes are mixed in their geometry and then restored, which the page does for itself.
-    is_shape = isinstance(transform, Shapes)
-    basis = model.encoder.components.expand(model.params.vertices.T) if is_shape else fit.vertices
+    basis = fit.vertices if fit.alpha is None else model.vertex_curves
     whole = {
         "names": model.names,
         "colours": [mpl.colors.to_hex(colour(j)) for j in range(len(model.names))],
         "ramp": mpl.colormaps["viridis"](np.arange(256), bytes=True)[:, :3].tolist(),
         "level": fit._maps.attrs["level"],
-        "units": model.units,
+        "units": model.bands.units,
         "alpha": fit.alpha,
         "grid": grid.points[bands].tolist(),
         "axis": grid.axis[bands].tolist(),
         "weights": (grid.weights[bands] * grid.weights.sum() / grid.weights[bands].sum()).tolist(),
         "starts": [int(-(-run[0] // bands.step)) for run in grid.runs()],
         "basis": np.asarray(basis)[:, bands].tolist(),
-        "baselines": transform.ignored()[:, bands].tolist(),
+        "baselines": mixing.ignored()[:, bands].tolist(),
         "scenes": [
             _scene(model, name, maps, sources.get(name), bands, _MOST_BYTES / len(each))
             for name, maps in each.items()

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bhmix.api.fit import Fit
+from bhmix.compute.rows import evenly
 from bhmix.plots.style import colour, legend, literal, panels
+from bhmix.results.fit import Fit
 
 MOST_PIXELS = 700  # along a side
 _MOST_NAMED = 80
@@ -49,7 +50,7 @@ def bars(maps: xr.Dataset, name: str, label: str, stacked: bool) -> Figure:
     order = (
         np.arange(len(p))
         if named
-        else np.argsort(p @ np.arange(p.shape[1]))[:: -(-len(p) // _MOST_BARS)]
+        else np.argsort(p @ np.arange(p.shape[1]))[evenly(len(p), _MOST_BARS)]
     )
     count = 1 if stacked else values.shape[1]
     size = (8.5 / count if count > 1 or stacked else 6, 1.2 + 0.17 * len(p) if named else 4.5)
@@ -63,13 +64,14 @@ def bars(maps: xr.Dataset, name: str, label: str, stacked: bool) -> Figure:
             handles.append(
                 axis.fill_betweenx(place, left, left + column, step="mid", color=fill, linewidth=0)
             )
-        left = left + column * stacked
+        if stacked:
+            left = left + column
         axis.set(xlabel=label, ylim=(len(order) - 0.5, -0.5))
     dims = maps["residual"].dims
     if named and len(dims) == 1:
         axes[0].set_yticks(place, list(map(literal, maps[dims[0]].values)), fontsize=8)
     else:
-        axes[0].set(yticks=[], ylabel="observations, sorted by their mixture" * (not named))
+        axes[0].set(yticks=[], ylabel="" if named else "observations, sorted by their mixture")
     axes[0].set_xlim(0, 1 if stacked else None)
     if "vertex" in maps[name].dims:
         legend(figure, handles, maps["vertex"].values)

@@ -6,10 +6,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from bhmix.api.fit import Fit
 from bhmix.models.neighbours import LADDER
 from bhmix.plots import fields
 from bhmix.plots.style import colour, legend, panels
+from bhmix.results.fit import Fit
 
 
 def _with(result: Fit | xr.Dataset, field: str, option: str) -> xr.Dataset:

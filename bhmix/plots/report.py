@@ -11,20 +11,16 @@ from importlib import resources
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
-import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
-from bhmix.api.alerts import DataWarning
-from bhmix.api.applying import open_for
-from bhmix.api.fit import Fit
-from bhmix.api.inputs import open_inputs
+from bhmix.alerts import DataWarning
 from bhmix.io.atomic import replacing
 from bhmix.plots import checks, curves, explorer, fields, priors
+from bhmix.prepare.inputs import join, open_inputs
+from bhmix.results.fit import Fit
 
 # The page may load nothing, whatever text it holds.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
-_ROWS_TO_CHECK = 4096
 
 
 class Picture(NamedTuple):
@@ -45,16 +41,6 @@ def render(draw: Callable[[], Figure]) -> bytes:
     return buffer.getvalue()
 
 
-def _some_rows(fit: Fit, data: Any) -> Any:
-    source = open_for(fit._model, data)
-    if source.size <= 8 * _ROWS_TO_CHECK:
-        return data
-    blocks = source.blocks(_ROWS_TO_CHECK // 32)
-    rows = np.concatenate([source.load(block) for block in blocks[:: -(-len(blocks) // 32)]])
-    # Labelled, since they are densities already and plain values would be divided again.
-    return xr.DataArray(rows, {"band": source.grid.points}, ("sample", "band"))
-
-
 # By file name: the title, the caption, and how to draw it from a fit.
 _FIGURES: dict[str, tuple[str, str, Callable[[Any], Figure]]] = {
     "proportions": ("Proportions", "How much of each vertex there is.", fields.proportions),
@@ -63,7 +49,7 @@ _FIGURES: dict[str, tuple[str, str, Callable[[Any], Figure]]] = {
     "cluster": ("Clusters", "Each observation's likeliest cluster.", priors.clusters),
     "neighbours": ("Neighbours", "Smaller steps share more information.", priors.neighbours),
     "residuals": ("Residuals", "No mixture explains the large ones.", fields.residuals),
-    "unexplained": ("Unexplained", "Where the library lacks a material.", priors.unexplained),
+    "unexplained": ("Unexplained", "Where a material seems to be missing.", priors.unexplained),
     "simplex": ("Simplex", "A vertex is well placed if observations are near it.", fields.simplex),
     "scree": (
         "Principal components",
@@ -79,7 +65,7 @@ NAMES = ("vertices", *_FIGURES, "check", *(f"choice_{option}" for option in _CHO
 
 def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:
     if isinstance(data, dict):
-        data = open_inputs(data, None, None, None, fit.settings["mixing"] == "linear")[0].array
+        data = join(open_inputs(data), fit._model.encoder.mixing.has_unit)[0].array
     png = render(lambda: curves.vertices(fit, data))
     yield Picture("vertices", "Vertices", "The pure shapes that the data are mixed from.", png)
     optional = {name: name in fit._maps for name in ("presence", "cluster", "unexplained")}
@@ -99,7 +85,7 @@ def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:
                 )
     if data is not None:
         caption = "Where the two differ, the model is an approximation, and so are its intervals."
-        png = render(lambda: checks.predictive_check(fit, _some_rows(fit, data)))
+        png = render(lambda: checks.predictive_check(fit, data))
         yield Picture("check", "Predictive check", caption, png)
     for option, table in fit.selection.items():
         png, choice = render(functools.partial(checks.selection, table)), table.attrs["choice"]
@@ -127,6 +113,9 @@ def _asset(name: str) -> str:
 
 
 def page(fit: Fit, shown: list[Picture], title: str, origin: Mapping[str, Any], data: Any) -> str:
+    lines = fit._headlines() + fit.notes
+    if not fit.warnings:
+        lines.append("There are no warnings.")
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
@@ -134,7 +123,7 @@ def page(fit: Fit, shown: list[Picture], title: str, origin: Mapping[str, Any], 
         f'<link rel="icon" href="data:,"><title>{escape(title)}</title>',
         f"<style>{_asset('report.css')}</style><h1>{escape(title)}</h1>",
         f"<h2>Warnings</h2>{_list(fit.warnings, 'warnings')}" if fit.warnings else "",
-        _list(fit._headlines() + fit.notes + ["There are no warnings."] * (not fit.warnings)),
+        _list(lines),
         _asset("explorer.html"),
     ]
     for picture in shown:
@@ -142,7 +131,7 @@ def page(fit: Fit, shown: list[Picture], title: str, origin: Mapping[str, Any], 
         parts += [_image(picture.png, picture.title)]
     settings = {name: value for name, value in fit.settings.items() if value not in (None, [])}
     parts += ["<h2>Settings</h2>", _table({**origin, **settings})]
-    parts += ["<h2>Versions</h2>", _table(fit._account.versions)]
+    parts += ["<h2>Versions</h2>", _table(fit._record.versions)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         parts.append(f'<script type="application/json" id="payload">{explorer.payload(fit, data)}')

@@ -6,7 +6,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
-from bhmix.api.preview import COLOURS
+from bhmix.results.preview import COLOURS
 
 
 def colour(index: int) -> Any:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bhmix.compute.threads import CACHED_VALUES, by_rows, cores, deal
 from bhmix.space.grid import Grid, as_grid
 from bhmix.space.operations import clr
 from bhmix.space.splines import spline_basis
-from bhmix.space.threads import by_rows, cores, deal
 
 _MOST_PARTS = 8
 
@@ -79,7 +79,7 @@ class Components(NamedTuple):
 def _scatter(curves: np.ndarray, mean: np.ndarray, share: np.ndarray) -> np.ndarray:
     """(band, band) in a fixed number of parts, so that rounding is the same on any machine."""
     bands = curves.shape[1]
-    step = max(2**17 // bands, 2 * bands)
+    step = max(CACHED_VALUES // bands, 2 * bands)
     count = min(-(-len(curves) // step), _MOST_PARTS if bands <= 1024 else 2)
 
     def work(index: int) -> np.ndarray:
@@ -105,7 +105,7 @@ def decompose(
     Closed curves integrate to zero, and are centred. Others are taken about the origin.
     """
     share = np.full(len(curves), 1 / len(curves)) if weights is None else weights / weights.sum()
-    mean, root = closed * share @ curves, np.sqrt(grid.weights)
+    mean, root = share @ curves if closed else np.zeros(len(grid)), np.sqrt(grid.weights)
     if n_splines is None and len(curves) >= len(grid) - 1:
         return from_moments(mean, _scatter(curves, mean, share), grid, None, closed)
     # Within a frame of the splines or of the curves themselves, nothing is band × band.

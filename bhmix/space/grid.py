@@ -39,7 +39,7 @@ class Grid:
         """Weighted mean over the last axis, which is kept with length 1."""
         return (self.integrate(values) / self.weights.sum())[..., None]
 
-    def select(self, bands: np.ndarray) -> "Grid":
+    def select(self, bands: np.ndarray | slice) -> "Grid":
         """Some of the bands, with the weights they had."""
         return Grid(self.points[bands], self.weights[bands], self.scale)
 

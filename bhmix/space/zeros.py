@@ -6,8 +6,8 @@ Each observation is first divided by its mean, so the rule does not depend on an
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bhmix.compute.threads import by_rows
 from bhmix.space.grid import Grid, as_grid
-from bhmix.space.threads import by_rows
 
 
 def relative(values: np.ndarray, grid: Grid) -> np.ndarray:

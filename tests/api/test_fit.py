@@ -11,10 +11,10 @@ from scipy import stats
 
 import bhmix
 from bhmix import metrics, simulate
-from bhmix.api import storage
 from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.likelihood import quick_log_likelihood
 from bhmix.io import source
+from bhmix.results import storage
 
 
 def coverage(bounds, true, order):
@@ -69,7 +69,9 @@ def test_the_lattice_agrees_with_long_chains(truth, fit):
     assert (gaps["proportion"].max("vertex") < 0.1).mean() > 0.99
     assert max(gaps[end].quantile(0.99) for end in ("lower", "upper")) < 0.2
     exact = fit.log_likelihood(truth.data, draws=2000).pointwise.values
-    rough = quick_log_likelihood(fit._model.params, fit._observe(truth.data)[2], 0)
+    rough = quick_log_likelihood(
+        fit._model.params, fit._model.encoder.observe(truth.data.values)[0], 0
+    )
     assert abs(rough - exact).mean() < 0.03
 
 
@@ -127,8 +129,10 @@ def test_draws_keep_the_shape_and_the_holes(truth, fit):
 
 
 def test_misuse_is_refused(truth, fit):
-    with pytest.raises(ValueError, match="made on 100 bands"):
-        fit.infer(truth.data[:, :50])
+    with pytest.raises(ValueError, match="50 bands where 100 are needed"):
+        fit.infer(truth.data.values[:, :50])
+    with pytest.raises(ValueError, match="under half of the fit's bands"):
+        fit.infer(truth.data[:, :40])
     with pytest.raises(ValueError, match="another grid"):
         fit.infer(truth.data.assign_coords(band=truth.data["band"] + 5))
     with pytest.raises(ValueError, match="mostly negative"):

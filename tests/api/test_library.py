@@ -20,6 +20,7 @@ from bhmix.io import resampling
 from bhmix.io.rasters import envi
 from bhmix.io.source import open_source
 from bhmix.models.noise import Full
+from bhmix.space.bands import Bands
 from bhmix.space.grid import make_grid
 
 NM = np.linspace(400, 1000, 61)
@@ -117,9 +118,9 @@ def test_a_library_from_another_sensor(fitted, units, convert):
 def test_resampling_uses_the_bands_widths():
     nm = np.arange(400, 1000.0)
     line = open_source(np.exp(-(((nm - 700) / 10) ** 2) / 2)[None], nm)
-    bands = resampling.Bands(make_grid(np.array([670.0, 700, 720])), "nm", np.full(3, 47.1))
+    bands = Bands(make_grid(np.array([670.0, 700, 720])), "nm", np.full(3, 47.1))
     expected = 10 / 500**0.5 * np.exp(-((bands.grid.points - 700) ** 2) / 1000)
-    assert_allclose(resampling.resampled(line, bands, None, "it").load()[0], expected, atol=0.005)
+    assert_allclose(resampling.resampled(line, nm, bands).load()[0], expected, atol=0.005)
 
 
 def test_the_command_takes_classes_from_beside_an_envi_library_and_two_scenes(

@@ -10,9 +10,9 @@ from oracles import compilations
 
 import bhmix
 from bhmix import metrics, simulate, space
-from bhmix.api import training
 from bhmix.inference.checks import trust
 from bhmix.inference.em.estimate import Rival
+from bhmix.prepare import training
 
 
 def error(truth, fit):

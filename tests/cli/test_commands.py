@@ -15,8 +15,8 @@ from files import TRANSFORM, write_tiff
 from numpy.testing import assert_allclose
 
 import bhmix
-from bhmix.api import maps
 from bhmix.cli import main
+from bhmix.results import maps
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 

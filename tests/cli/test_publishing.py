@@ -13,8 +13,8 @@ import zarr
 from files import write_tiff
 
 import bhmix
-from bhmix.api import maps
 from bhmix.cli import main
+from bhmix.results import maps
 
 
 @pytest.fixture

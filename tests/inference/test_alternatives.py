@@ -7,15 +7,16 @@ from oracles import measured
 import bhmix
 from bhmix import metrics, simulate
 from bhmix.inference.checks import alternatives, geometry
-from bhmix.models.encoders import Shapes, Values
-from bhmix.models.encoders.basis import Sample
+from bhmix.models.basis import Sample
+from bhmix.models.mixing import Linear, MixingOptions, Shapes
 from bhmix.space.grid import as_grid
 
 GRID = as_grid(None, 100)
 
 
 def doubts(data, kind, option=None, well_placed=False):
-    sample, transform = Sample(data, np.ones(len(data))), kind.learned(data, GRID, option)
+    options = MixingOptions(alpha=option) if kind is Shapes else MixingOptions(baseline=option)
+    sample, transform = Sample(data, np.ones(len(data))), kind.learned(data, GRID, options)
     always, further = alternatives.doubts(sample, transform, 3, False)
     return " ".join(always if well_placed else always + further)
 
@@ -27,7 +28,7 @@ def shapes(n, alpha, seed, noise=0.001):
 @pytest.mark.parametrize("n", [25, 300])
 def test_data_from_the_model_raise_no_doubt(n):
     found = [doubts(shapes(n, a, seed), Shapes, a) for a in (0, 1) for seed in range(5)]
-    found += [doubts(measured(n, brightness_sd=0.1, seed=seed)[0], Values) for seed in range(10)]
+    found += [doubts(measured(n, brightness_sd=0.1, seed=seed)[0], Linear) for seed in range(10)]
     assert sum(map(bool, found)) <= 1
 
 
@@ -36,21 +37,23 @@ def test_the_wrong_geometry_is_named(n):
     for seed in range(3):
         assert "mixing='linear'" in doubts(shapes(n, 1, seed), Shapes, 0)
         assert "suit alpha=0 " in doubts(shapes(n, 0, seed), Shapes, 1)
-        assert "mixing='shape', alpha=0 " in doubts(shapes(n, 0, seed), Values)
+        assert "mixing='shape', alpha=0 " in doubts(shapes(n, 0, seed), Linear)
 
 
 def test_mixing_that_no_option_describes_is_said_to_be_curved():
     data, _, p = measured(noise=0.005)
     data += 2 * p[:, :1] * p[:, 1:2] * np.sin(np.arange(100) / 5)
-    assert "cannot place the vertices" in doubts(data, Values, 0)
-    assert doubts(data, Values, 0, well_placed=True) == ""
+    assert "cannot place the vertices" in doubts(data, Linear, 0)
+    assert doubts(data, Linear, 0, well_placed=True) == ""
 
 
 @pytest.mark.parametrize("alpha", [0, 0.5, 1])
 def test_alpha_is_found_without_bias(alpha):
     found = []
     for data in (shapes(500, alpha, seed, noise=0.01) for seed in range(4)):
-        bends = geometry.compare(Sample(data, np.ones(500)), Shapes.learned(data, GRID), 3).bend
+        bends = geometry.compare(
+            Sample(data, np.ones(500)), Shapes.learned(data, GRID, MixingOptions()), 3
+        ).bend
         found.append(geometry.ALPHAS[np.argmin(bends)])
     assert found == [alpha] * 4
 
@@ -68,6 +71,6 @@ def test_a_small_material_beside_a_large_variable_one_keeps_its_vertex(monkeypat
     data = p @ vertices + p[:, :1] * variability + rng.normal(0, 1e-3, (800, 100))
     fit = bhmix.unmix(data, 3, mixing="linear", max_iterations=40)
     assert metrics.spectral_angle(vertices, fit.vertices) < 0.01 and "weighted" in fit.notes[0]
-    monkeypatch.setattr("bhmix.inference.em.crowds._LARGE", np.inf)
+    monkeypatch.setattr("bhmix.inference.estimators.crowds._LARGE", np.inf)
     unweighted = bhmix.unmix(data, 3, mixing="linear", max_iterations=40)
     assert metrics.spectral_angle(vertices, unweighted.vertices) > 0.02

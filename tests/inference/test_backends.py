@@ -9,16 +9,16 @@ from numpy.testing import assert_allclose
 from oracles import compilations, example_params, example_problem, linear_params, lowered
 
 import bhmix
+from bhmix.compute.backend import is_jax
+from bhmix.compute.devices import cpu_chunk, seed_words
 from bhmix.inference.em import estep, iteration, stretches
 from bhmix.inference.em.problem import Roughness
 from bhmix.inference.posterior import chart, cubature, sites
-from bhmix.inference.posterior.chunks import cpu_chunk, load_chunk, seed_words
 from bhmix.inference.samplers import SAMPLERS, base
 from bhmix.models.noise import Diagonal, Isotropic
 from bhmix.models.params import Observations
 from bhmix.models.priors import Clusters, IlrNormal, Sparse
-from bhmix.models.reduced import reduce
-from bhmix.space.backend import is_jax
+from bhmix.models.reduced import load_chunk, reduce
 
 HMC, N = SAMPLERS["hmc"], 300
 
@@ -38,7 +38,7 @@ def test_numpy_and_the_compiled_programs_agree(make):
     for compiled in (False, True):
         site = sites.locate_afresh(tables, chunk, compiled)
         _, draws = HMC.brisk().advance(site.chart, site.frame, state, 0)
-        sums = estep.accumulate(tables, chunk.gain, site, draws.u, draws.weight, 2)[1]
+        sums = estep.accumulate(tables, chunk, site, draws.u, draws.weight, 2)[1]
         assert is_jax(sums) == compiled
         results.append((site.mode, *cubature.summarise(site, 0.9, 0)[:4], sums.shift_score))
     # NumPy's trajectories take the exact gradient, so now and then an acceptance differs.

@@ -12,9 +12,9 @@ from oracles import (
     linear_quadrature,
 )
 
+from bhmix.compute.devices import seed_words
 from bhmix.inference.em import estep, recipes, scoring
-from bhmix.inference.posterior.chunks import seed_words
-from bhmix.inference.posterior.draws import Plan, draw
+from bhmix.inference.posterior.draws import ChainSettings, draw
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.params import Observations
@@ -35,7 +35,7 @@ def copies(params, dof):
 @pytest.mark.parametrize(("sd", "dof"), CASES)
 def test_draws_and_evidence_match_quadrature(name, sd, dof):
     observations = copies(params := linear_params(sd), dof)
-    plan = Plan(SAMPLERS[name], 1, 400, 0)
+    plan = ChainSettings(SAMPLERS[name], 1, 400, 0)
     draws, _ = draw(reduce(params, observations), np.arange(512, dtype="u4"), plan)
     evidence, _ = marginal_log_likelihood(params, observations, seed_words(0), 1000)
     for first in range(0, 512, COPIES):

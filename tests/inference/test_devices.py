@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from oracles import example_params, linear_params, lowered
 
 import bhmix
+from bhmix.compute import devices
 from bhmix.inference.em import estep, mstep
 from bhmix.inference.em.problem import Roughness
 from bhmix.inference.posterior import (
     chart,
-    chunks,
     cubature,
     gibbs,
     lattice,
@@ -30,7 +30,7 @@ from bhmix.models.noise.base import Moments
 from bhmix.models.params import Observations
 from bhmix.models.priors import Sparse, normal
 from bhmix.models.priors.base import Restraint
-from bhmix.models.reduced import reduce
+from bhmix.models.reduced import load_chunk, reduce
 
 SHARDED = """
 import sys, numpy as np, bhmix
@@ -67,9 +67,9 @@ def test_em_and_the_maps_are_sharded_over_all_devices_even_in_double_precision(t
 @pytest.mark.parametrize("make", [example_params, linear_params])
 def test_every_sampling_step_lowers_for_cuda(make):
     reduced = reduce(make(0.1), Observations.gaussian(np.zeros((8, 4))))
-    tables, chunk = chart.tabulate(reduced.shared), chunks.load_chunk(reduced, slice(None))
+    tables, chunk = chart.tabulate(reduced.shared), load_chunk(reduced, slice(None))
     site = sites.locate_afresh(tables, chunk, False)
-    seed, identifiers = chunks.seed_words(0), np.arange(8, dtype="u4")
+    seed, identifiers = devices.seed_words(0), np.arange(8, dtype="u4")
     state = base.start_chains(seed, identifiers, 2)
     _, draws = SAMPLERS["hmc"].advance(site.chart, site.frame, state, 0)
     points = transport.from_scores(lattice.normal_scores(transport.MOST_POINTS, 1, 2, 0)[0])
@@ -78,7 +78,7 @@ def test_every_sampling_step_lowers_for_cuda(make):
     steps = [
         (sites.locate, tables, chunk, site.mode, site.chart.reference, 5, 0.1, 1.0),
         (sites.carry_over, site.frame, site.frame, (site.chart.reference,) * 2, state.position),
-        (estep.accumulate, tables, chunk.gain, site, draws.u, draws.weight, 2),
+        (estep.accumulate, tables, chunk, site, draws.u, draws.weight, 2),
         (transport.find_axes, site),
         (transport.invert, [logs], axes.mode),
         (transport.visit, site.chart, axes, table, points),
@@ -128,7 +128,7 @@ def test_chunks_follow_the_devices_memory():
         )
 
     sizes = [
-        chunks.chunk_size(gpu(memory), n, 9)
+        devices.chunk_size(gpu(memory), n, 9)
         for memory, n in ((4, 10**6), (24, 10**6), (24, 3000), (24, 9))
     ]
     assert_allclose(sizes, [4096, 16384, 4096, 512])

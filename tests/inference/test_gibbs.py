@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from numpyro.infer import Predictive
 from scipy import stats
 
+from bhmix.compute.devices import seed_words
 from bhmix.inference.em import estep
-from bhmix.inference.posterior.chunks import seed_words
-from bhmix.inference.posterior.draws import Plan, draw
+from bhmix.inference.posterior.draws import ChainSettings, draw
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.inference.samplers import SAMPLERS, truncated
 from bhmix.models.mixture import joint_model
@@ -61,7 +61,7 @@ def test_draws_have_the_posteriors_means_and_zeros(case):
     reduced = reduce(*example(*case))
     p, joint = quadrature(reduced)
     rows = np.arange(500) % len(TRUE)
-    plan = Plan(SAMPLERS["hmc"], 1, 200, 0)
+    plan = ChainSettings(SAMPLERS["hmc"], 1, 200, 0)
     draws = draw(reduced.take(rows), np.arange(500, dtype="u4"), plan)[0][0]
     for feature in (np.asarray, np.sign):
         chains = feature(draws).mean(axis=0).reshape(100, len(TRUE), 3)

@@ -8,10 +8,9 @@ from oracles import example_params, linear_params, quadrature
 from scipy import special
 
 from bhmix.inference.posterior import chart, cubature, lattice, quantiles, sites, transport, warp
-from bhmix.inference.posterior.chunks import load_chunk
 from bhmix.inference.posterior.likelihood import quick_log_likelihood
 from bhmix.models.params import Observations
-from bhmix.models.reduced import reduce
+from bhmix.models.reduced import load_chunk, reduce
 
 # Inside the simplex, near and on a face, outside a face, and near and outside a vertex.
 PLACES = np.array(

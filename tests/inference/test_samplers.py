@@ -6,16 +6,16 @@ from oracles import assert_within_error, example_params, example_problem, quadra
 from scipy import stats
 
 from bhmix import space
+from bhmix.compute.devices import seed_words
 from bhmix.inference.em import estep, scoring
 from bhmix.inference.posterior import chart, sites, summaries
-from bhmix.inference.posterior.chunks import load_chunk, seed_words
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
-from bhmix.inference.posterior.draws import Plan, draw, draw_chunk
+from bhmix.inference.posterior.draws import ChainSettings, draw, draw_chunk
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.inference.samplers import SAMPLERS, random
 from bhmix.inference.samplers.base import Frame
 from bhmix.models.params import Observations
-from bhmix.models.reduced import reduce
+from bhmix.models.reduced import load_chunk, reduce
 
 # Inside the simplex, on a face, outside a face, and outside a vertex.
 PLACES = np.array([[0.3, 0.45, 0.25], [0.6, 0.4, 0], [0.5, 0.6, -0.1], [-0.05, -0.05, 1.1]])
@@ -37,7 +37,7 @@ def copies(params, dof):
 def test_draws_match_quadrature(sampler, sd, dof):
     params = example_params(sd)
     reduced = reduce(params, observations := copies(params, dof))
-    plan = Plan(sampler, 1, 400, 0)
+    plan = ChainSettings(sampler, 1, 400, 0)
     draws, _ = draw(reduced, np.arange(len(reduced.gain), dtype="u4"), plan)
     for place, chains in enumerate(np.split(draws[0].astype(float), len(PLACES), axis=1)):
         p, weights, _ = quadrature(params, observations.scores[place * COPIES], 1.2, dof)
@@ -111,7 +111,7 @@ def test_a_chain_keeps_its_offset_from_the_mode_unless_its_reference_changes():
 
 def test_pieces_that_stay_apart_lower_the_ess():
     reduced = reduce(params := example_params(0.1), copies(params, np.inf))
-    plan, rows = Plan(SAMPLERS["hmc"], 2, 200, 0), np.arange(4)
+    plan, rows = ChainSettings(SAMPLERS["hmc"], 2, 200, 0), np.arange(4)
     draws = draw_chunk(reduced, rows, 1024, rows.astype("u4"), plan, 16)
     assert draws.shape == (3, 4, 2, 200) and len(np.unique(draws[0, 0])) > 390
     assert rhat_and_ess(draws)[1].min() > 200
@@ -122,7 +122,7 @@ def test_pieces_that_stay_apart_lower_the_ess():
 def test_summaries_match_quadrature():
     params = example_params(0.1)
     observations = copies(params, np.inf)
-    plan = Plan(SAMPLERS["hmc"], 2, 200, 0)
+    plan = ChainSettings(SAMPLERS["hmc"], 2, 200, 0)
     summary = summaries.summarise(
         reduce(params, observations), np.arange(512, dtype="u4"), plan, 0.8
     )

@@ -10,9 +10,8 @@ from scipy import stats
 import bhmix
 from bhmix import space
 from bhmix.inference.posterior import chart, sites
-from bhmix.inference.posterior.chunks import load_chunk
 from bhmix.models.params import Observations
-from bhmix.models.reduced import log_likelihood, reduce
+from bhmix.models.reduced import load_chunk, log_likelihood, reduce
 
 PARAMS = example_params(0.3)
 RNG = np.random.default_rng(1)

@@ -15,12 +15,11 @@ import bhmix
 from bhmix import space
 from bhmix.inference.em import mstep, recipes
 from bhmix.inference.posterior import chart, sites
-from bhmix.inference.posterior.chunks import load_chunk
-from bhmix.models.encoders import TRANSFORMS
+from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.mixture import joint_model
 from bhmix.models.noise import NOISES
 from bhmix.models.priors import PRIORS
-from bhmix.models.reduced import log_likelihood, reduce
+from bhmix.models.reduced import load_chunk, log_likelihood, reduce
 
 # The options that make `unmix` use each transform and prior.
 OPTIONS = {
@@ -41,7 +40,7 @@ every_smooth_choice = pytest.mark.parametrize("choices", CHOICES[:-1], ids="-".j
 
 
 def test_no_choice_is_left_out():
-    assert [set(names) for names in zip(*OPTIONS, strict=True)] == [set(TRANSFORMS), set(PRIORS)]
+    assert [set(names) for names in zip(*OPTIONS, strict=True)] == [set(MIXING_LAWS), set(PRIORS)]
 
 
 @functools.cache
@@ -49,9 +48,9 @@ def fitted(choices):
     options = OPTIONS[choices[:2]] | {"noise": choices[2]}
     fit = bhmix.unmix(DATA, 3, restarts=1, max_iterations=4, spread=0.1, **options)
     model, (transform, prior, noise) = fit._model, choices
-    kinds = map(type, (model.encoder.transform, model.params.prior, model.params.noise))
-    assert list(kinds) == [TRANSFORMS[transform], PRIORS[prior], NOISES[noise]]
-    return fit, model.params, model.encoder.encode(DATA)[0]
+    kinds = map(type, (model.encoder.mixing, model.params.prior, model.params.noise))
+    assert list(kinds) == [MIXING_LAWS[transform], PRIORS[prior], NOISES[noise]]
+    return fit, model.params, model.encoder.observe(DATA)[0]
 
 
 def model_density(params, observations, z):

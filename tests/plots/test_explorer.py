@@ -61,7 +61,7 @@ def assert_draws(page, observed, fitted):
 def image(fit, truth):
     cube = xr.DataArray(truth.data.values.reshape(20, 25, 100), dims=("y", "x", "band"))
     maps = fit.infer(cube, mask=np.arange(500).reshape(20, 25) > 0)
-    return bhmix.Fit(fit._model, fit._account, maps), cube
+    return bhmix.Fit(fit._model, fit._record, maps), cube
 
 
 def click(page, down, across):

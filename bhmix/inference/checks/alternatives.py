@@ -1,14 +1,16 @@
 """Whether the data mix in another way than the fit assumes, and which option would suit them."""
 
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from bhmix.inference.checks import geometry
-from bhmix.models.encoders import Shapes, Transform, Values, basis
-from bhmix.models.encoders.basis import Sample
+from bhmix.models import basis
+from bhmix.models.basis import Sample
+from bhmix.models.mixing import Linear, MixingLaw, MixingOptions, Shapes
 from bhmix.models.noise import Isotropic, Robust
 
 _ROWS, _VALUES = 400, 50_000  # enough to see what is clear, and cheap beside the fit
@@ -43,13 +45,13 @@ def _shared_with_neighbours(places: np.ndarray, misses: np.ndarray) -> float:
     )
 
 
-def curvature(sample: Sample, transform: Transform, d: int) -> Curvature:
+def curvature(sample: Sample, mixing: MixingLaw, d: int) -> Curvature:
     """Regress what lies off the plane of d components on products of their scores."""
-    components, scale, curves = basis.learn(sample, transform, d, Robust)
+    components, scale, curves = basis.learn(sample, mixing, d, Robust)
     root = (np.sqrt(sample.weights) / (scale(curves) if scale else 1))[:, None]
     scores, n = components.truncate(components.rank).project(curves), len(curves)
     # Values mix through the origin. An intercept would let a bend pass for a brightness.
-    linear = np.column_stack([np.ones((n, int(transform.is_closed))), scores[:, :d]]) * root
+    linear = np.column_stack([np.ones((n, int(mixing.is_closed))), scores[:, :d]]) * root
     pairs = sorted(itertools.combinations_with_replacement(range(d), 2), key=sum)[: (n - d) // 3]
     if not pairs or components.rank <= d:
         return Curvature(0, 0, 1)
@@ -70,12 +72,12 @@ def curvature(sample: Sample, transform: Transform, d: int) -> Curvature:
     return Curvature(share, share**0.5 * misfit, float(np.mean(shares >= shares[0])))
 
 
-def better_baseline(sample: Sample, values: Values, m: int) -> int | None:
+def better_baseline(sample: Sample, values: Linear, m: int) -> int | None:
     """The lowest degree that leaves clearly less misfit than the present one."""
     bands, first = len(values.grid), -1 if values.baseline is None else values.baseline
 
     def left(degree: int) -> float:
-        view = values._replace(baseline=None if degree < 0 else degree)
+        view = replace(values, baseline=None if degree < 0 else degree)
         components = basis.learn(sample, view, m, Isotropic).components
         floor = basis.noise_floor(components, False)
         return float(components.variances[m:].sum() + floor) / (bands - m - degree - 1)
@@ -90,14 +92,14 @@ def better_baseline(sample: Sample, values: Values, m: int) -> int | None:
     return next(j for j, v in zip(degrees, others, strict=True) if v < _CLEARLY * min(others))
 
 
-def better_alpha(sample: Sample, transform: Transform, m: int, is_curved: bool) -> float | None:
+def better_alpha(sample: Sample, mixing: MixingLaw, m: int, is_curved: bool) -> float | None:
     """A geometry that takes much of the bend away. Linear mixing counts as α = 1."""
-    if isinstance(transform, Shapes):
-        shapes = transform
-    elif len(transform.ignored()) or (sample.values <= 0).mean() > 0.01:
+    if isinstance(mixing, Shapes):
+        shapes = mixing
+    elif len(mixing.ignored()) or (sample.values <= 0).mean() > 0.01:
         return None  # they are no shapes
     else:
-        shapes = Shapes.learned(sample.values, transform.grid, 1.0)
+        shapes = Shapes.learned(sample.values, mixing.grid, MixingOptions(alpha=1.0))
     bends, _, noise = geometry.compare(sample, shapes, m)
     # Where no test has shown a bend, only a gain that stands out from the noise counts.
     least = _VISIBLE if is_curved else max(_BESIDE_NOISE * noise, _VISIBLE)
@@ -114,23 +116,25 @@ class Doubts(NamedTuple):
     unless_well_placed: tuple[str, ...] = ()
 
 
-def doubts(sample: Sample, transform: Transform, m: int, alpha_was_chosen: bool) -> Doubts:
-    sample, transform = basis.narrowed(
-        sample.thinned(_ROWS), transform, _VALUES // min(len(sample.weights), _ROWS)
+def doubts(sample: Sample, mixing: MixingLaw, m: int, alpha_was_chosen: bool) -> Doubts:
+    sample, mixing = basis.narrowed(
+        sample.thinned(_ROWS), mixing, _VALUES // min(len(sample.weights), _ROWS)
     )
-    found = curvature(sample, transform, m - transform.is_closed)
+    found = curvature(sample, mixing, mixing.span(m))
     is_curved = found.chance <= _CHANCE and found.size > _VISIBLE
     alpha = None
     if not alpha_was_chosen and (is_curved or len(sample.weights) < _FEW):
-        alpha = better_alpha(sample, transform, m, is_curved)
+        alpha = better_alpha(sample, mixing, m, is_curved)
 
-    degree, is_shape = None, isinstance(transform, Shapes)
-    if isinstance(transform, Values):
-        degree = better_baseline(sample, transform, m)
-    elif isinstance(transform, Shapes) and (transform.alpha if alpha is None else alpha) > 0.6:
-        degree = better_baseline(sample, Values.learned(sample.values, transform.grid), m)
+    degree, is_shape = None, isinstance(mixing, Shapes)
+    if isinstance(mixing, Linear):
+        degree = better_baseline(sample, mixing, m)
+    elif isinstance(mixing, Shapes) and (mixing.alpha if alpha is None else alpha) > 0.6:
+        degree = better_baseline(
+            sample, Linear.learned(sample.values, mixing.grid, MixingOptions()), m
+        )
     if degree is not None:
-        option = "mixing='linear', " * is_shape + f"baseline={degree}"
+        option = f"mixing='linear', baseline={degree}" if is_shape else f"baseline={degree}"
         message = (
             f"A baseline seems to drift between the observations, and is taken for a material. "
             f"The data suit {option} clearly better: fit again with that."

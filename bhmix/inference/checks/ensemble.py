@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bhmix.inference.em import calibration, estep, faces, recipes, scoring
-from bhmix.inference.em.problem import Problem
+from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.em.scoring import Step
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
@@ -42,7 +42,7 @@ class Ensemble(NamedTuple):
 
 
 def _draw_steps(
-    problem: Problem, params: Parameters, scores: np.ndarray, rng: np.random.Generator
+    problem: ScoreProblem, params: Parameters, scores: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Newton steps for gradients that are resampled with random signs, in opposite pairs."""
     n, share = len(problem.weights), problem.weights / problem.weights.sum()
@@ -65,7 +65,10 @@ def _pack(weights: np.ndarray, spanning: np.ndarray, steps: Step, matters: bool)
 
 
 def _outward(
-    problem: Problem, params: Parameters, expected: estep.Expectations, rng: np.random.Generator
+    problem: ScoreProblem,
+    params: Parameters,
+    expected: estep.Expectations,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """(draw, m, m) shifts to where the faces may lie beyond quiet data."""
     m = params.vertices.shape[1]
@@ -90,7 +93,7 @@ def _matters(shifts: np.ndarray, expected: estep.Expectations) -> bool:
 
 
 def draw_calibrated(
-    problem: Problem,
+    problem: ScoreProblem,
     params: Parameters,
     components: Components,
     curves: np.ndarray,
@@ -120,7 +123,7 @@ def draw_calibrated(
 
 
 def draw(
-    problem: Problem,
+    problem: ScoreProblem,
     params: Parameters,
     components: Components,
     curves: np.ndarray,

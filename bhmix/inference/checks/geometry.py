@@ -9,13 +9,16 @@ values, and each α is judged by how far that surface is from the nearest plane 
 
 import itertools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from bhmix.compute.rows import evenly
 from bhmix.inference.checks.mixture_fit import squared_errors
-from bhmix.models.encoders import Shapes, basis
-from bhmix.models.encoders.basis import Sample
+from bhmix.models import basis
+from bhmix.models.basis import Sample
+from bhmix.models.mixing import Shapes
 from bhmix.models.noise import Robust
 from bhmix.space import power_family
 from bhmix.space.components import Components, decompose
@@ -52,7 +55,7 @@ def _view(sample: Sample, shapes: Shapes, m: int) -> _View:
     scales = scale(curves) if scale else np.ones(len(curves))
     # With any covariance, since noise is seldom equally strong in all bands.
     rest = components.variances[m - 1 : max(len(curves) - 2, m)]
-    rest = np.append(rest, [0] * (not len(rest))) * np.average(scales**-2, weights=sample.weights)
+    rest = rest * np.average(scales**-2, weights=sample.weights) if len(rest) else np.zeros(1)
     each = power_family.log_jacobian(curves, shapes.grid, alpha) - np.log(scales)
     spread = 0.5 * np.log(rest + _TINY * components.variances.sum()).mean()
     root = np.sqrt(sample.weights) / scales
@@ -100,7 +103,7 @@ def _leading_axes(rows: np.ndarray, count: int) -> np.ndarray:
 
 def _least_squares_bends(view: _View) -> list[float]:
     """The root of each α's excess error over the best one's."""
-    grid, rows = view.leading.grid, slice(None, None, -(-len(view.curves) // _MOST_ROWS))
+    grid, rows = view.leading.grid, evenly(len(view.curves), _MOST_ROWS)
     curves, share = view.curves[rows], view.root_weights[rows] ** 2
     weights, scores = share / share.sum() * grid.weights, view.leading.project(curves)
     logs, rough = (
@@ -131,7 +134,7 @@ def _has_white_noise(view: _View) -> bool:
 
 def compare(sample: Sample, shapes: Shapes, m: int) -> Comparison:
     sample, shapes = basis.narrowed(sample, shapes, max(_BANDS, _VALUES // len(sample.weights)))
-    views = [_view(sample, shapes._replace(alpha=alpha), m) for alpha in ALPHAS]
+    views = [_view(sample, replace(shapes, alpha=alpha), m) for alpha in ALPHAS]
     best = max(views, key=lambda view: view.log_likelihood)
     if _has_white_noise(best):
         judge, bends = best, _least_squares_bends(best)

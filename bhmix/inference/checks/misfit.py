@@ -3,14 +3,13 @@
 import numpy as np
 from scipy.special import rel_entr
 
-from bhmix.models.bundles import Bundles
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.reduced import free_proportions
 from bhmix.space.simplex import ilr_inverse
 
 # Bins are narrow near a face of the simplex, since the data there place the vertices.
 _EDGES = np.array([0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
-_REPLICATES = 8
+REPLICATES = 8
 
 
 def add_noise(
@@ -44,15 +43,8 @@ def divergence(observed: np.ndarray, replicated: np.ndarray) -> float:
 
 
 def compare(
-    params: Parameters,
-    observations: Observations,
-    rng: np.random.Generator,
-    bundles: Bundles | None = None,
+    params: Parameters, observations: Observations, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Least-squares proportions of the observations, and of several times as many simulated."""
-    if bundles is None:
-        simulated = np.vstack([replicate(params, observations, rng) for _ in range(_REPLICATES)])
-    else:
-        mixtures = bundles.draw(params, _REPLICATES * len(observations.scale), rng)
-        simulated = bundles.with_noise(params, mixtures[0], mixtures[1], rng)
+    simulated = np.vstack([replicate(params, observations, rng) for _ in range(REPLICATES)])
     return free_proportions(params, observations.scores), free_proportions(params, simulated)

@@ -4,12 +4,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from bhmix.compute.devices import seed_words
 from bhmix.inference.checks.spread import divergence
 from bhmix.inference.em import clustering
 from bhmix.inference.em.clustering import Trial
 from bhmix.inference.em.estimate import Search
-from bhmix.inference.em.problem import Problem
-from bhmix.inference.posterior.chunks import seed_words
+from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Clusters, Dirichlet, IlrNormal, Prior, Sparse, name_of
@@ -22,17 +22,17 @@ _CLEARLY = 2.0  # standard errors
 
 
 class Start(NamedTuple):
-    problem: Problem
+    problem: ScoreProblem
     params: Parameters
     trials: list[Trial]  # of the numbers of clusters
 
 
-def _guessed(problem: Problem, params: Parameters, kind: type[Prior]) -> Parameters:
+def _guessed(problem: ScoreProblem, params: Parameters, kind: type[Prior]) -> Parameters:
     z = ilr(np.maximum(free_proportions(params, problem.observations.scores), 0.001))
     return params._replace(prior=kind.guessed(z, problem.weights, 0.0))
 
 
-def as_sparse(problem: Problem, params: Parameters, search: Search) -> Start:
+def as_sparse(problem: ScoreProblem, params: Parameters, search: Search) -> Start:
     """An ilr-normal leaves the faces beyond the data, and the sparse fit would not find them."""
     problem = problem._replace(spread=0.0)
     if isinstance(params.prior, IlrNormal) and problem.known.shape[1] < search.m:
@@ -45,12 +45,12 @@ def _lowest_bic(trials: list[Trial]) -> Clusters:
     return min(trials, key=lambda trial: trial.bic).prior
 
 
-def _posed(problem: Problem, prior: Clusters) -> Problem:
+def _posed(problem: ScoreProblem, prior: Clusters) -> ScoreProblem:
     """The spread is worth one observation of unit variance in each cluster."""
     return problem._replace(prior=Clusters, spread=len(prior.weights) / problem.weights.sum())
 
 
-def _dilated(problem: Problem, params: Parameters) -> Parameters:
+def _dilated(problem: ScoreProblem, params: Parameters) -> Parameters:
     """With most observations inside. A cluster that lies on a face would never leave it."""
     least = free_proportions(params, problem.observations.scores).min(axis=1)
     (j, m), h = (problem.known.shape[1], params.vertices.shape[1]), params.vertices
@@ -59,7 +59,9 @@ def _dilated(problem: Problem, params: Parameters) -> Parameters:
     return params._replace(vertices=vertices, prior=IlrNormal(np.zeros(m - 1), 4 * np.eye(m - 1)))
 
 
-def as_clusters(problem: Problem, params: Parameters, search: Search, count: int | None) -> Start:
+def as_clusters(
+    problem: ScoreProblem, params: Parameters, search: Search, count: int | None
+) -> Start:
     """The vertices move only if a few clusters describe the data. Many can take any shape.
 
     The plain fit's vertices bend the clusters, which then seem to be more. So the most separate
@@ -94,7 +96,7 @@ class Verdict(NamedTuple):
         return self.names[int(np.where(gains > _CLEARLY * self.standard_error, gains, 0).argmax())]
 
 
-def compare(problem: Problem, params: Parameters, search: Search) -> Verdict:
+def compare(problem: ScoreProblem, params: Parameters, search: Search) -> Verdict:
     """Each prior is fitted to two thirds of a sample, from `params`, and scored on the rest."""
     small = search.subsample(problem)
     unknown = np.random.default_rng(search.seed).permutation(np.flatnonzero(~small.has_recipe))

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhmix.compute.devices import seed_words
 from bhmix.inference.checks.spread import least_spread
 from bhmix.inference.em import estep
 from bhmix.inference.em.estimate import Search
-from bhmix.inference.em.problem import Problem
-from bhmix.inference.posterior.chunks import seed_words
+from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import reduce
@@ -31,25 +31,27 @@ class Candidate(NamedTuple):
     converged: bool
 
 
-def _hold_out(problem: Problem, search: Search) -> tuple[Problem, Problem]:
+def _hold_out(problem: ScoreProblem, search: Search) -> tuple[ScoreProblem, ScoreProblem]:
     small = search.subsample(problem)
     rows = np.random.default_rng(search.seed).permutation(len(small.weights))
     held, kept = np.split(rows, [max(int(_HELD_OUT * len(rows)), 1)])
     return small.take(kept), small.take(held)
 
 
-def _reconstruction_error(problem: Problem, params: Parameters, search: Search) -> float:
+def _reconstruction_error(problem: ScoreProblem, params: Parameters, search: Search) -> float:
     """The mean of ‖c − H E[p]‖², with noisy observations weighing less."""
     reduced = reduce(params, problem.observations)
     chains = estep.start(reduced, search.sampler, seed_words(search.seed))
     chains, expected = estep.step(reduced, search.sampler, chains)
-    rows, (scores, scale, _) = chains.rows.ravel(), problem.observations
+    rows, (scores, scale, *_) = chains.rows.ravel(), problem.observations
     p = np.stack([np.bincount(rows, part) for part in expected.p]) / np.bincount(rows)
     squares = ((scores - p.T @ params.vertices.T) ** 2).sum(axis=1)
     return float(np.average(squares, weights=problem.weights / scale**2))
 
 
-def choose_smoothing(problem: Problem, search: Search, params: Parameters) -> dict[float, float]:
+def choose_smoothing(
+    problem: ScoreProblem, search: Search, params: Parameters
+) -> dict[float, float]:
     """The held-out error of each smoothing, rising from 0 until the error has clearly turned."""
     kept, held = _hold_out(problem, search)
     stiffest = np.linalg.eigvalsh(problem.roughness.quadratic)[-1]
@@ -84,7 +86,7 @@ def count_materials(components: Components, spare: int) -> int:
     return 1 + int(max(large, before_gap.max(initial=0) + 1))
 
 
-def _score(kept: Problem, held: Problem, search: Search, explained: float) -> Candidate:
+def _score(kept: ScoreProblem, held: ScoreProblem, search: Search, explained: float) -> Candidate:
     runs = [search.explore(kept, search.start(kept), 0)]
     runs.append(search.explore(kept, search.start(kept, 1), 1, runs[0].params))
     seed = seed_words(search.seed)
@@ -116,7 +118,7 @@ def _score(kept: Problem, held: Problem, search: Search, explained: float) -> Ca
 
 
 def compare(
-    problem: Problem, search: Search, components: Components, counts: range
+    problem: ScoreProblem, search: Search, components: Components, counts: range
 ) -> list[Candidate]:
     """Fit each of `counts` in turn, until the BIC has risen twice."""
     kept, held = _hold_out(problem._replace(spread=max(least_spread(problem), 0.05)), search)

@@ -4,19 +4,19 @@ import numpy as np
 
 from bhmix.inference.checks import misfit
 from bhmix.inference.em.estimate import SEARCH_ROWS, Search
-from bhmix.inference.em.problem import Problem
+from bhmix.inference.em.problem import ScoreProblem
 from bhmix.models.params import Parameters
 
 _WIDEST_SPREAD = 1.0
 _MISFIT_UNIT = 0.09  # the divergence that calls for a spread of 1
 
 
-def least_spread(problem: Problem) -> float:
+def least_spread(problem: ScoreProblem) -> float:
     """As much as a few observations near each vertex would add, so it fades as n grows."""
     return min(10 / problem.weights.sum(), 1.0)
 
 
-def divergence(problem: Problem, params: Parameters, seed: int) -> float:
+def divergence(problem: ScoreProblem, params: Parameters, seed: int) -> float:
     """Between the data and data simulated from the fit."""
     rng, n = np.random.default_rng(seed), len(problem.weights)
     # Resampled by weight, so that rare materials are as rare as they are in the scene.
@@ -27,7 +27,7 @@ def divergence(problem: Problem, params: Parameters, seed: int) -> float:
 
 
 def choose_spread(
-    problem: Problem, search: Search, given: Parameters | None
+    problem: ScoreProblem, search: Search, given: Parameters | None
 ) -> tuple[float, Parameters]:
     """A spread that grows with the model's misfit, and the probing fit that measured it.
 

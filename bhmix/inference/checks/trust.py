@@ -5,7 +5,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from bhmix.inference.em.calibration import Calibration
 from bhmix.inference.em.estimate import Rival
-from bhmix.inference.em.problem import Problem
+from bhmix.inference.em.problem import ScoreProblem
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import free_proportions
 
@@ -28,7 +28,7 @@ def unreached(largest: np.ndarray, names: list[str]) -> list[str]:
     ]
 
 
-def is_well_placed(problem: Problem, params: Parameters) -> bool:
+def is_well_placed(problem: ScoreProblem, params: Parameters) -> bool:
     """Whether each vertex is known, or has many observations near it."""
     near = free_proportions(params, problem.observations.scores) > _NEAR
     return bool((near.sum(axis=0)[problem.known.shape[1] :] >= _MANY).all())

@@ -18,8 +18,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from bhmix.inference.em.problem import Problem
-from bhmix.space.least_squares import nonnegative_least_squares
+from bhmix.compute.least_squares import nonnegative_least_squares
+from bhmix.compute.rows import evenly
+from bhmix.inference.em.problem import ScoreProblem
 from bhmix.space.simplex import helmert
 
 SHRINKAGES = 10.0 ** np.arange(2, -6.1, -0.5)  # over the largest variance of the residuals
@@ -133,7 +134,7 @@ def _errors(
 ) -> np.ndarray:
     """(ridge, observation, m) of the proportions of the observations that are left `out`."""
     fit, rows = _regress(standards.take(~out), shaded, rigid_sd), np.flatnonzero(out)
-    held = standards.take(rows[:: -(-len(rows) // _MOST_SCORED)])
+    held = standards.take(rows[evenly(len(rows), _MOST_SCORED)])
     return np.array([_predict(fit, held.scores, ridge, bounded) for ridge in ridges]) - held.p
 
 
@@ -175,18 +176,18 @@ def _matched(
     return fit.vertices.T, cov, fit.brightness_sd * factor**0.5
 
 
-def _standards(problem: Problem) -> _Standards:
+def _standards(problem: ScoreProblem) -> _Standards:
     assert problem.recipes is not None
-    scores, scale, _ = problem.observations.take(problem.has_recipe)
+    scores, scale, *_ = problem.observations.take(problem.has_recipe)
     return _Standards(scores, scale, problem.recipes[problem.has_recipe], problem.known.T)
 
 
-def is_possible(problem: Problem) -> bool:
+def is_possible(problem: ScoreProblem) -> bool:
     """Whether there are recipes enough to leave some out."""
     return problem.recipes is not None and len(_folds(_standards(problem))) >= _FEWEST_FOLDS
 
 
-def calibrate(problem: Problem, counts: list[int]) -> Calibration:
+def calibrate(problem: ScoreProblem, counts: list[int]) -> Calibration:
     """With the best of these `counts` of leading scores."""
     everything = _standards(problem)
     rigid_sd = _STEADY if problem.has_brightness else _RIGID

@@ -9,8 +9,8 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bhmix.inference.em.problem import Problem
-from bhmix.inference.posterior.draws import Plan, draw
+from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.posterior.draws import ChainSettings, draw
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.samplers.base import BLOCK
 from bhmix.models.params import Parameters
@@ -31,13 +31,13 @@ class Trial(NamedTuple):
     bic: float
 
 
-class Draws(NamedTuple):
+class ClusteringDraws(NamedTuple):
     z: np.ndarray  # (draw, n, d)
     log_density: np.ndarray  # (draw, n) under the plainer prior
     weights: np.ndarray  # (n,) with a mean of 1
 
 
-def _maximised(draws: Draws, chances: np.ndarray) -> Clusters:
+def _maximised(draws: ClusteringDraws, chances: np.ndarray) -> Clusters:
     """For the `chances` (K, draw, n). Each cluster also counts one observation of unit variance."""
     z, each = draws.z.reshape(-1, draws.z.shape[-1]), []
     shares = (chances * draws.weights).reshape(len(chances), -1)
@@ -49,7 +49,7 @@ def _maximised(draws: Draws, chances: np.ndarray) -> Clusters:
     return Clusters.of((counts + 1) / (counts + 1).sum(), each)
 
 
-def _improved(draws: Draws, prior: Clusters, steps: int) -> Trial:
+def _improved(draws: ClusteringDraws, prior: Clusters, steps: int) -> Trial:
     for step in range(steps + 1):
         logs = prior.log_joint(draws.z) - draws.log_density
         top = logs.max(axis=(0, 1))
@@ -61,7 +61,7 @@ def _improved(draws: Draws, prior: Clusters, steps: int) -> Trial:
     return Trial(prior, gain, (prior.size - 1) * np.log(len(total)) - 2 * gain)
 
 
-def _seeded(draws: Draws, count: int, rng: np.random.Generator) -> tuple[Clusters, float]:
+def _seeded(draws: ClusteringDraws, count: int, rng: np.random.Generator) -> tuple[Clusters, float]:
     """By k-means on the proportions, where the long tails of log-ratios count for little.
 
     Also gives how separate they are, by Calinski and Harabasz's ratio.
@@ -81,31 +81,33 @@ def _seeded(draws: Draws, count: int, rng: np.random.Generator) -> tuple[Cluster
     return prior, (whole / (within + 1e-12) - 1) * (len(p) - count) / max(count - 1, 1)
 
 
-def sample(problem: Problem, params: Parameters, seed: int) -> Draws:
+def sample(problem: ScoreProblem, params: Parameters, seed: int) -> ClusteringDraws:
     """Of the observations without a recipe."""
     rows = np.flatnonzero(~problem.has_recipe)
     if len(rows) < 2:
         raise ValueError("prior='mixture' needs observations without a recipe. Leave it out.")
-    plan = Plan(SAMPLERS["hmc"], 1, BLOCK, seed)
-    p, _ = draw(reduce(params, problem.observations.take(rows)), rows.astype("u4"), plan)
+    settings = ChainSettings(SAMPLERS["hmc"], 1, BLOCK, seed)
+    p, _ = draw(reduce(params, problem.observations.take(rows)), rows.astype("u4"), settings)
     z, weights = ilr(np.maximum(p[0], 1e-30, dtype=float)), problem.weights[rows]
-    return Draws(z, cast(SmoothPrior, params.prior).log_density(z), weights / weights.mean())
+    return ClusteringDraws(
+        z, cast(SmoothPrior, params.prior).log_density(z), weights / weights.mean()
+    )
 
 
-def _counts(draws: Draws, count: int | None, least: int) -> Sequence[int]:
+def _counts(draws: ClusteringDraws, count: int | None, least: int) -> Sequence[int]:
     if 2 * (count or 1) > (n := len(draws.weights)):
         raise ValueError(f"{n} observations are too few for {count} clusters. Lower n_clusters.")
     return [count] if count else range(least, min(_MOST_SEARCHED, n // 2) + 1)
 
 
-def most_separate(draws: Draws, count: int | None, seed: int) -> Clusters:
+def most_separate(draws: ClusteringDraws, count: int | None, seed: int) -> Clusters:
     """Two or more. That hardly depends on where the vertices are, as the likelihood does."""
     rng, counts = np.random.default_rng(seed), _counts(draws, count, 2)
     starts = (_seeded(draws, k, rng) for k in counts for _ in range(_STARTS))
     return max(starts, key=lambda start: start[1])[0]
 
 
-def compare(draws: Draws, count: int | None, seed: int) -> list[Trial]:
+def compare(draws: ClusteringDraws, count: int | None, seed: int) -> list[Trial]:
     """Of `count` clusters, or of 1, 2, ... until two more have not lowered the BIC."""
     rng = np.random.default_rng(seed)
     trials: list[Trial] = []

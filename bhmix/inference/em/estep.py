@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bhmix.compute.backend import Array, is_jax, program, sum_each, xp
+from bhmix.compute.devices import map_chunks, repays_compiling, split_rows
+from bhmix.compute.small import identity, total
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import gibbs, sites
-from bhmix.inference.posterior.chart import Tables
-from bhmix.inference.posterior.chunks import SMALL, Chunk, load_chunk, map_chunks, split_rows
+from bhmix.inference.posterior.chart import ChartTables
 from bhmix.inference.posterior.sites import Site
-from bhmix.inference.samplers.base import BLOCK, Sampler, State, start_chains
+from bhmix.inference.samplers.base import BLOCK, ChainState, Sampler, start_chains
 from bhmix.models.priors import sparse
-from bhmix.models.reduced import Reduced
-from bhmix.space.backend import Array, is_jax, program, sum_each, xp
-from bhmix.space.small import identity, total
+from bhmix.models.reduced import Chunk, Reduced, load_chunk
 
 _FEWEST_CHAINS = 1024  # small data sets get several chains for each observation
 _SHORT_CHAIN = 6  # draws
@@ -92,11 +92,11 @@ def _terms(shared: tuple[Site, Array, Array], draw: tuple[Array, Array]) -> tupl
 
 @program
 def accumulate(
-    tables: Tables, gain: Array, site: Site, u: Array, weights: Array, skip: int
+    tables: ChartTables, chunk: Chunk, site: Site, u: Array, weights: Array, skip: int
 ) -> tuple:
     """Weighted sums over a block, taken about the mode so that float32 keeps their precision."""
-    width = _FACE_WIDTH * charts.likelihood_sd(tables, gain)
-    return sum_each(_terms, (site, gain, width), (u, weights), skip)
+    width = _FACE_WIDTH * charts.likelihood_sd(tables, chunk)
+    return sum_each(_terms, (site, chunk.gain, width), (u, weights), skip)
 
 
 def _expectations(mode: np.ndarray, weight: np.ndarray, sums: Expectations) -> Expectations:
@@ -130,7 +130,7 @@ def start(
 ) -> Chains:
     """Warmed-up chains, which go round the observations at least once."""
     d, n = reduced.shape
-    compiled = n > SMALL or reduced.has_zeros or not sampler.runs_in_numpy
+    compiled = repays_compiling(n) or reduced.has_zeros or not sampler.runs_in_numpy
     count = max(n, fewest) if compiled else n * -(-3 * fewest // 4 // n)
     shape = split_rows(count, d + 1, compiled).shape
     identifiers = np.arange(shape[0] * shape[1], dtype=np.uint32).reshape(shape)
@@ -140,7 +140,7 @@ def start(
         return step(reduced, sampler, Chains(rows, [None] * len(rows), states))[0]
     tables, sampler = charts.tabulate(reduced.shared), sampler if compiled else sampler.hasty()
 
-    def work(index: int) -> tuple[Site, State]:
+    def work(index: int) -> tuple[Site, ChainState]:
         site = sites.locate_afresh(tables, load_chunk(reduced, rows[index]), compiled)
         state = start_chains(seed, identifiers[index], d)
         return site, sampler.brisk().advance(site.chart, site.frame, state, BLOCK)[0]
@@ -149,8 +149,8 @@ def start(
 
 
 def _advance(
-    tables: Tables, chunk: Chunk, sampler: Sampler, site: Site, state: State
-) -> tuple[Site, State, tuple]:
+    tables: ChartTables, chunk: Chunk, sampler: Sampler, site: Site, state: ChainState
+) -> tuple[Site, ChainState, tuple]:
     old, site, blocks = site, sites.relocate(tables, chunk, site, _NEWTON_STEPS), []
     references = old.chart.reference, site.chart.reference
     position = sites.carry_over(old.frame, site.frame, references, state.position)
@@ -161,9 +161,7 @@ def _advance(
     for block in range(sampler.blocks_per_step):
         burn = dropped if block == 0 else 0
         state, draws = sampler.brisk().advance(site.chart, site.frame, state, burn)
-        blocks.append(
-            accumulate(tables, chunk.gain, site, draws.u, draws.weight, sampler.first + burn)
-        )
+        blocks.append(accumulate(tables, chunk, site, draws.u, draws.weight, sampler.first + burn))
     return site, state, (site.mode, blocks)
 
 
@@ -173,10 +171,8 @@ def step(reduced: Reduced, sampler: Sampler, chains: Chains) -> tuple[Chains, Ex
     In a compiled loop, `reduced` is traced and the chains are one chunk. Otherwise chunks go to
     all cores, and the expectations are NumPy's.
     """
-    host, tabulate = (
-        (xp if is_jax(reduced.y) else np),
-        (gibbs if reduced.has_zeros else charts).tabulate,
-    )
+    host = xp if is_jax(reduced.y) else np
+    tabulate = (gibbs if reduced.has_zeros else charts).tabulate
     tables = tabulate(reduced.shared)
 
     def work(index: int) -> tuple:

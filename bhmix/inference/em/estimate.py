@@ -8,20 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhmix.compute.devices import FEW_VERTICES, repays_compiling, seed_words
+from bhmix.compute.threads import side_by_side, stop_if_abandoned
 from bhmix.inference.em import mcem, recipes, start, stretches
 from bhmix.inference.em.mcem import Run
-from bhmix.inference.em.problem import Problem
-from bhmix.inference.posterior.chunks import SMALL, seed_words
+from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.posterior.likelihood import quick_log_likelihood
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import log_likelihood, reduce
 from bhmix.space.matching import relative_distance
-from bhmix.space.threads import side_by_side
 
 SEARCH_ROWS = 2048
 FINAL_ROWS = 8192
-_FEW_VERTICES = 5
 _SEARCH_ITERATIONS = 50
 _SEARCH_TOLERANCE, _SCOUT_TOLERANCE = 0.4, 0.25
 _SAME = 0.08  # vertex error under which a restart has joined an earlier one
@@ -39,7 +38,7 @@ class Search(NamedTuple):
     tick: Callable[[], object] = lambda: None  # called after each iteration
 
     def progress(
-        self, problem: Problem, params: Parameters, stream: int, tolerance: float
+        self, problem: ScoreProblem, params: Parameters, stream: int, tolerance: float
     ) -> Iterator[Run]:
         """After each iteration. A run to a looser `tolerance` than the last one's is kept short."""
         is_rough, limit = tolerance > mcem.TOLERANCE, self.max_iterations
@@ -51,14 +50,15 @@ class Search(NamedTuple):
         )
         runs = mcem.progress(problem, params, sampler, seed_words(self.seed, stream), tolerance)
         for run in itertools.islice(runs, min(_SEARCH_ITERATIONS, limit) if is_rough else limit):
+            stop_if_abandoned()
             self.tick()
             yield run
 
-    def run(self, problem: Problem, params: Parameters, stream: int) -> Run:
+    def run(self, problem: ScoreProblem, params: Parameters, stream: int) -> Run:
         return deque(self.progress(problem, params, stream, mcem.TOLERANCE), maxlen=1).pop()
 
     def explore(
-        self, problem: Problem, params: Parameters, stream: int, *visited: Parameters
+        self, problem: ScoreProblem, params: Parameters, stream: int, *visited: Parameters
     ) -> Run:
         """A rough run, which ends if it reaches an optimum `visited`."""
         for run in self.progress(problem, params, stream, _SEARCH_TOLERANCE):
@@ -66,15 +66,15 @@ class Search(NamedTuple):
                 break
         return run
 
-    def subsample(self, problem: Problem, size: int = SEARCH_ROWS) -> Problem:
+    def subsample(self, problem: ScoreProblem, size: int = SEARCH_ROWS) -> ScoreProblem:
         rng = np.random.default_rng([self.seed, size])
         return problem.take(*start.pick_rows(problem, min(size, self.rows), self.m, rng))
 
-    def scouts(self, problem: Problem) -> Problem:
+    def scouts(self, problem: ScoreProblem) -> ScoreProblem:
         """The rows of the restarts: fewer where there are few parameters to find."""
-        return self.subsample(problem, SEARCH_ROWS // (1 + (self.m <= _FEW_VERTICES)))
+        return self.subsample(problem, SEARCH_ROWS // 2 if self.m <= FEW_VERTICES else SEARCH_ROWS)
 
-    def start(self, problem: Problem, attempt: int = 0) -> Parameters:
+    def start(self, problem: ScoreProblem, attempt: int = 0) -> Parameters:
         rng = np.random.default_rng([self.seed, attempt])
         return begin(problem, start.geometric_vertices(problem, self.m, rng, attempt))
 
@@ -90,7 +90,7 @@ class Rival(NamedTuple):
         return self.deficit < 2 + standard_errors * self.standard_error
 
 
-def begin(problem: Problem, corners: np.ndarray) -> Parameters:
+def begin(problem: ScoreProblem, corners: np.ndarray) -> Parameters:
     return start.complete(problem, recipes.anchor(problem, corners))
 
 
@@ -98,7 +98,7 @@ def distance(first: Parameters, second: Parameters) -> float:
     return relative_distance(first.vertices.T, second.vertices.T)
 
 
-def _objectives(problem: Problem, params: Parameters, seed: int) -> np.ndarray:
+def _objectives(problem: ScoreProblem, params: Parameters, seed: int) -> np.ndarray:
     """(n,) each observation's part of the objective."""
     values = quick_log_likelihood(params, problem.observations, seed)
     if problem.recipes is not None:
@@ -107,7 +107,7 @@ def _objectives(problem: Problem, params: Parameters, seed: int) -> np.ndarray:
     return values - problem.penalty(params) / problem.weights.sum()
 
 
-def _rank(problem: Problem, runs: list[Run], seed: int) -> tuple[list[Run], list[Rival]]:
+def _rank(problem: ScoreProblem, runs: list[Run], seed: int) -> tuple[list[Run], list[Rival]]:
     """The runs, best first, and how each of the others compares with that one."""
     if len(runs) == 1:
         return runs, []
@@ -124,7 +124,7 @@ def _is_new(run: Run, earlier: list[Run]) -> bool:
     return all(distance(other.params, run.params) >= _SAME for other in earlier)
 
 
-def _race(problem: Problem, search: Search, starts: list[Parameters]) -> list[Run]:
+def _race(problem: ScoreProblem, search: Search, starts: list[Parameters]) -> list[Run]:
     """Rough runs in lockstep. One that joins an earlier one is dropped."""
     # What is left of the way is cheaper on these rows than on the many that they stand for.
     is_sample = problem.weights.sum() > 2 * len(problem.weights)
@@ -133,7 +133,7 @@ def _race(problem: Problem, search: Search, starts: list[Parameters]) -> list[Ru
     runs: dict[int, Run] = {}
     # One's arithmetic on the host overlaps the others' chains. NumPy alone would only queue, and
     # loops that span several devices must start in one order on all of them.
-    overlap = len(problem.weights) > SMALL and not stretches.is_called_for()
+    overlap = repays_compiling(len(problem.weights)) and not stretches.is_called_for()
     while going:
         tasks = [functools.partial(next, each, None) for each in going.values()]
         found = side_by_side(tasks) if overlap else [task() for task in tasks]
@@ -149,7 +149,7 @@ def _race(problem: Problem, search: Search, starts: list[Parameters]) -> list[Ru
     return list(runs.values())
 
 
-def _restart(problem: Problem, search: Search, probe: Parameters | None) -> list[Run]:
+def _restart(problem: ScoreProblem, search: Search, probe: Parameters | None) -> list[Run]:
     """Short runs from several starts, less those that joined an earlier one."""
     # The probe came from attempt 0 under another spread, so that attempt is worth repeating.
     attempts = [1, *([0] if probe else []), *range(2, search.restarts)][: search.restarts - 1]
@@ -165,7 +165,7 @@ def _restart(problem: Problem, search: Search, probe: Parameters | None) -> list
 
 
 def estimate(
-    problem: Problem,
+    problem: ScoreProblem,
     search: Search,
     given: Parameters | None = None,
     probe: Parameters | None = None,

@@ -7,9 +7,9 @@ the next observations does, as for the end of any distribution (Robson and Whitl
 
 import numpy as np
 
+from bhmix.compute.backend import xp
 from bhmix.inference.em.estep import Expectations
 from bhmix.models.params import Parameters
-from bhmix.space.backend import xp
 
 
 def gaps(params: Parameters, expected: Expectations, n: int) -> np.ndarray:

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhmix.compute.backend import Array, xp
 from bhmix.inference.em import estep, faces, mstep, recipes, scoring
-from bhmix.inference.em.problem import Problem
+from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import Reduced, reduce
-from bhmix.space.backend import Array, xp
 
 _FURTHEST = 3.0
 
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     gap: Array  # between the data and the faces
 
 
-def begin(problem: Problem, params: Parameters, sampler: Sampler, seed: np.ndarray) -> Carry:
+def begin(problem: ScoreProblem, params: Parameters, sampler: Sampler, seed: np.ndarray) -> Carry:
     chains = estep.start(reduce(params, problem.observations), sampler, seed)
     size = scoring.size(problem, params)
     return Carry(
@@ -43,14 +43,14 @@ def begin(problem: Problem, params: Parameters, sampler: Sampler, seed: np.ndarr
 
 
 def _expect(
-    problem: Problem, sampler: Sampler, carry: Carry
+    problem: ScoreProblem, sampler: Sampler, carry: Carry
 ) -> tuple[Reduced, estep.Chains, estep.Expectations]:
     reduced = reduce(carry.params, problem.observations)
     chains, expected = estep.step(reduced, sampler, carry.chains)
     return reduced, chains, recipes.substitute(problem, reduced, chains.rows.ravel(), expected)
 
 
-def plain(problem: Problem, sampler: Sampler, carry: Carry) -> tuple[Carry, Outcome]:
+def plain(problem: ScoreProblem, sampler: Sampler, carry: Carry) -> tuple[Carry, Outcome]:
     """An E-step, and the M-step of every block."""
     _, chains, expected = _expect(problem, sampler, carry)
     params = mstep.maximise(problem, carry.params, chains.rows.ravel(), expected)
@@ -64,7 +64,7 @@ def _adapt(rate: Array, slope: Array, curvature: Array, previous: Array) -> Arra
     return xp.where(previous.any(), xp.clip(rate * xp.exp(0.5 * (cosine + 0.2)), 0.05, 2.0), rate)
 
 
-def accelerated(problem: Problem, sampler: Sampler, carry: Carry) -> tuple[Carry, Outcome]:
+def accelerated(problem: ScoreProblem, sampler: Sampler, carry: Carry) -> tuple[Carry, Outcome]:
     """An E-step, the M-step where that is quick to converge, and a scoring step elsewhere."""
     params, n, m = carry.params, len(problem.weights), carry.params.vertices.shape[1]
     reduced, chains, expected = _expect(problem, sampler, carry)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhmix.compute.backend import is_jax
 from bhmix.inference.em import iteration, stretches
-from bhmix.inference.em.problem import Problem
+from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters, average
-from bhmix.space.backend import is_jax
 from bhmix.space.matching import relative_distance
 
 _PLAIN_STEPS = 2
@@ -19,7 +19,7 @@ _WINDOWS = (8, 16, 32)  # the noisier the gradient, the longer the window that i
 TOLERANCE = 0.15
 
 
-class Record(NamedTuple):
+class Iteration(NamedTuple):
     """One iteration."""
 
     change: float  # ‖ΔH‖ / ‖H‖
@@ -31,15 +31,15 @@ class Record(NamedTuple):
 class Run(NamedTuple):
     params: Parameters
     converged: bool
-    history: list[Record]
+    history: list[Iteration]
 
     def after(self, earlier: "Run") -> "Run":
         return self._replace(history=earlier.history + self.history)
 
 
-def record(old: Parameters, new: Parameters, criterion: float | None = None) -> Record:
+def record(old: Parameters, new: Parameters, criterion: float | None = None) -> Iteration:
     change = np.linalg.norm(new.vertices - old.vertices) / (np.linalg.norm(old.vertices) + 1e-8)
-    return Record(
+    return Iteration(
         float(change),
         float(change if criterion is None else criterion),
         new.noise.variance,
@@ -70,7 +70,7 @@ def _has_settled(iterates: list[Parameters], gap: float, tolerance: float) -> bo
 
 
 def _outcomes(
-    problem: Problem, params: Parameters, sampler: Sampler, seed: np.ndarray
+    problem: ScoreProblem, params: Parameters, sampler: Sampler, seed: np.ndarray
 ) -> Iterator[iteration.Outcome]:
     """Without end."""
     carry = iteration.begin(problem, params, sampler, seed)
@@ -85,7 +85,7 @@ def _outcomes(
 
 
 def progress(
-    problem: Problem, params: Parameters, sampler: Sampler, seed: np.ndarray, tolerance: float
+    problem: ScoreProblem, params: Parameters, sampler: Sampler, seed: np.ndarray, tolerance: float
 ) -> Iterator[Run]:
     """The run after each iteration, until the gradient vanishes.
 
@@ -94,7 +94,7 @@ def progress(
     """
     iterates: deque[Parameters] = deque(maxlen=_WINDOWS[-1])
     gradients: list[np.ndarray] = []
-    history: list[Record] = []
+    history: list[Iteration] = []
     distance = np.nan
     for updated, gradient, curvature, gap in _outcomes(problem, params, sampler, seed):
         if gradient is not None:

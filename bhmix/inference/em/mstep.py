@@ -5,19 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from bhmix.compute.backend import Array, program, xp
 from bhmix.inference.em.estep import Expectations
-from bhmix.inference.em.problem import USUAL_BRIGHTNESS_SD, WIDEST_BRIGHTNESS_SD, Problem, Roughness
+from bhmix.inference.em.problem import (
+    USUAL_BRIGHTNESS_SD,
+    WIDEST_BRIGHTNESS_SD,
+    Roughness,
+    ScoreProblem,
+)
 from bhmix.models.noise.base import Moments
 from bhmix.models.params import Parameters
-from bhmix.space.backend import Array, program, xp
 
 
-def shares(problem: Problem, rows: np.ndarray) -> np.ndarray:
+def shares(problem: ScoreProblem, rows: np.ndarray) -> np.ndarray:
     """Each chain's part in an average, where chain i samples the observation `rows[i]`."""
     return (problem.weights / np.bincount(rows) / problem.weights.sum())[rows]
 
 
-def gather(problem: Problem, rows: np.ndarray, expected: Expectations) -> Moments:
+def gather(problem: ScoreProblem, rows: np.ndarray, expected: Expectations) -> Moments:
     share = shares(problem, rows)
     scores, p = problem.observations.scores[rows], expected.p
     if not problem.has_brightness:  # float32 leaves the sum a little off
@@ -60,7 +65,7 @@ def update_vertices(
     return xp.hstack([known, solve_sylvester(noise_cov, penalty.quadratic, right, target)])
 
 
-def blocks(problem: Problem, params: Parameters) -> list[str]:
+def blocks(problem: ScoreProblem, params: Parameters) -> list[str]:
     """What is updated, in the paper's order."""
     noise = ["noise"] if problem.held_noise is None else []
     brightness = ["brightness"] if problem.has_brightness and not problem.held_brightness_sd else []
@@ -68,7 +73,7 @@ def blocks(problem: Problem, params: Parameters) -> list[str]:
 
 
 def maximise(
-    problem: Problem,
+    problem: ScoreProblem,
     params: Parameters,
     rows: np.ndarray,
     expected: Expectations,

@@ -7,7 +7,7 @@ import numpy as np
 from bhmix.inference.em import estep, mstep
 from bhmix.inference.em.estimate import Search
 from bhmix.inference.em.mcem import Run, record
-from bhmix.inference.em.problem import Problem
+from bhmix.inference.em.problem import ScoreProblem
 from bhmix.models.noise import Noise
 from bhmix.models.params import Parameters
 from bhmix.models.priors import IlrNormal
@@ -26,7 +26,7 @@ def start(m: int, origin: np.ndarray, noise: type[Noise]) -> Parameters:
 
 
 def run(
-    problem: Problem,
+    problem: ScoreProblem,
     params: Parameters,
     search: Search,
     origin: np.ndarray,

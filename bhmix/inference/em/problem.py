@@ -25,7 +25,7 @@ class Roughness(NamedTuple):
     linear: np.ndarray  # b (k,)
 
 
-class Problem(NamedTuple):
+class ScoreProblem(NamedTuple):
     """Maximise Σ weight_i log p(c_i) − smoothing Σ roughness(h_j) − n · the prior's penalty."""
 
     observations: Observations
@@ -54,7 +54,7 @@ class Problem(NamedTuple):
     def restraint(self) -> Restraint:
         return Restraint(self.spread, self.widest, self.weights.sum())
 
-    def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> "Problem":
+    def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> "ScoreProblem":
         """Some rows, weighted to stand for all of them."""
         weights = self.weights[rows] if weights is None else weights
         return self._replace(

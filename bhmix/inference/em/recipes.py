@@ -4,17 +4,17 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from bhmix.compute.backend import put, xp
+from bhmix.compute.least_squares import barycentric
 from bhmix.inference.em.estep import Expectations
-from bhmix.inference.em.problem import Problem
+from bhmix.inference.em.problem import ScoreProblem
 from bhmix.models.reduced import Reduced, likeliest_brightness
-from bhmix.space.backend import put, xp
-from bhmix.space.least_squares import barycentric
 
 _GUESS_WEIGHT = 0.01  # of a geometric vertex, beside an observation with a recipe
 
 
 def substitute(
-    problem: Problem, reduced: Reduced, rows: np.ndarray, expected: Expectations
+    problem: ScoreProblem, reduced: Reduced, rows: np.ndarray, expected: Expectations
 ) -> Expectations:
     """`expected`, with exact values for the chains whose observation `rows[i]` has a recipe."""
     chains = np.flatnonzero(problem.has_recipe[rows])
@@ -43,7 +43,7 @@ def substitute(
     return expected._replace(**{n: put(merged[n], (..., chains), exact[n]) for n in exact})
 
 
-def anchor(problem: Problem, vertices: np.ndarray) -> np.ndarray:
+def anchor(problem: ScoreProblem, vertices: np.ndarray) -> np.ndarray:
     """Starting `vertices` (k, m) in the recipes' order, and moved to agree with them."""
     if problem.recipes is None or not problem.has_recipe.any():
         return vertices

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhmix.compute.backend import block_diag, loop_while, put, xp
 from bhmix.inference.em.estep import Expectations
-from bhmix.inference.em.problem import USUAL_BRIGHTNESS_SD, WIDEST_BRIGHTNESS_SD, Problem
+from bhmix.inference.em.problem import USUAL_BRIGHTNESS_SD, WIDEST_BRIGHTNESS_SD, ScoreProblem
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import Reduced
-from bhmix.space.backend import block_diag, loop_while, put, xp
 
 _LONGEST_SHIFT = 0.08  # of a vertex in one step, as a share of an edge
 _LONGEST_CHANGE = 0.4  # of the other coordinates
@@ -37,24 +37,24 @@ class Step(NamedTuple):
     brightness: float  # b
 
 
-def _free_shifts(problem: Problem, m: int) -> tuple[np.ndarray, ...]:
+def _free_shifts(problem: ScoreProblem, m: int) -> tuple[np.ndarray, ...]:
     """The pairs (j, l) for which vertex l may move toward vertex j, or grow if j = l."""
     allowed = ~np.eye(m, dtype=bool) | problem.has_brightness
     return np.nonzero(allowed & (np.arange(m) >= problem.known.shape[1]))
 
 
-def _tail(problem: Problem) -> int:
+def _tail(problem: ScoreProblem) -> int:
     """How many coordinates follow the prior's: b if there is a brightness, and then t."""
     return 1 + problem.has_brightness
 
 
-def size(problem: Problem, params: Parameters) -> int:
+def size(problem: ScoreProblem, params: Parameters) -> int:
     """The length of a step."""
     shifts = len(_free_shifts(problem, params.vertices.shape[1])[0])
     return shifts + params.prior.size + _tail(problem)
 
 
-def unpack(vector: np.ndarray, problem: Problem, m: int) -> Step:
+def unpack(vector: np.ndarray, problem: ScoreProblem, m: int) -> Step:
     toward, moved = _free_shifts(problem, m)
     shift = put(np.zeros((m, m)), (toward, moved), vector[: len(moved)])
     shift -= xp.diag(shift.sum(axis=0) - xp.diag(shift))
@@ -63,7 +63,11 @@ def unpack(vector: np.ndarray, problem: Problem, m: int) -> Step:
 
 
 def _chain_scores(
-    problem: Problem, params: Parameters, reduced: Reduced, rows: np.ndarray, expected: Expectations
+    problem: ScoreProblem,
+    params: Parameters,
+    reduced: Reduced,
+    rows: np.ndarray,
+    expected: Expectations,
 ) -> np.ndarray:
     """A coordinate that is held gets no score, and so never moves."""
     k, m = params.vertices.shape
@@ -85,7 +89,7 @@ def _size_information(params: Parameters, brightness_sd: float, count: int) -> n
     return (np.eye(count) / m + 1 / m**2) / 2 / variance
 
 
-def _penalty_slope(problem: Problem, params: Parameters) -> tuple[np.ndarray, np.ndarray]:
+def _penalty_slope(problem: ScoreProblem, params: Parameters) -> tuple[np.ndarray, np.ndarray]:
     h = params.vertices
     toward, moved = _free_shifts(problem, h.shape[1])
     on_shifts, stiffness = np.zeros(len(moved)), np.zeros((len(moved),) * 2)
@@ -109,7 +113,11 @@ def _penalty_slope(problem: Problem, params: Parameters) -> tuple[np.ndarray, np
 
 
 def observation_scores(
-    problem: Problem, params: Parameters, reduced: Reduced, rows: np.ndarray, expected: Expectations
+    problem: ScoreProblem,
+    params: Parameters,
+    reduced: Reduced,
+    rows: np.ndarray,
+    expected: Expectations,
 ) -> np.ndarray:
     """(parameter + 1, n), where the chains' `rows` go round the observations in turn.
 
@@ -128,7 +136,7 @@ def observation_scores(
     return rounds.sum(axis=1) / np.bincount(rows)
 
 
-def measure(problem: Problem, params: Parameters, scores: np.ndarray) -> Slope:
+def measure(problem: ScoreProblem, params: Parameters, scores: np.ndarray) -> Slope:
     share = problem.weights / problem.weights.sum()
     scores, outside = scores[:-1], scores[-1]
     # Far outside the simplex a squared score overstates the curvature by the squared distance.
@@ -141,7 +149,7 @@ def measure(problem: Problem, params: Parameters, scores: np.ndarray) -> Slope:
     return Slope(keep @ gradient, keep @ (curvature + centred @ centred.T) @ keep + blocked)
 
 
-def _blocked(problem: Problem, params: Parameters, gradient: np.ndarray) -> np.ndarray:
+def _blocked(problem: ScoreProblem, params: Parameters, gradient: np.ndarray) -> np.ndarray:
     """Projects on the steps in which the gradient presses on a bound, for the rest to ignore."""
     tail = _tail(problem)
     first = len(gradient) - tail - params.prior.size
@@ -160,7 +168,7 @@ def regularise(curvature: np.ndarray, n: int) -> np.ndarray:
 
 
 def newton_step(
-    gradient: np.ndarray, curvature: np.ndarray, reach: np.ndarray, problem: Problem, m: int
+    gradient: np.ndarray, curvature: np.ndarray, reach: np.ndarray, problem: ScoreProblem, m: int
 ) -> np.ndarray:
     """The Newton step, damped until it stays where the quadratic model can be believed."""
     limits = np.full(len(gradient), _LONGEST_CHANGE)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from bhmix.inference.em.problem import WIDEST_BRIGHTNESS_SD, Problem
+from bhmix.compute.least_squares import barycentric, nonnegative_least_squares
+from bhmix.inference.em.problem import WIDEST_BRIGHTNESS_SD, ScoreProblem
 from bhmix.models.params import Observations, Parameters
-from bhmix.space.least_squares import barycentric, nonnegative_least_squares
 from bhmix.space.simplex import ilr
 
 _MOST_NEIGHBOURS = 30
@@ -48,7 +48,7 @@ def _denoise(points: np.ndarray, precision: np.ndarray, neighbours: int) -> np.n
 
 
 def _affine_vertices(
-    problem: Problem, m: int, rng: np.random.Generator, attempt: int
+    problem: ScoreProblem, m: int, rng: np.random.Generator, attempt: int
 ) -> np.ndarray:
     """(k, m) the corners of the largest simplex among the denoised leading scores.
 
@@ -56,7 +56,7 @@ def _affine_vertices(
     That finds a material whose direction is weaker than a nuisance. Later attempts average more
     neighbours among fewer observations, and so are less drawn to the most extreme ones.
     """
-    scores, scale, _ = problem.observations
+    scores, scale, *_ = problem.observations
     rows = np.arange(len(scores))
     if attempt > 1:
         size = min(max(len(rows) // attempt, 20 * m), max(3 * len(rows) // 4, m + 2))
@@ -74,12 +74,12 @@ def _affine_vertices(
 
 
 def geometric_vertices(
-    problem: Problem, m: int, rng: np.random.Generator, attempt: int, shaded: bool = True
+    problem: ScoreProblem, m: int, rng: np.random.Generator, attempt: int, shaded: bool = True
 ) -> np.ndarray:
     """(k, m) a start. A brightness is first divided out if `shaded`, or else taken for noise."""
     if not problem.has_brightness:
         return _affine_vertices(problem, m, rng, attempt)
-    (scores, scale, dof), known = problem.observations, problem.known.T
+    (scores, scale, dof, _), known = problem.observations, problem.known.T
     level, known_level = np.ones(len(scores)), np.ones(len(known))
     if shaded and is_cone(problem):
         along = scores[:, 0] / np.median(scores[:, 0])
@@ -101,24 +101,24 @@ def geometric_vertices(
     return np.hstack([problem.known, vertices[:, len(known) :]])
 
 
-def is_cone(problem: Problem) -> bool:
+def is_cone(problem: ScoreProblem) -> bool:
     """Whether all but a few observations lie to one side of the origin, as positive data do."""
     first = np.append(problem.observations.scores[:, 0], problem.known[0])
     return bool(np.mean(first * np.median(first) > 0) > 0.98)
 
 
-def has_dark_observations(problem: Problem, m: int) -> bool:
+def has_dark_observations(problem: ScoreProblem, m: int) -> bool:
     scale = problem.observations.scale
     return len(scale) >= 20 * m and bool(np.sort(scale)[-_FEW_NEIGHBOURS] > 2 * scale.min())
 
 
-def unscaled_vertices(problem: Problem, m: int, rng: np.random.Generator) -> np.ndarray:
+def unscaled_vertices(problem: ScoreProblem, m: int, rng: np.random.Generator) -> np.ndarray:
     """(k, m) the corners of the largest simplex once each observation has its brightness back.
 
     Noise that is added before normalisation makes the scale an inverse brightness. Dark materials
     whose shapes are too noisy to show in the leading scores still differ in that.
     """
-    scores, scale, _ = problem.observations
+    scores, scale, *_ = problem.observations
     size = np.sqrt(np.average((scores**2).sum(axis=1), weights=problem.weights / scale**2))
     points = np.column_stack([scores[:, : m - 2], np.full(len(scores), size)]) / scale[:, None]
     corners = points[nfindr(points, m, rng)]
@@ -133,9 +133,9 @@ def _misses(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     return ((points - nonnegative_least_squares(corners, points) @ corners) ** 2).sum(axis=1)
 
 
-def complete(problem: Problem, vertices: np.ndarray) -> Parameters:
+def complete(problem: ScoreProblem, vertices: np.ndarray) -> Parameters:
     """The other parameters, from least-squares proportions for these vertices."""
-    scores, scale, _ = problem.observations
+    scores, scale, *_ = problem.observations
     k, m = vertices.shape
     free = amounts = barycentric(vertices, scores)
     d, brightness_sd = m - 1, None
@@ -155,7 +155,7 @@ def complete(problem: Problem, vertices: np.ndarray) -> Parameters:
 
 
 def pick_rows(
-    problem: Problem, size: int, m: int, rng: np.random.Generator
+    problem: ScoreProblem, size: int, m: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """About `size` rows and their weights. Far rows are favoured, so rare materials stay."""
     scores = problem.observations.scores

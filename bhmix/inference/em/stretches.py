@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from bhmix.compute.devices import devices_in_use
 from bhmix.inference.em import estep, iteration
 from bhmix.inference.em.iteration import Carry, Outcome
-from bhmix.inference.em.problem import Problem
-from bhmix.inference.posterior.chunks import devices_in_use
+from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.samplers.base import Sampler
 
 LENGTH = 8  # iterations, which is the shortest window of the stopping rule
@@ -39,7 +39,7 @@ def is_called_for() -> bool:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def run(form: Form, arrays: Problem, carry: Carry) -> tuple[Carry, Outcome]:
+def run(form: Form, arrays: ScoreProblem, carry: Carry) -> tuple[Carry, Outcome]:
     """The outcomes are stacked. It needs 64 bits."""
     n, chains = len(arrays.weights), jax.tree.leaves(carry.chains)[0].shape[-1]
     problem = arrays._replace(
@@ -59,7 +59,9 @@ def run(form: Form, arrays: Problem, carry: Carry) -> tuple[Carry, Outcome]:
     return jax.lax.scan(once, carry, length=LENGTH)
 
 
-def arguments(problem: Problem, sampler: Sampler, carry: Carry) -> tuple[Form, Problem, Carry]:
+def arguments(
+    problem: ScoreProblem, sampler: Sampler, carry: Carry
+) -> tuple[Form, ScoreProblem, Carry]:
     """For `run`, with the chains as one chunk that is spread over the devices. It needs 64 bits."""
     recipes = None if problem.recipes is None else problem.recipes.astype(float).tobytes()
     choices = tuple((name, getattr(problem, name)) for name in _CHOICES)
@@ -86,7 +88,7 @@ def arguments(problem: Problem, sampler: Sampler, carry: Carry) -> tuple[Form, P
     return form, arrays, carry._replace(chains=estep.Chains(None, [sites], [states]))
 
 
-def outcomes(problem: Problem, sampler: Sampler, carry: Carry) -> Iterator[Outcome]:
+def outcomes(problem: ScoreProblem, sampler: Sampler, carry: Carry) -> Iterator[Outcome]:
     """Without end. The host sees them a stretch at a time."""
     with jax.enable_x64(True):
         form, arrays, carry = arguments(problem, sampler, carry)

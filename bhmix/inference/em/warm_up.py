@@ -7,21 +7,16 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from bhmix.compute.devices import devices_in_use, repays_compiling, split_rows
+from bhmix.compute.threads import side_by_side
 from bhmix.inference.em import estep
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import cubature, sites
-from bhmix.inference.posterior.chunks import (
-    SMALL,
-    devices_in_use,
-    load_chunk,
-    split_rows,
-)
 from bhmix.inference.samplers.base import BLOCK, Sampler, start_chains
 from bhmix.models.noise import Isotropic
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import Prior
-from bhmix.models.reduced import reduce
-from bhmix.space.threads import side_by_side
+from bhmix.models.reduced import load_chunk, reduce
 
 T = TypeVar("T")
 
@@ -50,7 +45,7 @@ def _compile(
         lambda: sites.locate_afresh(tables, chunk),
         lambda: sampler.brisk().advance(site.chart, site.frame, state, BLOCK),
         lambda: (
-            estep.accumulate(tables, chunk.gain, site, u, weight, 0),
+            estep.accumulate(tables, chunk, site, u, weight, 0),
             sites.carry_over(site.frame, site.frame, (first, first), state.position),
         ),
     )
@@ -65,7 +60,7 @@ def beside(
 
     If it comes to one that is under way, JAX has it wait.
     """
-    if n <= SMALL:
+    if not repays_compiling(n):
         return work()
     size, device = split_rows(n, m).shape[1], devices_in_use()[0]
     tasks: list[Callable[[], Any]] = [

@@ -16,16 +16,14 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
+from bhmix.compute.backend import Array, is_jax, loop, xp
+from bhmix.compute.small import matvec, rmatvec, total
 from bhmix.inference.posterior import rough
-from bhmix.inference.posterior.chunks import Chunk
 from bhmix.models.priors.base import LocalPrior, Ratios, SmoothPrior
-from bhmix.models.reduced import Shared
-from bhmix.space.backend import Array, is_jax, loop, xp
-from bhmix.space.simplex import helmert
-from bhmix.space.small import matvec, rmatvec, total
+from bhmix.models.reduced import Chunk, Shared, least_squares_map
 
 
-class Tables(NamedTuple):
+class ChartTables(NamedTuple):
     """`Shared`, rewritten for each choice of reference part (the last axis)."""
 
     corner: Array  # (d, m) the reference's column of A
@@ -45,9 +43,9 @@ class Shading(NamedTuple):
 
 
 class Nearby(NamedTuple):
-    """What the neighbours say, as one more Gaussian observation."""
+    """What the neighbours say, as one more Gaussian observation, of 0."""
 
-    y: Array  # (d, n)
+    corner: Array  # (d, n)
     design: Array  # (d, d, n)
 
 
@@ -112,31 +110,23 @@ class Point(NamedTuple):
     energy_z: Array  # (n,) −log density in z, up to a constant
 
 
-def tabulate(shared: Shared) -> Tables:
+def tabulate(shared: Shared) -> ChartTables:
     m = shared.design.shape[1]
-    basis = helmert(m)
     others = np.arange(m - 1)[:, None] + (np.arange(m - 1)[:, None] >= np.arange(m))
-    if shared.brightness_sd is not None:  # the sum of the parts is free too
-        basis = xp.column_stack([basis, np.ones(m) * shared.brightness_sd / m])
-    in_plane = shared.design @ basis
-    # The ridge stands for 0 ≤ p ≤ 1, which bounds the variance however flat the simplex is.
-    covariance = basis @ xp.linalg.inv(in_plane.T @ in_plane + np.eye(len(basis.T))) @ basis.T
-    unmixer = covariance @ shared.design.T
     tables = (
         shared.design,
         shared.design[:, others] - shared.design[:, None],
         cast(SmoothPrior, shared.prior).localised(),
-        unmixer,
-        1 / m - unmixer @ shared.design.mean(axis=1),
-        xp.diag(covariance),
+        *least_squares_map(shared.design, shared.brightness_sd),
         shared.tail,
     )
-    return jax.tree.map(lambda table: xp.asarray(table, np.float32), Tables._make(tables))
+    return jax.tree.map(lambda table: xp.asarray(table, np.float32), ChartTables._make(tables))
 
 
-def likelihood_sd(tables: Tables, gain: Array) -> Array:
+def likelihood_sd(tables: ChartTables, chunk: Chunk) -> Array:
     """(m, n) standard deviation of each proportion under the likelihood alone."""
-    return xp.minimum(xp.sqrt(tables.variance[:, None] / gain), 1.0)
+    variance = tables.variance[:, None] if chunk.own is None else chunk.own.variance
+    return xp.minimum(xp.sqrt(variance / chunk.gain), 1.0)
 
 
 def knees(sd: Array) -> Array:
@@ -144,30 +134,35 @@ def knees(sd: Array) -> Array:
     return sd * xp.minimum(0.16 + 1.2 * sd**2, 0.6)
 
 
-def make_chart(tables: Tables, chunk: Chunk, reference: Array) -> Chart:
+def make_chart(tables: ChartTables, chunk: Chunk, reference: Array) -> Chart:
     def pick(table: Array) -> Array:
         return xp.take(table, reference, axis=-1, mode="clip")
 
-    y, gain, stiffness, nearby = chunk
-    sd, reference_sd = split_parts(likelihood_sd(tables, gain), reference)
+    y, gain, stiffness, nearby, own = chunk
+    if own is None:
+        corner, design = pick(tables.corner), pick(tables.design)
+    else:
+        corner, design = _relative(own.design, reference)
+    sd, reference_sd = split_parts(likelihood_sd(tables, chunk), reference)
     root = xp.sqrt(gain)
     return Chart(
         reference=reference,
         knee=knees(sd),
         own_knee=knees(reference_sd),
         log_knee=xp.log(knees(sd) / knees(reference_sd)),
-        y=root * (y - pick(tables.corner)),
-        design=root * pick(tables.design),
+        y=root * (y - corner),
+        design=root * design,
         prior=jax.tree.map(pick, tables.prior),
         tail=tables.tail * xp.ones_like(gain),
-        shading=None if stiffness is None else Shading(root * pick(tables.corner), stiffness),
-        nearby=None if nearby is None else _relative(nearby, reference),
+        shading=None if stiffness is None else Shading(root * corner, stiffness),
+        nearby=None if nearby is None else Nearby(*_relative(nearby, reference)),
     )
 
 
-def _relative(nearby: Array, reference: Array) -> Nearby:
-    others, own = split_parts(nearby.swapaxes(0, 1), reference)
-    return Nearby(-own, (others - own).swapaxes(0, 1))
+def _relative(design: Array, reference: Array) -> tuple[Array, Array]:
+    """Of `design` (r, m, n), the reference's column and the others relative to it."""
+    others, own = split_parts(design.swapaxes(0, 1), reference)
+    return own, (others - own).swapaxes(0, 1)
 
 
 def split_parts(values: Array, reference: Array) -> tuple[Array, Array]:
@@ -259,7 +254,7 @@ def evaluate(chart: Chart, u: Array, soften: Callable[[Array], tuple] = soften) 
 
     residual, brightness, trust, pull, misfit = _likelihood(chart, parts)
     if chart.nearby is not None:
-        apart = chart.nearby.y - matvec(chart.nearby.design, parts)
+        apart = -chart.nearby.corner - matvec(chart.nearby.design, parts)
         pull += rmatvec(chart.nearby.design, apart)
         misfit += 0.5 * total(apart * apart)
     prior_energy, prior_force = chart.prior.energy_and_force(ratios)

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from bhmix.inference.posterior.chunks import map_chunks
-from bhmix.inference.posterior.draws import Plan, resample
+from bhmix.compute.devices import map_chunks
+from bhmix.inference.posterior.draws import ChainSettings, resample
 from bhmix.inference.posterior.summaries import Summary, describe, likeliest_face
 from bhmix.models.bundles import DOF, Bundles
 from bhmix.models.params import Parameters
@@ -24,7 +24,7 @@ _FLATTENED = 0.8  # the proposal's power of the evidence
 _OUTSIDE = -60.0  # the log weight of negative amounts, which count only if all are
 
 
-class Table(NamedTuple):
+class CombinationTables(NamedTuple):
     """What all observations share. Scores are whitened, and empty slots hold zeros."""
 
     bundles: Bundles
@@ -39,7 +39,7 @@ class Table(NamedTuple):
     rows: list[np.ndarray]  # for each size (1 + 2 size, k + 2, combination); see `_rough`
 
 
-class Draws(NamedTuple):
+class MemberDraws(NamedTuple):
     """Each (n, draw, ...), and of equal weight."""
 
     which: np.ndarray
@@ -59,7 +59,7 @@ def _stand_in(bundles: Bundles, params: Parameters, size: Any) -> tuple[Any, Any
     return square * (1.5 / (size * (size + 1)) + gains), square * (1.5 * shade / size + gains)
 
 
-def tabulate(bundles: Bundles, params: Parameters) -> Table:
+def tabulate(bundles: Bundles, params: Parameters) -> CombinationTables:
     members, log_det = params.noise.whiten(np.pad(bundles.members, ((0, 1), (0, 0))))
     k, sizes, variances = members.shape[1], bundles.sizes, bundles.variances
     picked, b0 = members[bundles.combinations], float(bundles.brightness)
@@ -88,7 +88,7 @@ def tabulate(bundles: Bundles, params: Parameters) -> Table:
     unit = gammaln((DOF + k) / 2) - gammaln(DOF / 2)
     unit -= 0.5 * (k * np.log(DOF * np.pi * variances) + log_det)
     log_chances = np.log(bundles.prior_chances(params))
-    return Table(
+    return CombinationTables(
         bundles,
         params,
         np.append(bundles.classes, params.vertices.shape[1])[bundles.combinations.T],
@@ -102,7 +102,7 @@ def tabulate(bundles: Bundles, params: Parameters) -> Table:
     )
 
 
-def _rough(table: Table, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _rough(table: CombinationTables, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(n, combination) the proposal's chances and the noise's scale; the amounts over their sd."""
     lifted, k = np.column_stack([x, np.ones(len(x)), np.vecdot(x, x)]), x.shape[1]
     scales, inside = np.empty((2, len(x), len(table.log_unit)), "f4")
@@ -128,7 +128,7 @@ def _pick(chances: np.ndarray, marks: np.ndarray) -> np.ndarray:
     return np.array([np.searchsorted(row, marks * row[-1]) for row in totals])
 
 
-def draw(table: Table, scores: np.ndarray, count: int, seed: int) -> Draws:
+def draw(table: CombinationTables, scores: np.ndarray, count: int, seed: int) -> MemberDraws:
     """For a few observations at a time. Arrays are (slot, n, draw)."""
     bundles, params, rng = table.bundles, table.params, np.random.default_rng(seed)
     x, slots, tau = params.noise.whiten(scores)[0], len(table.sds), params.brightness_sd or 0
@@ -167,7 +167,7 @@ def draw(table: Table, scores: np.ndarray, count: int, seed: int) -> Draws:
     which, p = which.take(kept), np.zeros((m + 1, n * count), "f4")
     homes, parts = table.homes.take(which.ravel(), 1), (parts / total).reshape(slots, -1)
     p[homes, np.arange(n * count)] = parts.take(kept.ravel(), 1)
-    return Draws(
+    return MemberDraws(
         which,
         np.moveaxis(amounts.reshape(slots, -1).take(kept, 1), 0, -1),
         np.moveaxis(p[:m].reshape(m, n, count), 0, -1),
@@ -183,13 +183,15 @@ def _parts(scores: np.ndarray) -> list[np.ndarray]:
     return np.array_split(scores, -(-len(scores) // _AT_ONCE))
 
 
-def draw_all(table: Table, scores: np.ndarray, count: int, seed: int) -> Draws:
+def draw_all(table: CombinationTables, scores: np.ndarray, count: int, seed: int) -> MemberDraws:
     parts = _parts(scores)
     found = map_chunks(lambda index: draw(table, parts[index], count, seed), len(parts))
-    return Draws._make(map(np.concatenate, zip(*found, strict=True)))
+    return MemberDraws._make(map(np.concatenate, zip(*found, strict=True)))
 
 
-def log_marginal(table: Table, scores: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, ...]:
+def log_marginal(
+    table: CombinationTables, scores: np.ndarray, count: int, seed: int
+) -> tuple[np.ndarray, ...]:
     """(n,) log p(c) and its Monte Carlo variance. Each part of the rows has its own numbers."""
     parts = _parts(scores)
     found = map_chunks(lambda i: draw(table, parts[i], count, seed + i)[-2:], len(parts))
@@ -198,12 +200,12 @@ def log_marginal(table: Table, scores: np.ndarray, count: int, seed: int) -> tup
 
 
 def summarise(
-    table: Table, scores: np.ndarray, plan: Plan, level: float
+    table: CombinationTables, scores: np.ndarray, settings: ChainSettings, level: float
 ) -> tuple[Summary, np.ndarray]:
     """With the mean of the fitted scores. Observations with few effective draws get more."""
 
     def attempt(rows: np.ndarray, draws: int) -> list[np.ndarray]:
-        found = draw(table, rows, draws, plan.seed)
+        found = draw(table, rows, draws, settings.seed)
         some = slice(None, None, max(draws // 16, 1))
         fitted = table.bundles.mixtures(found.which[:, some], found.amounts[:, some]).mean(axis=1)
         p = np.ascontiguousarray(np.moveaxis(found.proportions, -1, 0))
@@ -212,14 +214,14 @@ def summarise(
     def work(index: int) -> list[np.ndarray]:
         fields = attempt(parts[index], count)
         for longer in (4, 16):
-            if (poor := fields[5] < plan.least_ess).any():
+            if (poor := fields[5] < settings.least_ess).any():
                 for field, better in zip(
                     fields, attempt(parts[index][poor], longer * count), strict=True
                 ):
                     field[poor] = better
         return fields
 
-    parts, count = _parts(scores), plan.chains * plan.draws
+    parts, count = _parts(scores), settings.chains * settings.draws
     mean, sd, lower, upper, presence, ess, fitted = map(
         np.concatenate, zip(*map_chunks(work, len(parts)), strict=True)
     )

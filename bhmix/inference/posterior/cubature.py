@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from scipy import special
 
+from bhmix.compute.backend import Array, program, sum_each, xp
 from bhmix.inference.posterior import lattice, quantiles, transport
 from bhmix.inference.posterior.sites import Site
-from bhmix.space.backend import Array, program, sum_each, xp
 
 LEAST_ESS = 100
 _BLOCKS = 4  # of a fine lattice; a coarse one is its first
@@ -23,7 +23,7 @@ _WORTH_A_CHUNK = 0.3  # the share of its observations for which a chunk is refin
 _EVIDENCE_POINTS = 64
 
 
-class Result(NamedTuple):
+class LatticeSummary(NamedTuple):
     mean: np.ndarray  # (m, n)
     sd: np.ndarray
     lower: np.ndarray
@@ -33,7 +33,7 @@ class Result(NamedTuple):
     is_done: np.ndarray  # (n,) False for the few of a chunk that still need the fine lattice
 
 
-class _Moments(NamedTuple):
+class _WeightedMoments(NamedTuple):
     shares: np.ndarray  # (block, n) which make the weights sum to 1
     shift: np.ndarray  # (m, n) of the mean from the centre
     sd: np.ndarray
@@ -57,7 +57,7 @@ def weigh(logs: Array, p: Array, centre: Array) -> tuple:
     return weights, (top, *sum_each(terms, centre, parts))
 
 
-def _moments(found: list[tuple], is_fine: np.ndarray | bool) -> _Moments:
+def _moments(found: list[tuple], is_fine: np.ndarray | bool) -> _WeightedMoments:
     """From the sums of each block. Those after the first count only where `is_fine`."""
     top, squares, *powers = (np.array(each, float) for each in zip(*found, strict=True))
     top[1:] = np.where(is_fine, top[1:], -np.inf)
@@ -68,7 +68,7 @@ def _moments(found: list[tuple], is_fine: np.ndarray | bool) -> _Moments:
     variance = np.maximum(second.sum(axis=0) - shift**2, 0)
     sd = np.sqrt(variance)
     between = (totals * (sums / totals - shift) ** 2).sum(axis=0) * _PARTS / (_PARTS - 1)
-    return _Moments(
+    return _WeightedMoments(
         shares,
         shift,
         sd,
@@ -79,7 +79,7 @@ def _moments(found: list[tuple], is_fine: np.ndarray | bool) -> _Moments:
 
 
 @np.errstate(all="ignore")  # a posterior that the points miss gives NaN, and goes to the chains
-def summarise(site: Site, level: float, seed: int, last: bool = True) -> Result:
+def summarise(site: Site, level: float, seed: int, last: bool = True) -> LatticeSummary:
     """Unless it is their `last` chance, a few observations are left for a chunk of their like.
 
     An observation's own weights choose its lattice, so the rest of the chunk changes nothing.
@@ -108,7 +108,7 @@ def summarise(site: Site, level: float, seed: int, last: bool = True) -> Result:
     ends, slopes = quantiles.search(blocks, shares, mean, sd, tail)
     ends += sd * quantiles.smoothing((ends - mean) / sd, slopes / sd, skew, ess, tail)
     lower, upper = np.clip(ends, 0, 1)
-    return Result(mean, sd, lower, upper, ess, rhat, is_done)
+    return LatticeSummary(mean, sd, lower, upper, ess, rhat, is_done)
 
 
 def log_evidence(site: Site, seed: int) -> np.ndarray:

@@ -6,14 +6,22 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bhmix.compute.backend import Array
+from bhmix.compute.devices import map_chunks, repays_compiling, seed_words, split_rows
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import gibbs, sites, warp
 from bhmix.inference.posterior.chart import Chart
-from bhmix.inference.posterior.chunks import SMALL, load_chunk, map_chunks, seed_words, split_rows
 from bhmix.inference.posterior.sites import Site
-from bhmix.inference.samplers.base import BLOCK, Draws, Frame, NoFrame, Sampler, State, start_chains
-from bhmix.models.reduced import Reduced
-from bhmix.space.backend import Array
+from bhmix.inference.samplers.base import (
+    BLOCK,
+    ChainState,
+    DrawBlock,
+    Frame,
+    NoFrame,
+    Sampler,
+    start_chains,
+)
+from bhmix.models.reduced import Reduced, load_chunk
 
 _LEAST_EFFICIENCY = 0.1  # effective draws for each draw
 _WARM_UP_BLOCKS = 2
@@ -21,7 +29,7 @@ _PROPOSALS = 5  # for each draw that is resampled from importance weights
 _MOST_IN_NUMPY = 1600  # transitions, past which the compiler pays for itself
 
 
-class Plan(NamedTuple):
+class ChainSettings(NamedTuple):
     sampler: Sampler
     chains: int
     draws: int
@@ -35,11 +43,15 @@ class Plan(NamedTuple):
         return _LEAST_EFFICIENCY * self.chains * self.draws
 
     def is_compiled(self, reduced: Reduced, thin: int = 1) -> bool:
-        is_short = self.size <= SMALL and self.chains * self.draws * thin <= _MOST_IN_NUMPY
+        is_short = (
+            not repays_compiling(self.size) and self.chains * self.draws * thin <= _MOST_IN_NUMPY
+        )
         return reduced.has_zeros or not (is_short and self.sampler.runs_in_numpy)
 
 
-Run = tuple[np.ndarray, dict[str, np.ndarray]]  # proportions (draw, m, n), statistics (draw, n)
+ChainOutput = tuple[
+    np.ndarray, dict[str, np.ndarray]
+]  # proportions (draw, m, n), statistics (draw, n)
 
 
 def resample(weights: np.ndarray, draws: int, offset: np.ndarray) -> np.ndarray:
@@ -54,7 +66,7 @@ def resample(weights: np.ndarray, draws: int, offset: np.ndarray) -> np.ndarray:
 class _Aimed(NamedTuple):
     """A kernel, and the posteriors of a chunk in the form that it takes."""
 
-    advance: Callable[..., tuple[State, Draws]]
+    advance: Callable[..., tuple[ChainState, DrawBlock]]
     target: Chart | warp.Warp
     frame: Frame | NoFrame
     d: int
@@ -91,24 +103,24 @@ def _as_proportions(target: Chart | warp.Warp, kept: np.ndarray) -> np.ndarray:
 def _run_in_chart(
     aimed: _Aimed,
     identifiers: np.ndarray,
-    plan: Plan,
+    settings: ChainSettings,
     seed: np.ndarray,
     thin: int,
     with_stats: bool,
-) -> Run:
-    length = plan.draws * thin * (_PROPOSALS if plan.sampler.weighted else 1)
-    warmup = 0 if plan.sampler.weighted else _WARM_UP_BLOCKS * min(thin, 4)
+) -> ChainOutput:
+    length = settings.draws * thin * (_PROPOSALS if settings.sampler.weighted else 1)
+    warmup = 0 if settings.sampler.weighted else _WARM_UP_BLOCKS * min(thin, 4)
     if isinstance(aimed.target, warp.Warp):  # its chains start close to equilibrium
         warmup = 1
     blocks, weights, extras = zip(*_blocks(aimed, identifiers, seed, warmup, length), strict=True)
     u, names = np.concatenate(blocks), extras[0] if with_stats else ()
     stats = {name: np.concatenate([each[name] for each in extras]) for name in names}
-    if not plan.sampler.weighted:
+    if not settings.sampler.weighted:
         p = _as_proportions(aimed.target, u[:length:thin])
         return p, {name: value[:length:thin] for name, value in stats.items()}
 
     weight = np.concatenate(weights, dtype=float) + 1e-100
-    picks = resample(weight, plan.draws, 0.01 + 0.98 * seed[:, 0] / 2**32)
+    picks = resample(weight, settings.draws, 0.01 + 0.98 * seed[:, 0] / 2**32)
     stats = {name: np.take_along_axis(value, picks, 0) for name, value in stats.items()}
     effective = weight.sum(axis=0) ** 2 / (weight**2).sum(axis=0)
     stats["importance_ess"] = np.broadcast_to(effective.astype("f4"), picks.shape)
@@ -123,88 +135,100 @@ def _chains(
     reduced: Reduced,
     rows: np.ndarray,
     identifiers: np.ndarray,
-    plan: Plan,
+    settings: ChainSettings,
     thin: int,
     compiled: bool,
-) -> Callable[[np.ndarray, bool], Run]:
+) -> Callable[[np.ndarray, bool], ChainOutput]:
     """Runs the chain (n,) of each of a chunk's `rows`, with sample statistics if asked for."""
     # Thinned chains are for odd posteriors, which no warp suits. Short ones cannot repay it.
-    warped = thin == 1 and plan.draws > BLOCK
+    warped = thin == 1 and settings.draws > BLOCK
     aimed = (
-        None if reduced.has_zeros else _aim(_locate(reduced, rows, compiled), plan.sampler, warped)
+        None
+        if reduced.has_zeros
+        else _aim(_locate(reduced, rows, compiled), settings.sampler, warped)
     )
 
-    def run(chain: np.ndarray, with_stats: bool) -> Run:
+    def run(chain: np.ndarray, with_stats: bool) -> ChainOutput:
         numbers, places = np.unique(chain, return_inverse=True)
-        seed = np.array([seed_words(plan.seed, number, thin) for number in numbers])[places]
+        seed = np.array([seed_words(settings.seed, number, thin) for number in numbers])[places]
         if aimed is not None:
-            return _run_in_chart(aimed, identifiers[rows], plan, seed, thin, with_stats)
+            return _run_in_chart(aimed, identifiers[rows], settings, seed, thin, with_stats)
         state = gibbs.start(seed, identifiers[rows], reduced.shape[0] + 1)
         tables, chunk = gibbs.tabulate(reduced.shared), load_chunk(reduced, rows)
-        p = gibbs.run(tables, chunk, state, plan.draws, thin)
+        p = gibbs.run(tables, chunk, state, settings.draws, thin)
         return p, {"n_present": (p > 0).sum(axis=1, dtype="i1")} if with_stats else {}
 
     return run
 
 
 def draw(
-    reduced: Reduced, identifiers: np.ndarray, plan: Plan
+    reduced: Reduced, identifiers: np.ndarray, settings: ChainSettings
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Proportions (chain, draw, n, m) and sample statistics (chain, draw, n)."""
     d, n = reduced.shape
-    rows = split_rows(n, d + 1, plan.is_compiled(reduced))
-    proportions = np.empty((plan.chains, plan.draws, d + 1, rows.size), np.float32)
+    rows = split_rows(n, d + 1, settings.is_compiled(reduced))
+    proportions = np.empty((settings.chains, settings.draws, d + 1, rows.size), np.float32)
     stats: dict[str, np.ndarray] = {}
 
     def work(index: int) -> None:
-        run = _chains(reduced, rows[index], identifiers, plan, 1, plan.is_compiled(reduced))
+        run = _chains(reduced, rows[index], identifiers, settings, 1, settings.is_compiled(reduced))
         place = slice(index * rows.shape[1], (index + 1) * rows.shape[1])
-        for chain in range(plan.chains):
+        for chain in range(settings.chains):
             proportions[chain, ..., place], extras = run(np.full(rows.shape[1], chain), True)
             for name, value in extras.items():
-                empty = np.empty((plan.chains, plan.draws, rows.size), value.dtype)
+                empty = np.empty((settings.chains, settings.draws, rows.size), value.dtype)
                 stats.setdefault(name, empty)[chain, :, place] = value
 
     map_chunks(work, len(rows))
     return proportions[..., :n].mT, {name: value[..., :n] for name, value in stats.items()}
 
 
-def count_pieces(reduced: Reduced, plan: Plan, thin: int) -> int:
+def count_pieces(reduced: Reduced, settings: ChainSettings, thin: int) -> int:
     """A much thinned chain is run as pieces side by side, which fills a chunk with few rows.
 
     Pieces that stay apart show as autocorrelation, and so in the ESS.
     """
-    return 1 if reduced.has_zeros or plan.sampler.weighted else max(thin // 2, 1)
+    return 1 if reduced.has_zeros or settings.sampler.weighted else max(thin // 2, 1)
 
 
 def draw_chunk(
-    reduced: Reduced, rows: np.ndarray, size: int, identifiers: np.ndarray, plan: Plan, thin: int
+    reduced: Reduced,
+    rows: np.ndarray,
+    size: int,
+    identifiers: np.ndarray,
+    settings: ChainSettings,
+    thin: int,
 ) -> np.ndarray:
     """(m, row, chain, draw) from a chunk of `size`. If there is room, chains run side by side."""
-    own, pieces = len(rows), count_pieces(reduced, plan, thin)
-    short = plan._replace(draws=-(-plan.draws // pieces))
-    count = plan.chains * pieces
+    own, pieces = len(rows), count_pieces(reduced, settings, thin)
+    short = settings._replace(draws=-(-settings.draws // pieces))
+    count = settings.chains * pieces
     abreast = count if own * count <= size else pieces
     chain, place = np.divmod(np.arange(size) % (own * abreast), own)
-    run = _chains(reduced, rows[place], identifiers, short, thin, plan.is_compiled(reduced, thin))
+    run = _chains(
+        reduced, rows[place], identifiers, short, thin, settings.is_compiled(reduced, thin)
+    )
     out = np.empty((reduced.shape[0] + 1, own, count, short.draws), np.float32)
     for first in range(0, count, abreast):
         p, _ = run(first + chain, False)
         p = p[..., : own * abreast].reshape(short.draws, -1, abreast, own)
         out[:, :, first : first + abreast] = p.transpose(1, 3, 2, 0)
-    return np.ascontiguousarray(out.reshape(len(out), own, plan.chains, -1)[..., : plan.draws])
+    return np.ascontiguousarray(
+        out.reshape(len(out), own, settings.chains, -1)[..., : settings.draws]
+    )
 
 
 def pooled(
-    variants: list[Reduced], rows: np.ndarray, identifiers: np.ndarray, plan: Plan
+    variants: list[Reduced], rows: np.ndarray, identifiers: np.ndarray, settings: ChainSettings
 ) -> np.ndarray:
     """(m, row, variant, BLOCK) for a chunk's `rows`, under parameters that differ a little."""
-    plan = plan._replace(sampler=plan.sampler.brisk())
-    plans = [
-        plan._replace(chains=1, draws=BLOCK, seed=plan.seed + 1 + j) for j in range(len(variants))
+    settings = settings._replace(sampler=settings.sampler.brisk())
+    each_settings = [
+        settings._replace(chains=1, draws=BLOCK, seed=settings.seed + 1 + j)
+        for j in range(len(variants))
     ]
-    if plan.is_compiled(variants[0]):
-        pairs = zip(variants, plans, strict=True)
+    if settings.is_compiled(variants[0]):
+        pairs = zip(variants, each_settings, strict=True)
         return np.concatenate(
             [draw_chunk(v, rows, len(rows), identifiers, own, 1) for v, own in pairs], 2
         )
@@ -217,13 +241,15 @@ def pooled(
     ]
     chart = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *each)
     site = sites.locate_in(chart, np.tile(first.mode, len(each)))
-    seed = np.repeat([seed_words(own.seed, 0, 1) for own in plans], len(rows), axis=0)
+    seed = np.repeat([seed_words(own.seed, 0, 1) for own in each_settings], len(rows), axis=0)
     p, _ = _run_in_chart(
-        _aim(site, plan.sampler, False),
-        np.tile(identifiers[rows], len(plans)),
-        plans[0],
+        _aim(site, settings.sampler, False),
+        np.tile(identifiers[rows], len(each_settings)),
+        each_settings[0],
         seed,
         1,
         False,
     )
-    return np.ascontiguousarray(p.reshape(BLOCK, -1, len(plans), len(rows)).transpose(1, 3, 2, 0))
+    return np.ascontiguousarray(
+        p.reshape(BLOCK, -1, len(each_settings), len(rows)).transpose(1, 3, 2, 0)
+    )

@@ -33,13 +33,13 @@ def _propose_faces(
 
 def _linearised(reduced: Reduced, p: np.ndarray) -> np.ndarray:
     """(n, r, m) R, such that the likelihood near p (n, m) is about exp(−½ |R p|²)."""
-    design, brightness = reduced.shared.design, likeliest_brightness(reduced, p)[:, None]
+    design, brightness = reduced.designs, likeliest_brightness(reduced, p)[:, None]
     root = np.sqrt(reduced.gain)[:, None]
     rows = (root * brightness)[..., None] * design - (root * reduced.y.T)[..., None]
     if reduced.stiffness is not None:
         stiff = np.sqrt(reduced.stiffness)[:, None]
         rows = np.hstack([rows, (stiff * (brightness - 1) + 0 * p)[:, None]])
-        free = np.hstack([root * (p @ design.T), stiff])[..., None]
+        free = np.hstack([root * reduced.mixed(p), stiff])[..., None]
         rows -= free * (free.mT @ rows) / (free.mT @ free)
     misfit = ((rows @ p[..., None]) ** 2).sum(axis=1, keepdims=True)
     return rows * np.sqrt(_WIDENED / (1 + misfit / reduced.shared.tail))

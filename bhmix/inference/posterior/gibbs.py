@@ -15,33 +15,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bhmix.inference.posterior.chunks import Chunk
+from bhmix.compute.backend import Array, xp
+from bhmix.compute.small import gram, identity, matvec, total
 from bhmix.inference.samplers import truncated
 from bhmix.inference.samplers.base import BLOCK
 from bhmix.inference.samplers.random import Streams, draw_uniform, open_streams, to_normal
 from bhmix.models.priors import Sparse
-from bhmix.models.reduced import Shared
-from bhmix.space.backend import Array, xp
-from bhmix.space.small import gram, identity, matvec, total
+from bhmix.models.reduced import Chunk, Shared
 
 _LONGEST = 100.0  # move, where no part ends the line
 _SMALLEST = 1e-12  # amount of a part that is present
 
 
-class Tables(NamedTuple):
+class GibbsTables(NamedTuple):
     design: Array  # (r, m, 1)
     tail: Array  # ()
     by_size: Array  # (m + 2,) the prior's log density for 0, ..., m + 1 parts
     log_odds: Array  # (m,)
 
 
-class State(NamedTuple):
+class GibbsState(NamedTuple):
     amounts: Array  # (m, n)
     trust: Array  # (n,) the precision's own factor, which makes Student's t of a normal law
     streams: Streams
 
 
-def tabulate(shared: Shared) -> Tables:
+def tabulate(shared: Shared) -> GibbsTables:
     prior = cast(Sparse, shared.prior)
     tables = (
         shared.design[..., None],
@@ -49,17 +48,17 @@ def tabulate(shared: Shared) -> Tables:
         xp.pad(prior.log_by_size(), 1),
         xp.log(prior.odds),
     )
-    return Tables._make(xp.asarray(table, "f4") for table in tables)
+    return GibbsTables._make(xp.asarray(table, "f4") for table in tables)
 
 
-def start(seed: Array, identifiers: Array, m: int) -> State:
+def start(seed: Array, identifiers: Array, m: int) -> GibbsState:
     """Each chain at a vertex of its own, so that chains that stay apart are noticed."""
     streams, (uniform,) = draw_uniform(open_streams(seed, identifiers), (1,))
     amounts = (np.arange(m)[:, None] == (m * uniform).astype("i4")).astype("f4")
-    return State(amounts, np.ones_like(uniform), streams)
+    return GibbsState(amounts, np.ones_like(uniform), streams)
 
 
-def _bordered(tables: Tables, chunk: Chunk) -> Array:
+def _bordered(tables: GibbsTables, chunk: Chunk) -> Array:
     """(m + 1, m + 1, n) in units of its own size. Its errors cost only efficiency."""
     m = len(tables.log_odds)
     curvature = chunk.gain * gram(tables.design) + identity(m)
@@ -83,7 +82,7 @@ def _sweep(matrix: Array, column: Array, at: Array, sign: Array | float) -> Arra
     )
 
 
-def _misfit(tables: Tables, chunk: Chunk, amounts: Array) -> Array:
+def _misfit(tables: GibbsTables, chunk: Chunk, amounts: Array) -> Array:
     misfit = chunk.gain * total((chunk.y - matvec(tables.design, amounts)) ** 2)
     if chunk.stiffness is not None:
         misfit += chunk.stiffness * (total(amounts) - 1) ** 2
@@ -91,7 +90,7 @@ def _misfit(tables: Tables, chunk: Chunk, amounts: Array) -> Array:
 
 
 def _draw_trust(
-    tables: Tables, chunk: Chunk, amounts: Array, trust: Array, uniform: Array
+    tables: GibbsTables, chunk: Chunk, amounts: Array, trust: Array, uniform: Array
 ) -> Array:
     """One try of Marsaglia and Tsang's Gamma sampler. If it fails, the old value stays."""
     shape = (tables.tail + (chunk.stiffness is not None)) / 2 - 1 / 3
@@ -103,7 +102,7 @@ def _draw_trust(
     )
 
 
-def _along(tables: Tables, chunk: Chunk, amounts: Array, trust: Array, line: Array) -> Array:
+def _along(tables: GibbsTables, chunk: Chunk, amounts: Array, trust: Array, line: Array) -> Array:
     """(2, n) the log-likelihood's slope along the line, and its precision."""
     moved = matvec(tables.design, line)
     residual = chunk.y - matvec(tables.design, amounts)
@@ -118,9 +117,9 @@ def _along(tables: Tables, chunk: Chunk, amounts: Array, trust: Array, line: Arr
 
 
 def _move(
-    tables: Tables,
+    tables: GibbsTables,
     chunk: Chunk,
-    state: State,
+    state: GibbsState,
     j: Array,
     line: Array,
     may_change: Array,
@@ -153,12 +152,18 @@ def _move(
 
 
 @jax.jit
-def advance(tables: Tables, chunk: Chunk, state: State) -> tuple[State, tuple[Array, Array]]:
+def advance(
+    tables: GibbsTables, chunk: Chunk, state: GibbsState
+) -> tuple[GibbsState, tuple[Array, Array]]:
     """A block of amounts (BLOCK, m, n), and of the trust (BLOCK, n)."""
+    if chunk.own is not None:
+        tables = tables._replace(design=chunk.own.design)
     m, bordered = len(state.amounts), _bordered(tables, chunk)
     index = jnp.arange(m + 1)[:, None]
 
-    def visit(step: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+    def visit(
+        step: Array, carry: tuple[GibbsState, Array, Array]
+    ) -> tuple[GibbsState, Array, Array]:
         (state, matrix, swept), j = carry, step % m
         streams, uniform = draw_uniform(state.streams, (3,))
         column, is_j = matrix[j], index[:m] == j
@@ -168,25 +173,25 @@ def advance(tables: Tables, chunk: Chunk, state: State) -> tuple[State, tuple[Ar
         amounts = _move(tables, chunk, state, j, jnp.where(is_j, 1, -shares), step >= m, uniform)
         sign = (amounts[j] > 0).astype("f4") - swept[j]
         return (
-            State(amounts, state.trust, streams),
+            GibbsState(amounts, state.trust, streams),
             _sweep(matrix, column, jnp.broadcast_to(index == j, column.shape), sign),
             jnp.where(is_j, amounts[j] > 0, swept),
         )
 
-    def draw(state: State, _: None) -> tuple[State, tuple[Array, Array]]:
+    def draw(state: GibbsState, _: None) -> tuple[GibbsState, tuple[Array, Array]]:
         streams, uniform = draw_uniform(state.streams, (2,))
         trust = _draw_trust(tables, chunk, state.amounts, state.trust, uniform)
         first = index == (state.amounts > 0).argmax(axis=0)
         matrix = _sweep(bordered, matvec(bordered, first.astype("f4")), first, 1.0)
         matrix = _sweep(matrix, matrix[m], jnp.broadcast_to(index == m, first.shape), 1.0)
-        carry = State(state.amounts, trust, streams), matrix, first[:m]
+        carry = GibbsState(state.amounts, trust, streams), matrix, first[:m]
         state = jax.lax.fori_loop(0, 2 * m, visit, carry)[0]
         return state, (state.amounts, state.trust)
 
     return jax.lax.scan(draw, state, length=BLOCK)
 
 
-def run(tables: Tables, chunk: Chunk, state: State, draws: int, thin: int) -> np.ndarray:
+def run(tables: GibbsTables, chunk: Chunk, state: GibbsState, draws: int, thin: int) -> np.ndarray:
     """(draw, m, n) proportions, after a warm-up."""
     blocks = []
     for _ in range(thin + -(-draws * thin // BLOCK)):

@@ -4,13 +4,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from bhmix.compute.devices import map_chunks, repays_compiling, split_rows
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import cubature, face_evidence, gibbs, sites
-from bhmix.inference.posterior.chunks import SMALL, load_chunk, map_chunks, split_rows
 from bhmix.inference.samplers import importance
 from bhmix.inference.samplers.base import BLOCK, Frame, start_chains
 from bhmix.models.params import Observations, Parameters
-from bhmix.models.reduced import Reduced, log_likelihood, reduce
+from bhmix.models.reduced import Reduced, load_chunk, log_likelihood, reduce
 
 
 @jax.jit
@@ -66,10 +66,10 @@ def quick_log_likelihood(params: Parameters, observations: Observations, seed: i
     """(n,) from the maps' own program, for comparing fits. It can miss a far outlier's tail."""
     reduced = reduce(params, observations)
     n, tables = len(reduced.gain), charts.tabulate(reduced.shared)
-    rows = split_rows(n, params.vertices.shape[1], n > SMALL)
+    rows = split_rows(n, params.vertices.shape[1], repays_compiling(n))
 
     def work(index: int) -> np.ndarray:
         chunk = load_chunk(reduced, rows[index])
-        return cubature.log_evidence(sites.locate_afresh(tables, chunk, n > SMALL), seed)
+        return cubature.log_evidence(sites.locate_afresh(tables, chunk, repays_compiling(n)), seed)
 
     return np.concatenate(map_chunks(work, len(rows)))[:n] + reduced.offset

@@ -72,16 +72,21 @@ def _least_squares(reduced: Reduced) -> tuple[np.ndarray, np.ndarray, np.ndarray
     basis = within = helmert(m)
     if sd is not None:
         basis = np.column_stack([within, np.full(m, sd / m)])
-    spanned = design @ basis
-    ridge = np.diag([1e-6] * (m - 1) + [1] * (sd is not None))  # the brightness has a prior
-    inverse = np.linalg.inv(spanned.T @ spanned + ridge)
-    found = inverse @ spanned.T @ (reduced.y - design.mean(axis=1, keepdims=True))
+    ridge = np.diag(np.append(np.full(m - 1, 1e-6), 1)[: len(basis.T)])  # a brightness has a prior
+
+    def inverse_gram(spanned: np.ndarray) -> np.ndarray:
+        return np.linalg.inv(spanned.mT @ spanned + ridge)
+
+    axes = np.linalg.eigh(inverse_gram(design @ basis)[: m - 1, : m - 1])[1]
+    spanned, centred = reduced.designs @ basis, reduced.y.T - reduced.designs.mean(axis=2)
+    inverse = inverse_gram(spanned)
+    found = np.einsum("...ar,...r->a...", inverse @ spanned.mT, centred)
     brightness = 1.0 if sd is None else np.maximum(1 + sd * found[-1], _DIMMEST)
-    variances, axes = np.linalg.eigh(inverse[: m - 1, : m - 1])
+    variances = np.einsum("aj,nab,bj->jn", axes, inverse[:, : m - 1, : m - 1], axes)
     return (
         within @ axes,
         axes.T @ found[: m - 1] / brightness,
-        variances[:, None] / (reduced.gain * brightness**2),
+        variances / (reduced.gain * brightness**2),
     )
 
 
@@ -96,7 +101,7 @@ def _judge(edges: Cavities, shares: np.ndarray, strangers: np.ndarray) -> Links:
     )
 
 
-class _Chains:
+class _Lines:
     """The lines along one axis. A belief (2, d, ...) is a precision, and that times the mean."""
 
     def __init__(self, own: np.ndarray, axis: int) -> None:
@@ -120,7 +125,7 @@ class _Chains:
             1.0 if field.steps is None else field.steps.astype("f4"),
         )
 
-    def advance(self, links: Links, rounds: int) -> "_Chains":
+    def advance(self, links: Links, rounds: int) -> "_Lines":
         for _ in range(rounds):
             self.forward[self.second], self.backward[self.first] = (
                 end * (links.chance / (1 + links.variance * end[0])) for end in self._ends()
@@ -136,7 +141,7 @@ def own_noise(field: Field, law: Neighbours) -> np.ndarray:
 def _weigh_edges(field: Field, law: Neighbours, own: np.ndarray) -> dict[int, Links]:
     """Here messages do go around loops: a faint boundary shows only along its length."""
     axes, links = range(-len(law.shares), 0), {}
-    chains = [_Chains(own, axis) for axis in axes]
+    chains = [_Lines(own, axis) for axis in axes]
     for _ in range(_JUDGING_ROUNDS):
         for axis in np.compress(law.strength > 0, axes):
             edges = chains[axis].cavities(field)
@@ -153,12 +158,12 @@ def propagate(field: Field, law: Neighbours) -> tuple[np.ndarray, list[Cavities]
     n_axes, precision = len(law.shares), 1 / (own_noise(field, law) + np.float32(law.roughness))
     own = np.array([precision + _TINY, precision * field.mean])
     links, heard = _weigh_edges(field, law, own), np.zeros_like(own)
-    lines = {axis: _Chains(own, axis) for axis in range(-n_axes, 0)}
+    lines = {axis: _Lines(own, axis) for axis in range(-n_axes, 0)}
     for start in range(len(links)):
         first, *later = np.roll(list(links), start)
         gathered = lines[first].advance(links[first], _rounds(n_axes)).heard
         for axis in later:
-            gathered += _Chains(own + gathered, axis).advance(links[axis], _rounds(n_axes)).heard
+            gathered += _Lines(own + gathered, axis).advance(links[axis], _rounds(n_axes)).heard
         heard += gathered / len(links)
     return heard, [each.cavities(field) for each in lines.values()]
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from bhmix.space.backend import Array, program, sum_each
+from bhmix.compute.backend import Array, program, sum_each
 
-Block = tuple[Array, Array]  # weights (point, n) and proportions (point, m, n)
+WeightedPoints = tuple[Array, Array]  # weights (point, n) and proportions (point, m, n)
 
 _MARKS = np.array([0.25, 0.5, 0.75], "f4")[:, None, None, None]  # of a bracket, in each pass
 _PASSES = 3
@@ -16,7 +16,7 @@ _AT_A_TIME = 8  # points, which share one reading and writing of the sums
 def weight_below(weights: Array, p: Array, marks: Array) -> Array:
     """(mark, end, m, n)"""
 
-    def terms(marks: Array, at: Block) -> Array:
+    def terms(marks: Array, at: WeightedPoints) -> Array:
         return sum((one <= marks) * weight for weight, one in zip(*at, strict=True))
 
     grouped = (part.reshape(-1, _AT_A_TIME, *part.shape[1:]) for part in (weights, p))
@@ -24,7 +24,7 @@ def weight_below(weights: Array, p: Array, marks: Array) -> Array:
 
 
 def search(
-    blocks: list[Block], shares: np.ndarray, mean: np.ndarray, sd: np.ndarray, tail: float
+    blocks: list[WeightedPoints], shares: np.ndarray, mean: np.ndarray, sd: np.ndarray, tail: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """(2, m, n) the quantiles, and their slopes in the normal score of the probability.
 

@@ -5,8 +5,8 @@ are reversible and keep volume under any force that depends on the position alon
 decides on acceptance, so the error costs a little efficiency and adds no bias.
 """
 
-from bhmix.space.backend import Array, xp
-from bhmix.space.small import computed_once
+from bhmix.compute.backend import Array, xp
+from bhmix.compute.small import computed_once
 
 FLOOR = -30.0  # below it, softplus is exp to within rounding
 _LOG_2 = 0.6931472

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bhmix.compute.backend import Array, loop_while, program, xp
+from bhmix.compute.small import gram, identity, inverse_factor, matvec, rmatvec, solve_upper, total
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior.chart import Chart, Point, Tables
-from bhmix.inference.posterior.chunks import Chunk
+from bhmix.inference.posterior.chart import Chart, ChartTables, Point
 from bhmix.inference.samplers.base import Frame
-from bhmix.space.backend import Array, loop_while, program, xp
-from bhmix.space.small import gram, identity, inverse_factor, matvec, rmatvec, solve_upper, total
+from bhmix.models.reduced import Chunk
 
 _CLEAR = 3.5  # standard deviations above zero
 _MOST_STEPS = 30
@@ -126,8 +126,10 @@ def _find_mode(chart: Chart, u: Array, steps: int, tolerance: float, jacobian: f
     return Site(chart, Frame(end.best, end.factor), end.proportions, end.coupling)
 
 
-def _least_squares(tables: Tables, chunk: Chunk) -> Array:
+def _least_squares(tables: ChartTables, chunk: Chunk) -> Array:
     """(m, n) proportions, which may be negative."""
+    if chunk.own is not None:
+        return chunk.own.proportions
     return tables.intercept[:, None] + matvec(tables.unmixer[:, :, None], chunk.y)
 
 
@@ -142,7 +144,7 @@ def _fitness(proportions: Array, sd: Array) -> Array:
 
 @program
 def locate(
-    tables: Tables,
+    tables: ChartTables,
     chunk: Chunk,
     guess: Array,
     reference: Array,
@@ -154,7 +156,7 @@ def locate(
 
     The reference changes only when another part is clearly fitter, which keeps chains in place.
     """
-    sd = charts.likelihood_sd(tables, chunk.gain)
+    sd = charts.likelihood_sd(tables, chunk)
     # A step of EM can leave a part that the guess counts on far outside the simplex.
     fitness = _fitness(xp.clip(_least_squares(tables, chunk) + 3 * sd, 0.01 * guess, guess), sd)
     _, own = charts.split_parts(fitness, reference)
@@ -164,7 +166,7 @@ def locate(
     return _find_mode(chart, charts.near(chart, guess), steps, tolerance, jacobian)
 
 
-def relocate(tables: Tables, chunk: Chunk, site: Site, steps: int = _MOST_STEPS) -> Site:
+def relocate(tables: ChartTables, chunk: Chunk, site: Site, steps: int = _MOST_STEPS) -> Site:
     """For parameters that have moved."""
     return locate(tables, chunk, site.mode, site.chart.reference, steps, _ROUGHLY, 1.0)
 
@@ -185,17 +187,17 @@ def carry_over(old: Frame, new: Frame, references: tuple[Array, Array], position
     return xp.where(references[0] == references[1], solve_upper(new.factor, offset), 0)
 
 
-def find_peak(tables: Tables, chunk: Chunk, site: Site) -> Array:
+def find_peak(tables: ChartTables, chunk: Chunk, site: Site) -> Array:
     """(m, n) the proportions at the mode in z."""
     return locate(tables, chunk, site.mode, site.chart.reference, _MOST_STEPS, _CLOSE, 0.0).mode
 
 
-def locate_afresh(tables: Tables, chunk: Chunk, compiled: bool = True) -> Site:
+def locate_afresh(tables: ChartTables, chunk: Chunk, compiled: bool = True) -> Site:
     """From least squares, with a second pass in case the first had a poor reference.
 
     All that follows from the site is compiled if it is, and runs in NumPy otherwise.
     """
-    sd = charts.likelihood_sd(tables, chunk.gain)
+    sd = charts.likelihood_sd(tables, chunk)
     parts = np.maximum(_least_squares(tables, chunk), charts.knees(sd))
     parts /= total(parts)
     first = _fitness(parts, sd).argmax(axis=0).astype("i4")

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bhmix.compute.backend import Array
+from bhmix.compute.devices import map_chunks, split_rows
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import cubature, sites
-from bhmix.inference.posterior.chunks import load_chunk, map_chunks, split_rows
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
-from bhmix.inference.posterior.draws import Plan, count_pieces, draw_chunk, pooled
+from bhmix.inference.posterior.draws import ChainSettings, count_pieces, draw_chunk, pooled
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.samplers.base import Sampler
-from bhmix.models.reduced import Reduced
-from bhmix.space.backend import Array
+from bhmix.models.reduced import Reduced, load_chunk
 
 RHAT_LIMIT = 1.05
 _FEW_DRAWS = 512  # in all chains, for which a lattice may stand in
@@ -52,19 +52,23 @@ def likeliest_face(mean: np.ndarray, presence: np.ndarray) -> np.ndarray:
     return kept / kept.sum(axis=1, keepdims=True)
 
 
-def mixes_badly(rhat: np.ndarray, ess: np.ndarray, plan: Plan) -> np.ndarray:
-    return (rhat > RHAT_LIMIT) | (ess < plan.least_ess)
+def mixes_badly(rhat: np.ndarray, ess: np.ndarray, settings: ChainSettings) -> np.ndarray:
+    return (rhat > RHAT_LIMIT) | (ess < settings.least_ess)
 
 
-def _suits_a_lattice(reduced: Reduced, plan: Plan) -> bool:
+def _suits_a_lattice(reduced: Reduced, settings: ChainSettings) -> bool:
     """Other samplers, and many draws, are asked for on purpose. Further fields need draws."""
-    is_usual = plan.sampler is SAMPLERS["hmc"] and plan.chains * plan.draws <= _FEW_DRAWS
+    is_usual = (
+        settings.sampler is SAMPLERS["hmc"] and settings.chains * settings.draws <= _FEW_DRAWS
+    )
     return is_usual and not reduced.shared.prior.fields
 
 
-def _from_lattice(reduced: Reduced, summary: Summary, plan: Plan, level: float) -> np.ndarray:
+def _from_lattice(
+    reduced: Reduced, summary: Summary, settings: ChainSettings, level: float
+) -> np.ndarray:
     """Fills in the modes and what a lattice can give. Returns the rows that need chains."""
-    tables, compiled = charts.tabulate(reduced.shared), plan.is_compiled(reduced)
+    tables, compiled = charts.tabulate(reduced.shared), settings.is_compiled(reduced)
     outputs = summary.mode, summary.proportion, *summary[2:7]
 
     def attempt(pending: np.ndarray, last: bool) -> np.ndarray:
@@ -74,9 +78,9 @@ def _from_lattice(reduced: Reduced, summary: Summary, plan: Plan, level: float) 
         def work(index: int) -> tuple[Array, ...]:
             site = sites.locate_afresh(tables, chunk := load_chunk(reduced, rows[index]), compiled)
             peak = sites.find_peak(tables, chunk, site)
-            if not _suits_a_lattice(reduced, plan):
+            if not _suits_a_lattice(reduced, settings):
                 return (peak,)
-            return peak, *cubature.summarise(site, level, plan.seed, last)
+            return peak, *cubature.summarise(site, level, settings.seed, last)
 
         parts = zip(*map_chunks(work, len(rows)), strict=True)
         found = [np.concatenate(each, axis=-1).T[: len(pending)] for each in parts]
@@ -85,7 +89,7 @@ def _from_lattice(reduced: Reduced, summary: Summary, plan: Plan, level: float) 
         return pending[~found[-1]] if len(found) > 1 else pending
 
     pending = attempt(np.arange(len(summary.rhat)), False)
-    if not _suits_a_lattice(reduced, plan):
+    if not _suits_a_lattice(reduced, settings):
         return pending
     if len(pending):
         attempt(pending, True)
@@ -117,7 +121,9 @@ def _from_draws(
     summary.ess[rows] = np.nan_to_num(np.fmin.reduce(ess), nan=still[1])
 
 
-def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: float) -> Summary:
+def summarise(
+    reduced: Reduced, identifiers: np.ndarray, settings: ChainSettings, level: float
+) -> Summary:
     """Summaries of every posterior: from a lattice, or else from ever longer chains."""
     (d, n), fields = reduced.shape, reduced.shared.prior.fields
     more = {name: np.empty((n, d + 1)[: 1 + wide], "f4") for name, wide in fields.items()}
@@ -125,8 +131,8 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
 
     def attempt(pending: np.ndarray, sampler: Sampler, thin: int, into: Summary) -> np.ndarray:
         """Gives the rows that still mix badly."""
-        used = plan._replace(sampler=sampler)
-        runs = plan.chains * count_pieces(reduced, used, thin)
+        used = settings._replace(sampler=sampler)
+        runs = settings.chains * count_pieces(reduced, used, thin)
         size = split_rows(len(pending) * runs, d + 1, used.is_compiled(reduced, thin)).shape[1]
         each = max(size // runs, 1)  # which leaves room for chains to run side by side
 
@@ -136,14 +142,16 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
             _from_draws(into, rows, draws, reduced, level)
 
         map_chunks(work, -(-len(pending) // each))
-        return pending[mixes_badly(into.rhat[pending], into.ess[pending], plan)]
+        return pending[mixes_badly(into.rhat[pending], into.ess[pending], settings)]
 
-    pending = np.arange(n) if reduced.has_zeros else _from_lattice(reduced, summary, plan, level)
+    pending = (
+        np.arange(n) if reduced.has_zeros else _from_lattice(reduced, summary, settings, level)
+    )
     # What a lattice leaves is hard and rare, so it gets long chains at once, if those are cheap.
-    for thin in _THINNING[_suits_a_lattice(reduced, plan) and plan.is_compiled(reduced) :]:
+    for thin in _THINNING[_suits_a_lattice(reduced, settings) and settings.is_compiled(reduced) :]:
         if len(pending):
-            pending = attempt(pending, plan.sampler, thin, summary)
-    if len(pending) and _LAST_RESORT and not (reduced.has_zeros or plan.sampler.weighted):
+            pending = attempt(pending, settings.sampler, thin, summary)
+    if len(pending) and _LAST_RESORT and not (reduced.has_zeros or settings.sampler.weighted):
         trial = jax.tree.map(np.copy, summary)
         mended = np.setdiff1d(pending, attempt(pending, _LAST_RESORT, 2, trial))
         for field, better in zip(*map(jax.tree.leaves, (summary, trial)), strict=True):
@@ -152,14 +160,18 @@ def summarise(reduced: Reduced, identifiers: np.ndarray, plan: Plan, level: floa
 
 
 def widen(
-    summary: Summary, variants: list[Reduced], identifiers: np.ndarray, plan: Plan, level: float
+    summary: Summary,
+    variants: list[Reduced],
+    identifiers: np.ndarray,
+    settings: ChainSettings,
+    level: float,
 ) -> Summary:
     """The sd and the interval again, from draws pooled over `variants` of the parameters."""
     n = len(summary.rhat)
-    rows = split_rows(n, summary.sd.shape[1], plan.is_compiled(variants[0]))
+    rows = split_rows(n, summary.sd.shape[1], settings.is_compiled(variants[0]))
 
     def work(index: int) -> np.ndarray:
-        return np.stack(describe(pooled(variants, rows[index], identifiers, plan), level))
+        return np.stack(describe(pooled(variants, rows[index], identifiers, settings), level))
 
     _, sd, lower, upper = np.concatenate(map_chunks(work, len(rows)), axis=1)[:, :n]
     return summary._replace(sd=sd, lower=lower, upper=upper)

@@ -12,12 +12,12 @@ import jax
 import numpy as np
 from scipy import special
 
+from bhmix.compute.backend import Array, for_each, is_jax, loop, program, put, xp
+from bhmix.compute.small import computed_once, gram, matvec, rmatvec, total
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import rough
 from bhmix.inference.posterior.chart import Chart
 from bhmix.inference.posterior.sites import Site
-from bhmix.space.backend import Array, for_each, is_jax, loop, program, put, xp
-from bhmix.space.small import computed_once, gram, matvec, rmatvec, total
 
 MOST_POINTS = 256  # in one call
 SCORES = np.linspace(-4, 4, 17)  # at which a table is given
@@ -134,10 +134,8 @@ def visit(chart: Chart, axes: Axes, table: Array, points: Points) -> tuple[Array
 
 def _as_points(places: np.ndarray, log_density: np.ndarray) -> Points:
     """`places` (point, d) count a table's cells."""
-    cell, rows = (
-        np.clip(places, 0, len(SCORES) - 2).astype("i4"),
-        np.arange(MOST_POINTS) % len(places),
-    )
+    cell = np.clip(places, 0, len(SCORES) - 2).astype("i4")
+    rows = np.arange(MOST_POINTS) % len(places)
     return Points(
         cell[rows], (places - cell).astype("f4")[rows], log_density.astype("f4")[rows], len(places)
     )

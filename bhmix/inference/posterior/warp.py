@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bhmix.compute.backend import Array, is_jax, xp
+from bhmix.compute.small import total
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import transport
 from bhmix.inference.posterior.chart import Chart
 from bhmix.inference.posterior.sites import Site
 from bhmix.inference.posterior.transport import Axes
-from bhmix.space.backend import Array, is_jax, xp
-from bhmix.space.small import total
 
 _MATCHED = 1.5  # the normal score on each side at which it meets the tables
 _MOST_SKEW = 0.6

@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from bhmix.compute.backend import Array, xp
+from bhmix.compute.small import matvec, rmatvec
 from bhmix.inference.samplers.random import Streams, draw_uniform, open_streams, to_normal
-from bhmix.space.backend import Array, xp
-from bhmix.space.small import matvec, rmatvec
 
 # Samplers always make this many draws a call, so one compiled program serves every chain length.
 BLOCK = 20
@@ -59,7 +59,7 @@ class NoFrame(NamedTuple):
         return gradient
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     """What a chain carries from one call to the next.
 
     The position is relative to the frame. Each observation has its own stream, so its draws do not
@@ -71,13 +71,13 @@ class State(NamedTuple):
     streams: Streams
 
 
-class Draws(NamedTuple):
+class DrawBlock(NamedTuple):
     u: Array  # (BLOCK, d, n) in the target's coordinates, unless it has HMC keep something else
     weight: Array  # (BLOCK, n) not normalised
     stats: dict[str, Array]  # (BLOCK, n) each
 
 
-Kernel = Callable[[Target, Frame, State, int], tuple[State, Draws]]
+Kernel = Callable[[Target, Frame, ChainState, int], tuple[ChainState, DrawBlock]]
 
 
 class Sampler(NamedTuple):
@@ -87,9 +87,9 @@ class Sampler(NamedTuple):
     weighted: bool
     blocks_per_step: int  # of the E-step
     # As exact and cheaper, but slower to mix in the worst cases. It can start at a later draw.
-    shortcut: Callable[..., tuple[State, Draws]] | None = None
+    shortcut: Callable[..., tuple[ChainState, DrawBlock]] | None = None
     # For a target that is close to a standard normal law, and comes with `NoFrame`.
-    when_warped: Callable[..., tuple[State, Draws]] | None = None
+    when_warped: Callable[..., tuple[ChainState, DrawBlock]] | None = None
     runs_in_numpy: bool = False
     first: int = 0  # the draws of a block before this one are not made
 
@@ -104,10 +104,10 @@ class Sampler(NamedTuple):
         return self._replace(first=BLOCK - draws) if self.shortcut else self
 
 
-def start_chains(seed: Array, identifiers: Array, d: int) -> State:
+def start_chains(seed: Array, identifiers: Array, d: int) -> ChainState:
     """Chains spread over their frames."""
     streams, uniform = draw_uniform(open_streams(seed, identifiers), (d,))
-    return State(to_normal(uniform), np.full(identifiers.shape, 0.4, np.float32), streams)
+    return ChainState(to_normal(uniform), np.full(identifiers.shape, 0.4, np.float32), streams)
 
 
 def tune(step_size: Array, acceptance: Array, active: Array) -> Array:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bhmix.inference.samplers.base import BLOCK, Draws, Frame, NoFrame, State, Target, tune
+from bhmix.compute.backend import Array, loop, program, put, xp
+from bhmix.compute.small import total
+from bhmix.inference.samplers.base import BLOCK, ChainState, DrawBlock, Frame, NoFrame, Target, tune
 from bhmix.inference.samplers.random import draw_uniform, to_normal
-from bhmix.space.backend import Array, loop, program, put, xp
-from bhmix.space.small import total
 
 # Taken in turn. The short paths suit a Gaussian, and the long ones reach into the tail at a face.
 LEAPFROGS = np.resize([5, 14], BLOCK).astype("i4")
@@ -18,11 +18,11 @@ _DIVERGENCE = 1000.0
 def advance(
     target: Target,
     frame: Frame | NoFrame,
-    state: State,
+    state: ChainState,
     warmup: int,
     lengths: np.ndarray,
     first: int,
-) -> tuple[State, Draws]:
+) -> tuple[ChainState, DrawBlock]:
     d = len(state.position)
     streams, uniforms = draw_uniform(state.streams, (BLOCK, d + 2))
 
@@ -74,4 +74,4 @@ def advance(
         "lp": records[:, 2],
         "step_size": records[:, 3],
     }
-    return State(x, step_size, streams), Draws(u, xp.ones_like(stats["lp"]), stats)
+    return ChainState(x, step_size, streams), DrawBlock(u, xp.ones_like(stats["lp"]), stats)

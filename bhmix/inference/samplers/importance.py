@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bhmix.inference.samplers.base import BLOCK, Draws, Frame, State, Target
+from bhmix.compute.small import solve_upper, total
+from bhmix.inference.samplers.base import BLOCK, ChainState, DrawBlock, Frame, Target
 from bhmix.inference.samplers.random import draw_uniform, to_normal
-from bhmix.space.small import solve_upper, total
 
 _DOF = 4  # twice a whole number, so that its chi-square is a sum of exponentials
 _WIDTH = 1.1
@@ -28,13 +28,15 @@ def _log_volume(frame: Frame) -> Array:
 
 
 @jax.jit
-def advance(target: Target, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
+def advance(
+    target: Target, frame: Frame, state: ChainState, warmup: int
+) -> tuple[ChainState, DrawBlock]:
     """The weights are the ratio of posterior to proposal, in the unit that `log_unit` gives."""
     d = len(state.position)
     streams, uniforms = draw_uniform(state.streams, (BLOCK, d + _DOF // 2 + 1))
     lowest, volume = target.energy_and_log_cover(frame.mode)[0], _log_volume(frame)
 
-    def propose(uniform: Array) -> Draws:
+    def propose(uniform: Array) -> DrawBlock:
         normal, chi_square = to_normal(uniform[:d]), -2 * total(jnp.log(uniform[d:-1]))
         near = frame.place(_WIDTH * normal * jnp.sqrt(_DOF / chi_square))
         u = jnp.where(uniform[-1] < _PRIOR_SHARE, target.cover(normal), near)
@@ -45,7 +47,7 @@ def advance(target: Target, frame: Frame, state: State, warmup: int) -> tuple[St
             log_t + math.log(1 - _PRIOR_SHARE), volume + log_cover + math.log(_PRIOR_SHARE)
         )
         log_weight = lowest - energy - log_proposal
-        return Draws(u, jnp.exp(jnp.minimum(log_weight, 40.0)), {"lp": -energy})
+        return DrawBlock(u, jnp.exp(jnp.minimum(log_weight, 40.0)), {"lp": -energy})
 
     return state._replace(streams=streams), jax.lax.map(propose, uniforms)
 

@@ -4,13 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bhmix.inference.samplers.base import BLOCK, Draws, Frame, State, Target, tune
+from bhmix.inference.samplers.base import BLOCK, ChainState, DrawBlock, Frame, Target, tune
 
 # The whole chunk waits for its deepest tree, and whitened posteriors rarely need a depth of 4.
 _MAX_TREE_DEPTH = 6
 
 
-def _advance_one(target: Target, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
+def _advance_one(
+    target: Target, frame: Frame, state: ChainState, warmup: int
+) -> tuple[ChainState, DrawBlock]:
     from numpyro.infer.hmc import hmc
 
     initialise, kernel = hmc(lambda x: target.energy_and_draw(frame.place(x))[0], algo="NUTS")
@@ -44,11 +46,13 @@ def _advance_one(target: Target, frame: Frame, state: State, warmup: int) -> tup
         transition, (chain, state.step_size), jnp.arange(BLOCK)
     )
     streams = state.streams._replace(used=state.streams.used + 1)
-    return State(chain.z, step_size, streams), Draws(u, jnp.ones_like(stats["lp"]), stats)
+    return ChainState(chain.z, step_size, streams), DrawBlock(u, jnp.ones_like(stats["lp"]), stats)
 
 
 @jax.jit
-def advance(target: Target, frame: Frame, state: State, warmup: int) -> tuple[State, Draws]:
+def advance(
+    target: Target, frame: Frame, state: ChainState, warmup: int
+) -> tuple[ChainState, DrawBlock]:
     # NumPyro draws momenta in the default precision, which must match the target's.
     with jax.enable_x64(False):
         return jax.vmap(_advance_one, (-1, -1, -1, None), -1)(target, frame, state, warmup)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from bhmix.space.backend import Array, either, xp
+from bhmix.compute.backend import Array, either, xp
 
 
 class Streams(NamedTuple):

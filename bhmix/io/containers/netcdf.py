@@ -125,10 +125,8 @@ def _read_family(
     if variable is not None and variable.strip("/") not in families:
         return None
     name = arrays.choose_variable(shapes, variable, file)
-    first, readers = (
-        next(iter(families[name].values())),
-        [_reader(a, is_netcdf) for a in families[name].values()],
-    )
+    first = next(iter(families[name].values()))
+    readers = [_reader(a, is_netcdf) for a in families[name].values()]
     values = arrays.lazy(
         shapes[name],
         np.result_type(first.dtype, "f4"),

@@ -69,10 +69,8 @@ def _read_signal(
     for dim, name in zip(cube.dims[::-1], names[::-1], strict=False):
         if name is None:
             continue
-        points, units = (
-            np.asarray(file[name], float),
-            nexus.texts(file[name].attrs.get("units", "")),
-        )
+        points = np.asarray(file[name], float)
+        units = nexus.texts(file[name].attrs.get("units", ""))
         if len(points) == cube.sizes[dim] + 1:  # the edges of bins
             points = (points[1:] + points[:-1]) / 2
         if len(points) == cube.sizes[dim]:

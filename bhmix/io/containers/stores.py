@@ -193,7 +193,7 @@ def read(
     shapes = {name: value.shape for name, value in stored.items()}
     is_image = any(_image_size(stored, shape) for shape in shapes.values())
     name = arrays.choose_variable(shapes, variable, file, by_size=is_image)
-    data, notes = stored[name], [f"The variable '{name}' was read."] * (len(stored) > 1)
+    data, notes = stored[name], [f"The variable '{name}' was read."] if len(stored) > 1 else []
     vectors = [
         value
         for wanted in _GRID_NAMES

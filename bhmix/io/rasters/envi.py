@@ -127,10 +127,8 @@ def read(path: Path, header: Header) -> xr.DataArray:
         values = to_float(
             binary.read((slice(None),))[:, :, 0], fill, *envi_header.scaling(header, samples)
         )
-        coords, names = (
-            envi_header.bands(header, samples),
-            envi_header.names(header, "spectra names"),
-        )
+        coords = envi_header.bands(header, samples)
+        names = envi_header.names(header, "spectra names")
         if len(names) == lines:
             coords["sample"] = names
         elif names:

@@ -26,5 +26,5 @@ def read(path: Path, block: str | None) -> xr.DataArray:
             f"{', '.join(keys) or 'none, and may be truncated'}."
         )
     data = getattr(file, block)
-    notes = [f"The block '{block}' ({data.label}) was read."] * (len(keys) > 1)
+    notes = [f"The block '{block}' ({data.label}) was read."] if len(keys) > 1 else []
     return as_table(path, data.x, _UNITS.get(getattr(data, "dxu", "")), data.y, *notes)

@@ -34,7 +34,7 @@ def read(path: Path) -> xr.DataArray:
         values = np.asarray(file.spectra, float).reshape(file.count, len(file.xdata))
     units = _UNITS.get(str(file.xlist_unit), str(file.xlist_unit))
     stopped = f"The measurement stopped after {file.count} of {file.capacity} spectra."
-    notes = [stopped] * (not file.is_completed)
+    notes = [] if file.is_completed else [stopped]
     x, y = (getattr(file, name, np.zeros(1)) for name in ("xpos", "ypos"))
     if not (np.ptp(x) or np.ptp(y)):
         return as_table(path, file.xdata, units, values, *notes)

@@ -133,7 +133,8 @@ def from_text(path: Path, encoding: str | None) -> tuple[list[Row], list[str]]:
             rows.insert(0, (-1, split[0][1]))
         elif split and len(split[0][1]) == width and _NUMERAL.fullmatch(split[0][1][-1]):
             skipped += 1
-    notes += [f"{skipped} rows are commented out, and were skipped."] * bool(skipped)
+    if skipped:
+        notes.append(f"{skipped} rows are commented out, and were skipped.")
     return _join_names(rows) if delimiter == _SPACES else rows, notes
 
 
@@ -173,7 +174,7 @@ def from_workbook(path: Path, sheet: str | None) -> tuple[list[Row], list[str]]:
             for v in values
         ]
         rows.append((number, cells + [""] * (width - len(cells))))
-    return rows, [f"The sheet '{name}' was read."] * (len(pages) > 1)
+    return rows, [f"The sheet '{name}' was read."] if len(pages) > 1 else []
 
 
 def is_numeral(cell: Any) -> bool:
@@ -221,7 +222,7 @@ def trim(rows: list[Row], file: Path) -> tuple[np.ndarray, list[str]]:
         if cells is header or cells != header or is_numeral(header[0])
     ]
     text = np.array(kept, dtype=object)
-    notes = [f"{len(outside)} lines above or below the table were skipped."] * bool(outside)
+    notes = [f"{len(outside)} lines above or below the table were skipped."] if outside else []
     return text[:, (text != "").any(axis=0)], notes
 
 
@@ -282,8 +283,6 @@ def to_cells(text: np.ndarray, file: Path, decimal: str | None) -> Cells:
                 numbers[row, 4:], start = _with_points(cells[4:], decimal).astype(float), 4
         for column, cell in enumerate(cells[:start]):
             value = _to_number(cell, decimal)
-            numbers[row, column], is_word[row, column] = (
-                np.nan if value is None else value,
-                value is None,
-            )
+            numbers[row, column] = np.nan if value is None else value
+            is_word[row, column] = value is None
     return Cells(text, numbers, is_word)

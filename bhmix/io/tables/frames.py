@@ -71,10 +71,8 @@ def band_columns(frame: pd.DataFrame) -> list[int]:
     if axis is None or (axis.prefix and 2 * len(axis.members) < len(numeric)):
         names = {i: str(labels[i]).lower() for i in numeric}
         # Alone, Y is yttrium.
-        others = (
-            *_IDENTIFIERS,
-            *("x", "y") * ({"x", "y"} <= set(names.values()) and "z" not in names.values()),
-        )
+        has_places = {"x", "y"} <= set(names.values()) and "z" not in names.values()
+        others = (*_IDENTIFIERS, "x", "y") if has_places else _IDENTIFIERS
         named = [i for i, name in names.items() if name not in others]
         bands = [i for i in named if not _METADATA.fullmatch(names[i])]
         return bands if len(bands) > 1 else named

@@ -53,10 +53,8 @@ def from_lines(cells: Cells) -> xr.DataArray | None:
     is_regular = (spectra[..., :-2] == keys[:, None]).all() and (spectra[..., -2] == grid).all()
     if not is_regular or len(np.unique(grid)) < length:
         return None
-    note, coords = (
-        "The table has a line for each value, with its position before it.",
-        band_coords(grid),
-    )
+    note = "The table has a line for each value, with its position before it."
+    coords = band_coords(grid)
     if keys.shape[1] == 1:
         return with_note(
             xr.DataArray(values, coords | {"sample": keys[:, 0]}, ("sample", "band")), note

@@ -174,10 +174,8 @@ def samples_run_down(cells: Cells, header: bool, file: object) -> bool:
         return not is_counter(first) and _looks_like_grid(first, cells.numbers[:, 1:].T)
     column = grid_column(cells)
     corner = cells.text[0, column]
-    across, down = (
-        _evidence(labels_of(cells)[1:]),
-        _evidence(labels_of(cells(slice(1, None), [column]).transposed)),
-    )
+    across = _evidence(labels_of(cells)[1:])
+    down = _evidence(labels_of(cells(slice(1, None), [column]).transposed))
     numbers = cells.numbers[1:, column]
     if (
         is_grid_word(corner)

@@ -68,7 +68,7 @@ def without_above(rows: list[Row]) -> tuple[list[Row], list[str]]:
             break
         naming = [c for _, c in above if "" not in c[1:] and len(set(c[1:])) == len(c) - 1 > 0]
         title = above[titles[0]][1]
-        ranked = [title] * (title in naming and len(title) > 2)
+        ranked = [title] if title in naming and len(title) > 2 else []
         ranked += [c for c in naming if _NAMING.search(str(c[0]))]
         ranked += [c for c in naming if not is_numeral(c[1])]
         names = ranked[0][1:] if ranked else [f"sample {i}" for i in range(1, len(title))]

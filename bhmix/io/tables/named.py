@@ -63,7 +63,7 @@ def read_named(path: str | os.PathLike) -> pd.DataFrame:
     # An empty recipe may stop after its name, and "50%" is 50 here, like the "50" beside it.
     width = max((len(cells) for _, cells in rows), default=0)
     rows = [(n, [_without_percent(cell) for cell in cells]) for n, cells in rows]
-    rows = [(n, cells + [""] * (width - 1) * (len(cells) == 1)) for n, cells in rows]
+    rows = [(n, cells + [""] * (width - 1) if len(cells) == 1 else cells) for n, cells in rows]
     cells = cell_readers.to_cells(cell_readers.trim(rows, path)[0], path, None)
     body = np.where(cells.is_word, cells.text, cells.numbers.astype(object))[1:, 1:]
     return pd.DataFrame(body, cells.text[1:, 0].astype(str), cells.text[0, 1:].astype(str))

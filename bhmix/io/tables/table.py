@@ -154,10 +154,8 @@ def _interpret(cells: Cells, path: Path, options: TableOptions) -> xr.DataArray:
         names, body = list(map(str, cells.text[0])), cells(slice(1, None))
         frame = _frame(body, names)
         if options.group_column is not None:
-            (group,), values = (
-                long_form.find(frame, options.group_column),
-                long_form.find(frame, options.value_column),
-            )
+            (group,) = long_form.find(frame, options.group_column)
+            values = long_form.find(frame, options.value_column)
             if len(values) != 1:
                 raise ValueError(
                     "Name one column of measurements with value_column= (--value-column)."

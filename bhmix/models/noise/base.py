@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from bhmix.space.backend import Array, is_jax, xp
+from bhmix.compute.backend import Array, is_jax, xp
 from bhmix.space.components import Components
 from bhmix.space.grid import Grid
 
@@ -103,14 +103,26 @@ class Noise(ABC):
         root = xp.linalg.cholesky(self.cov)
         return values @ xp.linalg.inv(root).T, 2 * xp.log(xp.diag(root)).sum()
 
-    def distribution(self, mean: Array, scale: ArrayLike, dof: float, factor: Array | None) -> Any:
+    def distribution(
+        self,
+        mean: Array,
+        scale: ArrayLike,
+        dof: float,
+        factor: Array | None,
+        excess: np.ndarray | None = None,
+    ) -> Any:
         """Of the scores, in NumPyro: the definition. `factor` (n, k) is one more direction."""
         import numpyro.distributions as dist
 
-        root = jnp.asarray(scale)[..., None, None] * jnp.linalg.cholesky(jnp.asarray(self.cov))
-        if factor is not None:
-            own = jnp.asarray(scale)[..., None, None] ** 2 * jnp.asarray(self.cov)
-            root = jnp.linalg.cholesky(own + factor[..., None] * factor[..., None, :])
+        cov = jnp.asarray(self.cov)
+        if excess is not None:
+            rest = (0, len(cov) - excess.shape[-1])
+            cov = cov + self.variance * jnp.pad(excess, ((0, 0), rest, rest))
+        scale = jnp.asarray(scale)[..., None, None]
+        if factor is None:
+            root = scale * jnp.linalg.cholesky(cov)
+        else:
+            root = jnp.linalg.cholesky(scale**2 * cov + factor[..., None] * factor[..., None, :])
         if math.isinf(dof):
             return dist.MultivariateNormal(mean, scale_tril=root)
         return dist.MultivariateStudentT(dof, mean, root)

@@ -1,7 +1,7 @@
 """Gaussian noise with a variance for each score."""
 
+from bhmix.compute.backend import Array, program, xp
 from bhmix.models.noise.base import Moments, Noise, residual_variances
-from bhmix.space.backend import Array, program, xp
 
 
 class Diagonal(Noise):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bhmix.compute.backend import Array, program, xp
 from bhmix.models.noise.base import Moments, Noise
-from bhmix.space.backend import Array, program, xp
 
 
 class Full(Noise):

@@ -7,11 +7,12 @@ has a component of its own and so looks quiet, while water, shadow and outliers 
 import numpy as np
 from scipy.special import gammaln, polygamma
 
+from bhmix.compute.rows import evenly
+from bhmix.compute.threads import by_rows
 from bhmix.models.noise.base import NOISE_FLOOR, NoiseScale
 from bhmix.models.noise.isotropic import Isotropic
 from bhmix.space.components import Components, decompose
 from bhmix.space.grid import Grid
-from bhmix.space.threads import by_rows
 
 _ROUNDS = 3
 _LONE = 0.6  # the leverage past which an observation has a component to itself
@@ -53,7 +54,7 @@ class Robust(Isotropic):
 
 def _bounded_pull(curves: np.ndarray, grid: Grid) -> np.ndarray:
     """(n,) first variances, under which no observation turns the components, however gross."""
-    middle = np.median(curves[:: max(len(curves) // 1000, 1)], axis=0)
+    middle = np.median(curves[evenly(len(curves), _MOST_COMPARED)], axis=0)
     (distance,) = by_rows(lambda some: (grid.integrate((some - middle) ** 2),), curves)
     return np.maximum(distance, np.quantile(distance, 0.9) + 1e-3 * distance.mean())
 
@@ -107,7 +108,7 @@ def _moderate(components: Components, leftover: np.ndarray, weights: np.ndarray)
 
 def _has_mixtures(offsets: np.ndarray, grid: Grid, usual: float) -> np.ndarray:
     """(n,) whether two other `offsets` lie along each one's direction, at another distance."""
-    others = offsets[:: -(-len(offsets) // _MOST_COMPARED)]
+    others = offsets[evenly(len(offsets), _MOST_COMPARED)]
     own, theirs = grid.integrate(offsets**2)[:, None], grid.integrate(others**2)
     share = (offsets * grid.weights) @ others.T / own
     aligned = theirs - share**2 * own < 2.5 * usual + 0.01 * theirs

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from bhmix.space.backend import Array
+from bhmix.compute.backend import Array
 
 
 class Restraint(NamedTuple):

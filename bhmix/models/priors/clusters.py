@@ -10,23 +10,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bhmix.compute.backend import Array, block_diag, special, xp
+from bhmix.compute.small import total
 from bhmix.models.priors import normal
 from bhmix.models.priors.base import Ratios, Restraint
 from bhmix.models.priors.normal import IlrNormal, LocalNormal
-from bhmix.space.backend import Array, block_diag, special, xp
 from bhmix.space.simplex import helmert
-from bhmix.space.small import total
 
 _DESCRIBED_DRAWS = 40
 
 
-class Statistics(NamedTuple):
+class ClusterStatistics(NamedTuple):
     chance: Any  # (K, n) of each cluster
-    weighted: normal.Statistics  # (..., K, n), times that chance
+    weighted: normal.NormalStatistics  # (..., K, n), times that chance
 
-    def of(self, cluster: int) -> normal.Statistics:
+    def of(self, cluster: int) -> normal.NormalStatistics:
         chance = self.chance[cluster] + 1e-300
-        return normal.Statistics._make(part[..., cluster, :] / chance for part in self.weighted)
+        return normal.NormalStatistics._make(
+            part[..., cluster, :] / chance for part in self.weighted
+        )
 
 
 class LocalClusters(NamedTuple):
@@ -58,9 +60,11 @@ class LocalClusters(NamedTuple):
     def log_cover(self, at: Ratios) -> Array:
         return self.whole.log_cover(at)
 
-    def statistics(self, log_p: Array, centre: Array, at: Ratios) -> Statistics:
+    def statistics(self, log_p: Array, centre: Array, at: Ratios) -> ClusterStatistics:
         chances, own = self._weigh(at.log_q)[1], self.whole.statistics(log_p, centre, at)
-        return Statistics(chances, jax.tree.map(lambda part: part[..., None, :] * chances, own))
+        return ClusterStatistics(
+            chances, jax.tree.map(lambda part: part[..., None, :] * chances, own)
+        )
 
 
 class Clusters(NamedTuple):
@@ -155,7 +159,7 @@ class Clusters(NamedTuple):
         return narrow - float(np.log(self.weights).sum()) / restraint.n
 
     def updated(
-        self, block: str, statistics: Statistics, share: np.ndarray, restraint: Restraint
+        self, block: str, statistics: ClusterStatistics, share: np.ndarray, restraint: Restraint
     ) -> "Clusters":
         totals = statistics.chance @ share + 1e-300
         if block == "weights":
@@ -180,7 +184,7 @@ class Clusters(NamedTuple):
         each = [one.stepped(part, widest) for one, part in zip(self.each, own, strict=True)]
         return self.of(special.softmax(xp.log(self.weights) + weights), each)
 
-    def scores(self, statistics: Statistics) -> np.ndarray:
+    def scores(self, statistics: ClusterStatistics) -> np.ndarray:
         own = [
             statistics.chance[k] * one.scores(statistics.of(k)) for k, one in enumerate(self.each)
         ]

@@ -17,10 +17,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import log_softmax, polygamma
 
+from bhmix.compute.backend import Array, special, xp
+from bhmix.compute.small import identity, total
 from bhmix.models.priors.base import Ratios, Restraint
-from bhmix.space.backend import Array, special, xp
 from bhmix.space.simplex import helmert
-from bhmix.space.small import identity, total
 
 # Below this range the posterior's tails grow too long for the sampler, and nothing else changes.
 _RANGE = (0.1, 1000.0)

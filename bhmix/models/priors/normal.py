@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bhmix.compute.backend import Array, block_diag, is_jax, program, xp
+from bhmix.compute.small import matvec, total
 from bhmix.models.priors.base import Ratios, Restraint
-from bhmix.space.backend import Array, block_diag, is_jax, program, xp
 from bhmix.space.simplex import helmert
-from bhmix.space.small import matvec, total
 
 
-class Statistics(NamedTuple):
+class NormalStatistics(NamedTuple):
     centre: Any  # (m, n)
     offset: Any  # (m, n) log p − centre
     square: Any  # (m, m, n) of the offset
@@ -50,9 +50,9 @@ class LocalNormal(NamedTuple):
     def log_cover(self, at: Ratios) -> Array:
         return -self.energy_and_force(at)[0] - self.log_normaliser()
 
-    def statistics(self, log_p: Array, centre: Array, at: Ratios) -> Statistics:
+    def statistics(self, log_p: Array, centre: Array, at: Ratios) -> NormalStatistics:
         offset = log_p - centre
-        return Statistics(centre, offset, offset[:, None] * offset)
+        return NormalStatistics(centre, offset, offset[:, None] * offset)
 
 
 @functools.cache
@@ -152,7 +152,7 @@ class IlrNormal(NamedTuple):
         return 0.5 * restraint.spread * float(np.trace(np.linalg.inv(self.cov)))
 
     def updated(
-        self, block: str, statistics: Statistics, share: np.ndarray, restraint: Restraint
+        self, block: str, statistics: NormalStatistics, share: np.ndarray, restraint: Restraint
     ) -> "IlrNormal":
         (log_p, log_p_cov), basis = statistics.moments(), helmert(len(self.mean) + 1)
         z = basis.T @ log_p
@@ -169,7 +169,7 @@ class IlrNormal(NamedTuple):
         cov = (vectors * xp.minimum(values, widest)) @ vectors.T
         return IlrNormal(self.mean + root @ step[:d], cov)
 
-    def scores(self, statistics: Statistics) -> np.ndarray:
+    def scores(self, statistics: NormalStatistics) -> np.ndarray:
         (log_p, log_p_cov), d = statistics.moments(), len(self.mean)
         inverse_root, basis = xp.linalg.inv(xp.linalg.cholesky(self.cov)), symmetric_basis(d)
         standardise = inverse_root @ helmert(d + 1).T

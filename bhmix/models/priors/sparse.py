@@ -13,8 +13,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import gammaln
 
+from bhmix.compute.backend import Array, block_diag, special, xp
 from bhmix.models.priors.base import Restraint
-from bhmix.space.backend import Array, block_diag, special, xp
 from bhmix.space.simplex import helmert, ilr, ilr_inverse
 
 _COUNT = 0.5  # of each size, before any is seen
@@ -23,15 +23,15 @@ _ABSENT = 1e-20  # stands for zero in z, which has no such value
 _TRACE = 1e-3  # likewise for its moments
 
 
-class Statistics(NamedTuple):
+class SparseStatistics(NamedTuple):
     size: np.ndarray  # (m, n) the probability of each number of parts
     present: np.ndarray  # (m, n)
 
 
-def statistics(present: np.ndarray) -> Statistics:
+def statistics(present: np.ndarray) -> SparseStatistics:
     """Of draws (draw, m, n)."""
     sizes = present.sum(axis=1, keepdims=True) == np.arange(present.shape[1])[:, None] + 1
-    return Statistics(sizes.mean(axis=0), present.mean(axis=0))
+    return SparseStatistics(sizes.mean(axis=0), present.mean(axis=0))
 
 
 def _subset_sums(odds: np.ndarray) -> np.ndarray:
@@ -129,7 +129,7 @@ class Sparse(NamedTuple):
         return float(_PULL * logs @ logs / 2 - _COUNT * np.log(self.sizes).sum()) / restraint.n
 
     def updated(
-        self, block: str, statistics: Statistics, share: np.ndarray, restraint: Restraint
+        self, block: str, statistics: SparseStatistics, share: np.ndarray, restraint: Restraint
     ) -> "Sparse":
         sizes, present = (restraint.n * part @ share for part in statistics)
         if block == "sizes":
@@ -149,7 +149,7 @@ class Sparse(NamedTuple):
         sizes, odds = xp.split(step, 2)
         return Sparse(special.softmax(xp.log(self.sizes) + sizes), self.odds * xp.exp(odds))
 
-    def scores(self, statistics: Statistics) -> np.ndarray:
+    def scores(self, statistics: SparseStatistics) -> np.ndarray:
         size, present = statistics
         return xp.vstack([size - self.sizes[:, None], present - _inclusion(self.odds) @ size])
 

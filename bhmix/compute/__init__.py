@@ -1,0 +1,1 @@
+"""How work is run: NumPy or JAX, threads, devices and small matrices. Nothing of the paper."""

@@ -1,0 +1,169 @@
+"""What every estimator takes and returns."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import xarray as xr
+
+from bhmix.inference.em.estimate import FINAL_ROWS, Search
+from bhmix.inference.em.mcem import TOLERANCE, Iteration
+from bhmix.inference.fitted import Model
+from bhmix.inference.samplers import SAMPLERS
+from bhmix.models.basis import Sample
+from bhmix.models.mixing import MIXING_LAWS, MixingLaw, MixingOptions
+from bhmix.models.noise import NOISES, Noise
+from bhmix.models.params import Params
+from bhmix.space.bands import Bands
+
+MOST_VERTICES = 30
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """As `unmix` takes them, with None for what the data are to decide."""
+
+    n_vertices: int | None
+    seed: int
+    alpha: float | None
+    noise: str
+    spread: float | None
+    smoothing: float | None
+    n_basis: int | None
+    n_splines: int | None
+    method: str
+    sampler: str
+    batch_fraction: float | None
+    batch_per: str
+    restarts: int
+    max_iterations: int
+    mixing: str
+    baseline: int | None
+    prior: str  # or "auto"
+    n_clusters: int | None
+    spatial: bool
+
+    @property
+    def plain_prior(self) -> str:
+        """That of the fit which finds the vertices first."""
+        if self.prior in ("normal", "dirichlet"):
+            return self.prior
+        return "dirichlet" if self.prior == "sparse" else MIXING_LAWS[self.mixing].default_prior
+
+    @property
+    def for_mixing(self) -> MixingOptions:
+        return MixingOptions(self.alpha, self.baseline)
+
+
+class TrainingSet(NamedTuple):
+    sample: Sample
+    bands: np.ndarray  # (band,) True for those in use
+    mixing: MixingLaw
+    # All the usable rows block by block, unless the sample holds them.
+    stream: Callable[[], Iterator[np.ndarray]] | None = None
+    recipes: np.ndarray | None = None  # (n, m) of the sample, with NaN where there is none
+
+
+class KnownVertices(NamedTuple):
+    names: list[str]
+    values: np.ndarray  # (j, band) on the bands in use
+
+
+class ClassLibrary(NamedTuple):
+    values: np.ndarray  # (spectrum, band) on the bands in use, and on the data's scale
+    classes: np.ndarray  # (spectrum,)
+    names: list[str]  # of the classes
+    scale: float  # by which it was multiplied
+
+
+@dataclass(frozen=True)
+class UnmixingProblem:
+    """The data, and the parts of the answer that are known, all on the same bands."""
+
+    bands: Bands
+    training: TrainingSet
+    options: FitOptions
+    known: KnownVertices
+    names: list[str]  # of the first vertices
+    library: ClassLibrary | None = None
+    start: Params | np.ndarray | None = None
+    tick: Callable[[], object] = lambda: None
+    selection: dict[str, xr.Dataset] = field(default_factory=dict)  # behind the settled options
+
+    @property
+    def n(self) -> int:
+        return len(self.training.sample.weights)
+
+    @property
+    def m(self) -> int:
+        assert self.options.n_vertices is not None
+        return self.options.n_vertices
+
+    @property
+    def noise(self) -> type[Noise]:
+        return NOISES[self.options.noise]
+
+    @property
+    def mixing(self) -> MixingLaw:
+        return self.training.mixing
+
+    @property
+    def vertex_names(self) -> list[str]:
+        numbered = (f"v{number}" for number in range(len(self.names) + 1, 3 * self.m))
+        return (self.names + [name for name in numbered if name not in self.names])[: self.m]
+
+    def with_options(self, **changes: Any) -> "UnmixingProblem":
+        return replace(self, options=replace(self.options, **changes))
+
+    def search(self, m: int) -> Search:
+        options, rows = self.options, FINAL_ROWS
+        if options.batch_fraction is not None and options.method != "paper":
+            rows = max(
+                math.ceil(options.batch_fraction * self.training.sample.weights.sum()), 10 * m
+            )
+        sampler = SAMPLERS[options.sampler]
+        return Search(
+            m, sampler, options.seed, options.max_iterations, options.restarts, rows, self.tick
+        )
+
+    def settings(self, model: Model) -> dict[str, Any]:
+        """The options, with what any model tells of those that were left open."""
+        params = model.params
+        found = {
+            "alpha": model.encoder.mixing.geometry,
+            "n_basis": self.options.n_basis or len(params.vertices),
+            "known_vertices": self.known.names,
+        }
+        if params.brightness_sd is not None:
+            found["brightness_sd"] = float(params.brightness_sd)
+        return asdict(self.options) | found
+
+
+class FitRecord(NamedTuple):
+    """How the model was found."""
+
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    method: list[str]  # in a few lines, for people
+    n_placed: int  # the first vertices, which were known, and not found from the data's extremes
+    converged: bool
+    doubts: list[str]
+    notes: list[str]
+    history: xr.Dataset
+    selection: dict[str, xr.Dataset]
+
+
+def history_table(history: list[Iteration], tolerance: float = TOLERANCE) -> xr.Dataset:
+    columns = np.reshape(history, (-1, len(Iteration._fields))).T
+    return xr.Dataset(
+        {name: ("iteration", each) for name, each in zip(Iteration._fields, columns, strict=True)},
+        {"iteration": np.arange(len(history)) + 1},
+        {"tolerance": tolerance},
+    )
+
+
+class Estimator(Protocol):
+    def __call__(self, problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
+        """None leaves the problem to the next one."""

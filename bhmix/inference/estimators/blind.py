@@ -1,0 +1,116 @@
+"""Vertices from the data themselves, by Monte Carlo EM. Some may be known, as may a few recipes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bhmix.compute.threads import side_by_side
+from bhmix.inference.checks import alternatives, selection, trust
+from bhmix.inference.checks.spread import choose_spread
+from bhmix.inference.em import paper, start
+from bhmix.inference.em.estimate import Rival
+from bhmix.inference.em.estimate import estimate as run_em
+from bhmix.inference.em.mcem import Run
+from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.estimators import choices, finishing, posing
+from bhmix.inference.estimators.base import FitRecord, UnmixingProblem
+from bhmix.inference.estimators.finishing import ScoreFit
+from bhmix.inference.fitted import Model
+from bhmix.models.encoder import Encoder
+from bhmix.models.params import Parameters, Params, checked_start
+from bhmix.models.priors import IlrNormal
+
+_BALANCED = (
+    "One material fills most observations, so it was weighted to count as one of the others."
+)
+_NOT_CALIBRATED = (
+    "The recipes anchor the fit, but no correlated noise was learned from them and none was left "
+    "out as a test. That needs more different recipes than vertices, with the default noise and no "
+    "smoothing."
+)
+
+
+def _given_start(
+    given: Any, encoder: Encoder, on_scores: ScoreProblem, m: int
+) -> Parameters | None:
+    if given is None:
+        return None
+    k, j = on_scores.known.shape
+    if isinstance(given, Params):
+        params = Parameters.from_public(checked_start(given, k, m), on_scores.noise)
+        params.vertices[:, :j] = on_scores.known
+        return (
+            params if on_scores.prior is IlrNormal else start.complete(on_scores, params.vertices)
+        )
+    if len(given) != m:
+        raise ValueError(f"start must hold {m} curves, one for each vertex, not {len(given)}.")
+    vertices = encoder.components.project(encoder.curves(given)).T
+    return start.complete(on_scores, np.hstack([on_scores.known, vertices[:, j:]]))
+
+
+def _run_paper(
+    problem: UnmixingProblem,
+    encoder: Encoder,
+    on_scores: ScoreProblem,
+    m: int,
+    given: Parameters | None,
+) -> Run:
+    options, components = problem.options, encoder.components
+    origin = components.project(np.zeros(len(components.grid)))
+    params = given or paper.start(m, origin, on_scores.noise)
+    params.vertices[:, : on_scores.known.shape[1]] = on_scores.known
+    return paper.run(
+        on_scores, params, problem.search(m), origin, options.batch_fraction or 1, options.batch_per
+    )
+
+
+def _in_order(params: Parameters, encoder: Encoder, n_known: int) -> Parameters:
+    """Known vertices first, and the others by their centre of mass along the grid."""
+    grid, masses = encoder.components.grid, np.abs(encoder.decode(params.vertices.T))
+    centres = grid.integrate(masses * grid.axis) / grid.integrate(masses)
+    return params.reordered(np.append(np.arange(n_known), n_known + np.argsort(centres[n_known:])))
+
+
+def _estimate_by_em(problem: UnmixingProblem, encoder: Encoder, m: int) -> ScoreFit:
+    options, search, tables, probe = problem.options, problem.search(m), {}, None
+    encoder, on_scores = posing.pose_blind(problem, encoder, m)
+    given = _given_start(problem.start, encoder, on_scores, m)
+    if options.spread is None and on_scores.prior is IlrNormal:
+        spread, probe = choose_spread(on_scores, search, given)
+        on_scores = on_scores._replace(spread=spread)
+    if options.smoothing is None:
+        errors = selection.choose_smoothing(on_scores, search, probe or search.start(on_scores))
+        tables["smoothing"] = choices.smoothing_table(errors)
+        on_scores = on_scores._replace(smoothing=tables["smoothing"].attrs["choice"])
+    rivals: list[Rival] = []
+    if options.method == "paper":
+        run = _run_paper(problem, encoder, on_scores, m, given)
+    else:
+        run, rivals = run_em(on_scores, search, given, probe)
+    if problem.training.recipes is None:
+        run = run._replace(params=_in_order(run.params, encoder, len(problem.known.names)))
+    draws = finishing.draw_ensemble(problem, encoder, on_scores, run.params)
+    notes = [] if problem.training.recipes is None else [_NOT_CALIBRATED]
+    return ScoreFit(encoder, on_scores, run, draws, tables, notes, trust.disagreeing(rivals))
+
+
+def _checked(problem: UnmixingProblem) -> ScoreFit:
+    """With the checks of the model, which need only the data and so run beside EM."""
+    m, sample = problem.m, problem.training.sample
+    weighted, encoder = posing.balanced(problem, m)
+    tasks: list[Callable[[], Any]] = [
+        lambda: finishing.with_prior(weighted, _estimate_by_em(weighted, encoder, m), m),
+        lambda: alternatives.doubts(sample, problem.mixing, m, "alpha" in problem.selection),
+    ]
+    found, (doubts, further) = side_by_side(tasks)
+    if not trust.is_well_placed(found.on_scores, found.run.params):
+        doubts += further
+    notes = found.notes if weighted is problem else [_BALANCED, *found.notes]
+    return found._replace(doubts=[*found.doubts, *doubts], notes=notes)
+
+
+def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
+    posing.check_size(problem, problem.m)
+    found = finishing.while_compiling(problem, lambda: _checked(problem))
+    return finishing.finish(problem, found, problem.options.noise, len(problem.known.names))

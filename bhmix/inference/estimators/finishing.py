@@ -1,0 +1,169 @@
+"""What fits on scores share: the last prior, the estimate's error, and the model they make."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bhmix.compute.devices import seed_words
+from bhmix.inference.checks import ensemble, prior_choice, trust
+from bhmix.inference.checks.ensemble import Ensemble
+from bhmix.inference.em import paper, start, warm_up
+from bhmix.inference.em.estimate import SEARCH_ROWS
+from bhmix.inference.em.mcem import TOLERANCE, Run
+from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.estimators import choices
+from bhmix.inference.estimators.base import FitRecord, UnmixingProblem, history_table
+from bhmix.inference.fitted import Model, VertexModel
+from bhmix.inference.samplers import SAMPLERS
+from bhmix.models.encoder import Encoder
+from bhmix.models.mixing import MixingLaw
+from bhmix.models.mixing.base import fit_seen
+from bhmix.models.params import Parameters
+from bhmix.models.priors import PRIORS, Clusters, Dirichlet, name_of
+from bhmix.models.reduced import free_proportions
+from bhmix.version import versions
+
+
+class ScoreFit(NamedTuple):
+    encoder: Encoder
+    on_scores: ScoreProblem
+    run: Run
+    ensemble: Ensemble
+    tables: dict[str, xr.Dataset]
+    notes: list[str]
+    doubts: list[str]
+
+
+def some_rows(
+    problem: UnmixingProblem, encoder: Encoder, on_scores: ScoreProblem, m: int
+) -> tuple[ScoreProblem, np.ndarray]:
+    """Rows to measure the estimate's error on, and their curves."""
+    rng = np.random.default_rng(problem.options.seed)
+    rows, weights = start.pick_rows(on_scores, 2 * SEARCH_ROWS, m, rng)
+    return on_scores.take(rows, weights), encoder.curves(problem.training.sample.values[rows])
+
+
+def draw_ensemble(
+    problem: UnmixingProblem, encoder: Encoder, on_scores: ScoreProblem, params: Parameters
+) -> Ensemble:
+    some, curves = some_rows(problem, encoder, on_scores, params.vertices.shape[1])
+    seed = seed_words(problem.options.seed)
+    return ensemble.draw(some, params, encoder.components, curves, SAMPLERS["hmc"], seed)
+
+
+def with_prior(problem: UnmixingProblem, found: ScoreFit, m: int) -> ScoreFit:
+    """From the plain prior's fit to that of the prior which was asked for."""
+    name, search, tables = problem.options.prior, problem.search(m), dict(found.tables)
+    on_scores, params = found.on_scores, found.run.params
+    if name == "auto":
+        tables["prior"] = choices.prior_table(
+            verdict := prior_choice.compare(on_scores, params, search)
+        )
+        name = verdict.choice
+    if name == "sparse":
+        on_scores, params, _ = prior_choice.as_sparse(on_scores, params, search)
+    elif name == "mixture":
+        count = problem.options.n_clusters
+        on_scores, params, trials = prior_choice.as_clusters(on_scores, params, search, count)
+        tables |= {} if count else {"n_clusters": choices.clusters_table(trials)}
+    else:
+        return found._replace(tables=tables)
+    run = search.run(search.subsample(on_scores, search.rows), params, prior_choice.STREAM)
+    if isinstance(prior := run.params.prior, Clusters):
+        run = run._replace(params=run.params._replace(prior=prior.heaviest_first()))
+    if on_scores.known.shape[1] == m:  # the vertices keep their error, and their verdict
+        still = np.zeros((len(found.ensemble.steps.shift), run.params.prior.size))
+        draws = found.ensemble._replace(steps=found.ensemble.steps._replace(prior=still))
+        run = run._replace(converged=run.converged and found.run.converged)
+    else:
+        draws = draw_ensemble(problem, found.encoder, on_scores, run.params)
+    return found._replace(run=run.after(found.run), ensemble=draws, tables=tables)
+
+
+def while_compiling(problem: UnmixingProblem, work: Callable[[], ScoreFit]) -> ScoreFit:
+    prior, sampler = PRIORS[problem.options.plain_prior], SAMPLERS[problem.options.sampler]
+    return warm_up.beside(work, problem.n, problem.m, prior, not problem.mixing.is_closed, sampler)
+
+
+def _baselines(problem: UnmixingProblem, found: ScoreFit) -> np.ndarray:
+    """(m, band) what regression gives each vertex of the baselines that the scores leave out."""
+    mixing, params, known = problem.mixing, found.run.params, problem.known.values
+    if not len(mixing.ignored()):
+        return np.zeros((problem.m, len(mixing.grid)))
+    values = problem.training.sample.values
+    proportions = free_proportions(params, found.on_scores.observations.scores)
+    rest = mixing.whole_curves(values) - found.encoder.curves(values)
+    baselines = np.linalg.lstsq(proportions, fit_seen(rest, mixing.ignored(), mixing.grid))[0]
+    baselines[: len(known)] = mixing.whole_curves(known) - found.encoder.curves(known)
+    return baselines
+
+
+def _settings(found: ScoreFit) -> dict[str, Any]:
+    prior = found.run.params.prior
+    settings = {
+        "prior": name_of(prior),
+        "spread": found.on_scores.spread,
+        "smoothing": found.on_scores.smoothing,
+        "n_known_proportions": int(found.on_scores.has_recipe.sum()),
+    }
+    if isinstance(prior, Dirichlet):
+        settings["concentration"] = float(prior.concentration[0])
+    if isinstance(prior, Clusters):
+        settings["n_clusters"] = len(prior.weights)
+    return settings
+
+
+def finish(
+    problem: UnmixingProblem, found: ScoreFit, noise: str, n_placed: int
+) -> tuple[Model, FitRecord]:
+    run, params, names = found.run, found.run.params, problem.vertex_names
+    model = VertexModel(
+        encoder=found.encoder,
+        params=params,
+        ensemble=found.ensemble,
+        names=names,
+        bands=problem.bands,
+        baselines=_baselines(problem, found),
+    )
+    settings = problem.settings(model) | _settings(found)
+    tolerance = paper.TOLERANCE if problem.options.method == "paper" else TOLERANCE
+    return model, FitRecord(
+        settings=settings,
+        versions=versions(),
+        method=describe(
+            model.encoder.mixing, params, settings, noise, run.converged, len(run.history)
+        ),
+        n_placed=n_placed,
+        converged=run.converged,
+        doubts=trust.coinciding(params, names) + found.doubts + trust.wrong_units(params),
+        notes=found.notes,
+        history=history_table(run.history, tolerance),
+        selection=found.tables,
+    )
+
+
+def describe(
+    mixing: MixingLaw,
+    params: Parameters,
+    settings: dict[str, Any],
+    noise: str,
+    converged: bool,
+    iterations: int,
+) -> list[str]:
+    lines = [
+        f"{mixing.describe(params.brightness_sd)}, {noise} noise on {len(params.vertices)} scores, "
+        f"spread {settings['spread']:g}, smoothing {settings['smoothing']:g}"
+    ]
+    prior = f"{settings['prior']} prior"
+    if settings["n_clusters"]:
+        prior += f" with n_clusters {settings['n_clusters']}"
+    if settings["spatial"]:
+        lines.append(f"{prior}, spatial")
+    elif settings["prior"] in ("sparse", "mixture"):
+        lines.append(prior)
+    return [
+        *lines,
+        f"{'converged' if converged else 'NOT converged'} after {iterations} iterations",
+    ]

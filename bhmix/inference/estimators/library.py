@@ -1,0 +1,80 @@
+"""A fit against a library of classes."""
+
+import numpy as np
+
+from bhmix.compute.rows import evenly
+from bhmix.inference.checks.ensemble import Ensemble
+from bhmix.inference.em.scoring import Step
+from bhmix.inference.estimators import variability
+from bhmix.inference.estimators.base import FitRecord, UnmixingProblem, history_table
+from bhmix.inference.fitted import LibraryModel, Model
+from bhmix.models.bundles import DOF
+from bhmix.models.encoder import Encoder
+from bhmix.space.components import Components, decompose
+from bhmix.version import versions
+
+_SCORES = 24  # unless there are many classes
+_ROWS = 256  # to adapt to
+_DRAWS = 200
+_QUIETEST = 1e-3  # noise, as a share of a spectrum's size
+
+
+def _noise(curves: np.ndarray, whole: Components) -> tuple[float, float]:
+    """The data's variance in a direction that the library lacks, and their white noise's norm."""
+    spanned = whole.truncate(min(whole.rank, 2 * _SCORES))
+    size = np.median(whole.grid.integrate(curves**2))
+    misses = curves - spanned.expand(spanned.project(curves))
+    free = len(whole.grid) - len(spanned.curves)
+    variance = np.median(whole.grid.integrate(misses**2)) / max(free, 1)
+    # Second differences see little of a smooth misfit.
+    white = np.median(np.mean(np.diff(misses, 2) ** 2, axis=1)) / 6 * whole.grid.weights.sum()
+    return max(variance, _QUIETEST**2 * size / len(whole.grid)), float(np.sqrt(white))
+
+
+def _ensemble(curves: np.ndarray, classes: np.ndarray, centres: np.ndarray, seed: int) -> Ensemble:
+    """A bootstrap of each class's mean, about `centres`."""
+    rng, draws = np.random.default_rng(seed), []
+    for j, centre in enumerate(centres):
+        own = curves[classes == j] - curves[classes == j].mean(axis=0)
+        draws.append(centre + rng.normal(size=(_DRAWS, len(own))) @ own / max(len(own) - 0.5, 1))
+    none = Step(np.zeros((0, len(centres), len(centres))), np.zeros((0, 0)), *np.zeros((2, 0)))
+    return Ensemble(np.stack(draws, axis=1, dtype="f4"), curves[:0].astype("f4"), none, False)
+
+
+def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
+    library, options, rows = problem.library, problem.options, problem.training.sample.values
+    if library is None:
+        return None
+    m, spectra, grid = problem.m, library.values, problem.mixing.grid
+    mixing = type(problem.mixing).learned(spectra, grid, options.for_mixing)
+    rough = mixing.curves(spectra, None)
+    # Dark spectra shape the basis as much as bright ones.
+    whole = decompose(rough, grid, 1 / grid.integrate(rough**2), closed=False)
+    k = min(options.n_basis or max(_SCORES, 2 * m), whole.rank)
+    leading = max(min(k, len(grid) // 3), 1)
+    encoder = Encoder(problem.training.bands, mixing, whole.truncate(k), leading, None, DOF)
+    curves, seen = encoder.curves(spectra), encoder.curves(rows[evenly(len(rows), _ROWS)])
+    (scores, leftover), (noise, white) = encoder.components.split(curves), _noise(seen, whole)
+    bundles, params = variability.from_library(
+        variability.LibraryScores(scores, library.classes, leftover), noise, options.seed
+    )
+    bundles, params = variability.adapt(
+        bundles, params, encoder.components.project(seen), options.seed
+    )
+    filled = np.where(np.isnan(spectra), curves, mixing.whole_curves(spectra))
+    means = np.array([filled[library.classes == j].mean(axis=0) for j in range(m)])
+    centres = encoder.components.expand(params.vertices.T)
+    model = LibraryModel(
+        encoder=encoder,
+        params=params,
+        ensemble=_ensemble(curves, library.classes, centres, options.seed),
+        names=library.names,
+        bands=problem.bands,
+        baselines=means - centres,
+        bundles=bundles._replace(tolerance=np.array([bundles.tolerance[0], white])),
+    )
+    settings = problem.settings(model) | {"prior": "sparse", "noise": "full", "spread": 0.0}
+    settings |= {"n_basis": k, "known_vertices": library.names, "library_size": len(spectra)}
+    settings |= {"brightness": float(bundles.brightness), "library_scale": library.scale}
+    method = [f"{mixing.describe(params.brightness_sd)}, a library of {len(spectra):,} spectra"]
+    return model, FitRecord(settings, versions(), method, m, True, [], [], history_table([]), {})

@@ -1,0 +1,7 @@
+"""Fitted models, which unmix any new observations: a file for each kind, behind `base.Model`."""
+
+from bhmix.inference.fitted.base import Model
+from bhmix.inference.fitted.library import LibraryModel
+from bhmix.inference.fitted.vertices import VertexModel
+
+MODELS: dict[str, type[Model]] = {"vertices": VertexModel, "library": LibraryModel}

@@ -1,0 +1,138 @@
+"""What the maps, the draws and the storage may ask of a fitted model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bhmix.inference.checks.ensemble import Ensemble
+from bhmix.inference.posterior import messages
+from bhmix.inference.posterior.draws import ChainSettings
+from bhmix.inference.posterior.messages import Lattice
+from bhmix.inference.posterior.summaries import Summary
+from bhmix.inference.samplers import SAMPLERS
+from bhmix.models.encoder import EncodedRows, Encoder
+from bhmix.models.neighbours import Neighbours
+from bhmix.models.params import Parameters
+from bhmix.space.bands import Bands
+
+_DRAWS_AT_ONCE = 20
+
+
+class PosteriorOptions(NamedTuple):
+    """How to sample the posteriors."""
+
+    level: float = 0.9
+    draws: int = 200
+    chains: int = 2
+    sampler: str = "hmc"
+    seed: int = 0
+    vertex_uncertainty: bool | None = None  # None leaves it to the fit
+    device: str | None = None
+    keyed_by_values: bool = False  # a row's random numbers come from its values, not its place
+    size: float = 0  # see `ChainSettings`
+
+    def covering(self, size: float) -> "PosteriorOptions":
+        return self._replace(size=max(self.size, size))
+
+    @property
+    def chain_settings(self) -> ChainSettings:
+        return ChainSettings(SAMPLERS[self.sampler], self.chains, self.draws, self.seed, self.size)
+
+
+class PosteriorDraws(NamedTuple):
+    """Each (chain, draw, n, ...). The last two are made only if they are asked for."""
+
+    proportions: np.ndarray
+    stats: dict[str, np.ndarray]
+    likelihood: Callable[[], np.ndarray]
+    predict: Callable[[np.random.Generator], np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(ABC):
+    """All that is needed to unmix new observations."""
+
+    encoder: Encoder
+    params: Parameters
+    ensemble: Ensemble
+    names: list[str]  # of the vertices
+    bands: Bands  # of the input
+    baselines: np.ndarray  # (m, band) curves: each vertex's usual one, which the scores leave out
+    neighbours: Neighbours | None = None
+
+    # The further fields that are named tuples of arrays, and are saved as such.
+    parts: ClassVar[dict[str, type]] = {"neighbours": Neighbours}
+
+    @property
+    def fields(self) -> dict[str, bool]:
+        """The maps that it adds, and whether each has a value for every vertex."""
+        return self.params.prior.fields
+
+    @abstractmethod
+    def summarise(
+        self,
+        rows: EncodedRows,
+        kept: np.ndarray | slice,
+        lattice: Lattice | None,
+        identifiers: np.ndarray,
+        options: PosteriorOptions,
+    ) -> tuple[Summary, np.ndarray]:
+        """Of the `kept` rows, and their squared misfits. The others are only their neighbours."""
+
+    @abstractmethod
+    def draw(
+        self, rows: EncodedRows, lattice: Lattice | None, options: PosteriorOptions
+    ) -> PosteriorDraws: ...
+
+    @abstractmethod
+    def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
+        """(n,) each one's marginal log-likelihood, and its Monte Carlo variance."""
+
+    @abstractmethod
+    def replicate(self, like: EncodedRows, rng: np.random.Generator) -> np.ndarray:
+        """(n, k) the scores of as many new observations."""
+
+    @property
+    def margin(self) -> int:
+        """How many lines around a block bear on it."""
+        return 0 if self.neighbours is None else messages.margin(len(self.neighbours.shares))
+
+    @property
+    def vertex_curves(self) -> np.ndarray:
+        """(m, band) in the space where they mix linearly."""
+        return self.encoder.components.expand(self.params.vertices.T) + self.baselines
+
+    def mix(self, proportions: np.ndarray) -> np.ndarray:
+        """(..., band) the curves that `proportions` (..., m) give, as users know them."""
+        curves = self.encoder.components.expand(proportions @ self.params.vertices.T)
+        return self.encoder.mixing.restore(curves + proportions @ self.baselines)
+
+    def vertex_quantiles(self, probabilities: list[float]) -> np.ndarray:
+        """(probability, m, band) of the vertices' draws, a few at a time: bands may be many."""
+        count, (m, bands) = len(self.ensemble.weights), self.baselines.shape
+        draws, limits = np.empty((count, bands), "f4"), np.empty((len(probabilities), m, bands))
+        for j, baseline in enumerate(self.baselines):
+            for first in range(0, count, _DRAWS_AT_ONCE):
+                some = slice(first, first + _DRAWS_AT_ONCE)
+                draws[some] = self.encoder.mixing.restore(self.ensemble.curves(j, some) + baseline)
+            limits[:, j] = np.quantile(
+                draws, probabilities, 0, overwrite_input=True, method="weibull"
+            )
+        return limits
+
+    def label_curves(self, curves: np.ndarray, *dims: Any) -> xr.DataArray:
+        """`curves` (..., band) on the bands in use."""
+        grid, units = self.encoder.components.grid, self.bands.units
+        coords: dict[str, Any] = {
+            "band": ("band", grid.points, {"units": units} if units else {}),
+            "weight": ("band", grid.weights, {"scale": grid.scale}),
+        }
+        if self.bands.names:
+            coords["band_name"] = ("band", np.array(self.bands.names)[self.encoder.bands])
+        if "vertex" in dims:
+            coords["vertex"] = self.names
+        return xr.DataArray(curves, coords, (*dims, "band"), attrs={"grid_scale": grid.scale})

@@ -1,0 +1,118 @@
+"""Mixtures of one curve for each vertex, through the reduced density."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from bhmix.compute.devices import seed_words
+from bhmix.compute.threads import by_slices
+from bhmix.inference.checks import misfit
+from bhmix.inference.fitted.base import Model, PosteriorDraws, PosteriorOptions
+from bhmix.inference.posterior import draws, summaries
+from bhmix.inference.posterior.likelihood import marginal_log_likelihood
+from bhmix.inference.posterior.messages import Lattice, with_neighbours
+from bhmix.inference.posterior.summaries import Summary
+from bhmix.models.encoder import EncodedRows
+from bhmix.models.params import Observations, Parameters
+from bhmix.models.reduced import Reduced, likeliest_brightness, log_likelihood, reduce
+
+
+def _reduce_all(params: Parameters, observations: Observations) -> Reduced:
+    """On all cores, in slices that stay in the cache."""
+    if observations.excess is not None:
+        return reduce(params, observations)
+    parts = by_slices(
+        lambda part: reduce(params, observations.take(part)), *observations.scores.shape
+    )
+    own = jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *(part[1:] for part in parts))
+    return Reduced(parts[0].shared, *own)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VertexModel(Model):
+    def _reduce(self, rows: EncodedRows, lattice: Lattice | None = None) -> Reduced:
+        reduced = _reduce_all(self.params, rows.observations)
+        if lattice is None or self.neighbours is None:
+            return reduced
+        return with_neighbours(reduced, self.neighbours, rows.usable, lattice)
+
+    def _variants(self, rows: EncodedRows, nearby: np.ndarray | None) -> list[Reduced]:
+        """The density under each draw of the parameters' error."""
+        variants = [_reduce_all(v, rows.observations) for v in self.ensemble.variants(self.params)]
+        if nearby is None:
+            return variants
+        # The neighbours' proportions move with the vertices too.
+        pairs = zip(variants, self.ensemble.steps.shift, strict=True)
+        return [variant._replace(nearby=nearby + shift.T @ nearby) for variant, shift in pairs]
+
+    def _misfit(self, rows: EncodedRows, amounts: np.ndarray) -> np.ndarray:
+        def work(part: slice) -> np.ndarray:
+            residuals = scores[part] - amounts[part] @ self.params.vertices.T
+            return np.vecdot(residuals, residuals)
+
+        scores = rows.observations.scores
+        return np.concatenate(by_slices(work, *scores.shape)) + rows.leftover
+
+    def _summarise_alike(
+        self,
+        rows: EncodedRows,
+        nearby: np.ndarray | None,
+        identifiers: np.ndarray,
+        options: PosteriorOptions,
+    ) -> tuple[Summary, np.ndarray]:
+        reduced, asked = self._reduce(rows)._replace(nearby=nearby), options.vertex_uncertainty
+        arguments = identifiers.astype(np.uint32), options.chain_settings, options.level
+        summary = summaries.summarise(reduced, *arguments)
+        if self.ensemble.matters if asked is None else asked:
+            summary = summaries.widen(summary, self._variants(rows, nearby), *arguments)
+        amounts = likeliest_brightness(reduced, summary.proportion)[:, None] * summary.proportion
+        return summary, self._misfit(rows, amounts)
+
+    def summarise(
+        self,
+        rows: EncodedRows,
+        kept: np.ndarray | slice,
+        lattice: Lattice | None,
+        identifiers: np.ndarray,
+        options: PosteriorOptions,
+    ) -> tuple[Summary, np.ndarray]:
+        nearby = None if lattice is None else self._reduce(rows, lattice).take(kept).nearby
+        rows = rows.take(kept)
+        excess = rows.observations.excess
+        if excess is None or (has_own := excess.any(axis=(1, 2))).all():
+            return self._summarise_alike(rows, nearby, identifiers, options)
+        # Complete rows keep the shared design, so no result depends on the rest of its block.
+        groups = np.flatnonzero(~has_own), np.flatnonzero(has_own)
+        found = [
+            self._summarise_alike(
+                rows.take(at), None if nearby is None else nearby[..., at], identifiers[at], options
+            )
+            for at in groups
+        ]
+        order = np.argsort(np.concatenate(groups))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
+
+    def draw(
+        self, rows: EncodedRows, lattice: Lattice | None, options: PosteriorOptions
+    ) -> PosteriorDraws:
+        reduced, identifiers = self._reduce(rows, lattice), np.flatnonzero(rows.usable)
+        p, stats = draws.draw(reduced, identifiers.astype(np.uint32), options.chain_settings)
+
+        def for_each_draw(function: Any) -> np.ndarray:
+            return np.array([[function(draw).astype("f4") for draw in chain] for chain in p])
+
+        like = rows.observations.without_excess()
+        return PosteriorDraws(
+            p,
+            stats,
+            lambda: for_each_draw(lambda at: log_likelihood(reduced, at)),
+            lambda rng: for_each_draw(lambda at: misfit.add_noise(self.params, at, like, rng)),
+        )
+
+    def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
+        return marginal_log_likelihood(self.params, rows.observations, seed_words(seed), draws)
+
+    def replicate(self, like: EncodedRows, rng: np.random.Generator) -> np.ndarray:
+        return misfit.replicate(self.params, like.observations.without_excess(), rng)

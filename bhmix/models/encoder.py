@@ -1,0 +1,85 @@
+"""From rows of raw values to the scores that the model describes, and back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bhmix.compute.threads import by_rows, by_slices
+from bhmix.models.mixing.base import MixingLaw, excess_of_gaps, is_usable
+from bhmix.models.noise.base import NoiseScale
+from bhmix.models.params import Observations
+from bhmix.space.components import Components
+
+
+class EncodedRows(NamedTuple):
+    """The usable rows of a block."""
+
+    usable: np.ndarray  # (row of the block,)
+    values: np.ndarray  # (n, band) on the bands in use
+    observations: Observations
+    leftover: np.ndarray  # (n,) their squared norms outside the basis
+
+    def take(self, rows: np.ndarray | slice) -> "EncodedRows":
+        """Some of the usable ones, as a block of their own."""
+        leftover, observations = self.leftover[rows], self.observations.take(rows)
+        return EncodedRows(np.ones(len(leftover), bool), self.values[rows], observations, leftover)
+
+
+class Encoder(NamedTuple):
+    bands: np.ndarray  # (band,) True for those in use
+    mixing: MixingLaw
+    components: Components  # on the bands in use
+    n_leading: int  # the components that the mixtures span
+    noise_scale: NoiseScale | None
+    dof: float
+
+    def usable_rows(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return usable_rows(values, self.bands, self.mixing)
+
+    def curves(self, rows: np.ndarray) -> np.ndarray:
+        """Of usable rows."""
+        return self.mixing.curves(rows, self.components.truncate(self.n_leading))
+
+    def _stretch_leftover(self, curves: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """A filled gap holds no noise, so the bands that were seen stand for all."""
+        leading, weights = self.components.truncate(self.n_leading), self.components.grid.weights
+        fitted = leading.expand(leading.project(curves))
+        return fitted + (curves - fitted) * np.sqrt(weights.sum() / (seen @ weights))[:, None]
+
+    def observe(self, rows: np.ndarray) -> tuple[Observations, np.ndarray]:
+        """Usable rows as scores, and (n,) their squared norms outside the basis."""
+        n, leading = len(rows), self.components.truncate(self.n_leading)
+        scores, (scale, leftover) = np.empty((n, len(self.components.curves))), np.ones((2, n))
+        excess = np.zeros((n, len(leading.curves), len(leading.curves)))
+
+        def work(part: slice) -> bool:
+            curves, missing = self.curves(rows[part]), np.isnan(rows[part])
+            gappy = missing.any(axis=1)
+            if gappy.any():
+                seen = ~missing[gappy]
+                curves[gappy] = self._stretch_leftover(curves[gappy], seen)
+                excess[part][gappy] = excess_of_gaps(seen, leading, self.mixing.free(leading))
+            if self.noise_scale is not None:
+                scale[part] = self.noise_scale(curves)
+            scores[part], leftover[part] = self.components.split(curves)
+            return bool(gappy.any())
+
+        has_gaps = any(by_slices(work, *rows.shape))
+        return Observations(scores, scale, self.dof, excess if has_gaps else None), leftover
+
+    def encode(self, values: np.ndarray) -> EncodedRows:
+        usable, rows = self.usable_rows(values)
+        return EncodedRows(usable, rows, *self.observe(rows))
+
+    def decode(self, scores: np.ndarray) -> np.ndarray:
+        """Scores (..., k) as curves on the bands in use."""
+        return self.mixing.restore(self.components.expand(scores))
+
+
+def usable_rows(
+    values: np.ndarray, bands: np.ndarray, mixing: MixingLaw | type[MixingLaw]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows of `values` can be unmixed, and those rows on the `bands` in use."""
+    values = values if bands.all() else values[:, bands]
+    (usable,) = by_rows(lambda some: (is_usable(some, mixing),), values)
+    return usable, values if usable.all() else values[usable]

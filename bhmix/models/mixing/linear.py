@@ -1,0 +1,88 @@
+"""Values as measured, less a polynomial baseline if one is to be ignored. They mix linearly."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bhmix.models.mixing.base import MixingLaw, MixingOptions, fit_seen
+from bhmix.space.components import Components
+from bhmix.space.grid import Grid
+
+
+@dataclass(frozen=True)
+class Linear(MixingLaw):
+    unit: float  # a typical size of the values, so that no tolerance depends on their units
+    baseline: int | None  # the degree of the polynomial
+
+    is_closed, has_unit, default_prior, quantity = False, True, "dirichlet", "value"
+
+    @staticmethod
+    def check_options(options: MixingOptions) -> None:
+        if options.alpha != 0:
+            raise ValueError(
+                "alpha is the geometry in which shapes mix, and mixing='linear' takes the values "
+                "as they are. Leave alpha out, or use mixing='shape'."
+            )
+
+    @classmethod
+    def learned(cls, values: np.ndarray, grid: Grid, options: MixingOptions) -> Self:
+        baseline = options.baseline
+        if baseline is not None and np.unique(grid.points).size <= baseline + 2:
+            raise ValueError(
+                f"A baseline of degree {baseline} leaves too little of {len(grid)} bands. Lower it."
+            )
+        return cls(grid, float(np.median(np.nanmax(np.abs(values), axis=1))), baseline)
+
+    @property
+    def residual_unit(self) -> float:
+        return self.unit
+
+    def describe(self, brightness_sd: float | None) -> str:
+        less = "" if self.baseline is None else f" less a baseline of degree {self.baseline}"
+        return f"linear mixing{less}, brightness sd {brightness_sd:.2g}"
+
+    @staticmethod
+    def check(values: np.ndarray) -> None:
+        """Any sign will do."""
+
+    @staticmethod
+    def has_signal(values: np.ndarray) -> np.ndarray:
+        # Zero throughout, or one negative value throughout, is how files mark what is empty.
+        highest = np.fmax.reduce(values, axis=1)
+        return (highest > 0) | (highest > np.fmin.reduce(values, axis=1))
+
+    def ignored(self) -> np.ndarray:
+        """(degree + 1, band) orthonormal polynomials."""
+        if self.baseline is None:
+            return super().ignored()
+        axis, root = self.grid.axis, np.sqrt(self.grid.weights)
+        places = np.interp(axis, (axis.min(), axis.max()), (-1, 1))
+        powers = np.polynomial.legendre.legvander(places, self.baseline)
+        return np.linalg.qr(powers * root[:, None])[0].T / root
+
+    def free(self, leading: Components) -> np.ndarray:
+        return self.ignored()
+
+    def whole_curves(self, values: np.ndarray) -> np.ndarray:
+        return values / self.unit
+
+    def curves(self, values: np.ndarray, leading: Components | None) -> np.ndarray:
+        curves, ignored = self.whole_curves(values), self.ignored()
+        rows = np.flatnonzero(np.isnan(curves).any(axis=1))
+        if len(rows):
+            gappy = curves[rows]
+            if leading is None:
+                guess = np.nanmedian(curves, axis=0)
+            else:
+                guess = fit_seen(gappy, np.vstack([ignored, leading.curves]), self.grid)
+            curves[rows] = np.where(np.isnan(gappy), guess, gappy)
+        if len(ignored):
+            curves -= curves @ (ignored * self.grid.weights).T @ ignored
+        return curves
+
+    def score(self, values: np.ndarray, mixtures: np.ndarray, residuals: np.ndarray) -> float:
+        return -float(np.mean(residuals.astype(float) ** 2))
+
+    def restore(self, curves: np.ndarray) -> np.ndarray:
+        return curves * self.unit

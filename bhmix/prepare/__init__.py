@@ -1,0 +1,1 @@
+"""From the user's arguments to one problem: options, inputs, references and recipes."""

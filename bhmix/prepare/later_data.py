@@ -1,0 +1,58 @@
+"""New data, brought to the bands and the unit that a fit was made on."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bhmix.inference.fitted import Model
+from bhmix.io.labels import find_axis
+from bhmix.io.matching import listed
+from bhmix.io.source import Source, open_source
+from bhmix.prepare import references
+
+_SUSPECT_RATIO = 5.0  # a mixture of m peaks is still 1 / √m as large as each
+
+
+def in_fits_unit(model: Model, source: Source, rows: np.ndarray) -> tuple[Source, list[str]]:
+    """Judged by some of its `rows`. Bands that are all fill in those are marked as bad."""
+    encoder = model.encoder
+    usable = references.usable_bands(rows[model.encoder.mixing.has_signal(rows)])
+    is_fill = ~usable & (np.fmax.reduce(rows, initial=-np.inf) < 0)
+    source = source.with_only(~is_fill) if is_fill.any() else source
+    if not encoder.mixing.has_unit:
+        return source, []
+    ratio = references.size_ratio(rows[:, encoder.bands], model.mix(np.eye(len(model.names))))
+    factor = references.factor_for(ratio)
+    notes = references.note_on_factor(factor, "The input")
+    if not 1 / _SUSPECT_RATIO < ratio * factor < _SUSPECT_RATIO:
+        notes.append(
+            f"The input is {ratio * factor:.2g} times as large as the fit's vertices. If it is in "
+            "another unit, convert it, or the proportions will be wrong."
+        )
+    return replace(source, factor=source.factor * factor), notes
+
+
+def open_for(model: Model, data: Any, mask: Any = None) -> tuple[Source, list[str]]:
+    """`data` as a source like the fit's own, and notes. Dask chunks are judged when read."""
+    bands, used, source = model.bands, model.encoder.bands, open_source(data, mask=mask)
+    bins = None if "band" in source.array.coords else find_axis(bands.names)
+    source, notes = references.on_bands(source, bands, "The input")
+    lacking = used & ~source.good_bands
+    if bands.names and not bands.has_grid and lacking.any() and notes:
+        raise ValueError(
+            f"These data lack the band {listed(np.array(bands.names)[lacking].tolist())}, and have "
+            "others that the fit does not. Rename them, or remove the others."
+        )
+    if 2 * lacking.sum() > used.sum():
+        raise ValueError("These data cover under half of the fit's bands. Fit again with them.")
+    notes += references.note_on_lack(bands, lacking, "The input")
+    if bins and bins.widths is not None and len(bins.widths) == len(bands.grid):
+        # Plain values are amounts in the bins, as those of the fit's table were.
+        source = replace(source, array=source.array.assign_coords(bin_width=("band", bins.widths)))
+    if source.array.chunks is not None:
+        return source, notes
+    rows = source.some_rows()
+    source, more = in_fits_unit(model, source, rows)
+    model.encoder.mixing.check(source.factor * rows[:, used & source.good_bands])
+    return source, notes + more

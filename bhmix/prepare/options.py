@@ -1,0 +1,206 @@
+"""The options of a fit, checked once."""
+
+import numbers
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from bhmix.inference.em.clustering import MOST_CLUSTERS
+from bhmix.inference.estimators.base import MOST_VERTICES, FitOptions
+from bhmix.inference.fitted.base import PosteriorOptions
+from bhmix.inference.samplers import SAMPLERS
+from bhmix.models.mixing import MIXING_LAWS, MixingOptions
+from bhmix.models.noise import NOISES
+from bhmix.models.priors import PRIORS
+
+MOST_BASELINE = 10
+MOST_DRAWS = 100_000
+METHODS = ("default", "paper")
+_FOR_A_LIBRARY = ("n_vertices", "seed", "baseline", "n_basis", "mixing")
+
+
+def check_integer(name: str, value: Any, least: int, most: float = float("inf")) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most}, not {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, least: float, most: float, meaning: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        value = repr(value)
+    elif least <= float(value) <= most:
+        return float(value)
+    raise ValueError(f"{name} must be {meaning}, not {value}.")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def check_level(level: Any) -> float:
+    return check_number("level", level, 1e-6, 1 - 1e-6, "between 0 and 1, such as 0.9")
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def check_sampler(sampler: str, prior: str) -> None:
+    if sampler != "hmc" and prior == "sparse":
+        raise ValueError(
+            f"sampler={sampler!r} cannot reach the exact zeros of prior='sparse', which has a "
+            "Gibbs sampler of its own. Leave sampler out."
+        )
+
+
+def _check_prior(prior: Any, n_clusters: Any, mixing: str, sampler: Any, paper: bool) -> str:
+    if prior is None:
+        prior = MIXING_LAWS[mixing].default_prior
+    if check_choice("prior", prior, [*PRIORS, "auto"]) != "normal" and paper:
+        raise ValueError("method='paper' has the paper's ilr-normal prior. Leave one of them out.")
+    if n_clusters is not None and prior != "mixture":
+        raise ValueError("n_clusters counts the clusters of prior='mixture'. Set that, too.")
+    check_sampler(sampler, "sparse" if prior == "auto" else prior)
+    return prior
+
+
+def _check_mixing(mixing: Any, baseline: Any, alpha: Any, paper: bool) -> None:
+    law = MIXING_LAWS[check_choice("mixing", mixing, MIXING_LAWS)]
+    law.check_options(
+        MixingOptions(float(alpha) if isinstance(alpha, numbers.Real) else None, baseline)
+    )
+    if paper and not law.is_closed:
+        raise ValueError(
+            f"method='paper' is for shapes alone. Leave out mixing={mixing!r}, or method."
+        )
+
+
+def options_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a call's arguments that `check_options` takes by keyword."""
+    names = {field.name for field in fields(FitOptions)} - {"n_vertices"}
+    return {name: value for name, value in arguments.items() if name in names}
+
+
+def check_options(
+    n_vertices: Any,
+    *,
+    seed: Any = 0,
+    alpha: Any = 0.0,
+    noise: Any = None,
+    spread: Any = "auto",
+    smoothing: Any = 0.0,
+    n_basis: Any = None,
+    n_splines: Any = None,
+    method: Any = "default",
+    sampler: Any = "hmc",
+    batch_fraction: Any = None,
+    batch_per: Any = "update",
+    restarts: Any = 3,
+    max_iterations: Any = None,
+    mixing: Any = "shape",
+    baseline: Any = None,
+    prior: Any = None,
+    n_clusters: Any = None,
+    spatial: Any = False,
+) -> FitOptions:
+    paper = check_choice("method", method, METHODS) == "paper"
+    _check_mixing(mixing, baseline, alpha, paper)
+    if not isinstance(spatial, bool | np.bool_):
+        raise ValueError(
+            f"spatial must be True or False, not {spatial!r}. Its strength is learned."
+        )
+    n_clusters = None if is_auto(n_clusters) else n_clusters
+    if paper:
+        spread = 1.0 if is_auto(spread) else spread
+        batch_fraction = 0.2 if batch_fraction is None else batch_fraction
+    if noise is None:
+        noise = "full" if paper else "robust"
+    if max_iterations is None:
+        max_iterations = 50 if paper else 300
+    m = None if is_auto(n_vertices) else check_integer("n_vertices", n_vertices, 2)
+    if m is not None and m > MOST_VERTICES:
+        raise ValueError(
+            f"n_vertices must be at most {MOST_VERTICES}, not {m}. Unmix parts of the scene "
+            "apart, or use sparse regression for a whole library."
+        )
+
+    def number_or_auto(name: str, value: Any, most: float, meaning: str) -> float | None:
+        return (
+            None if is_auto(value) else check_number(name, value, 0, most, f"'auto' or {meaning}")
+        )
+
+    if batch_fraction is not None:
+        batch_fraction = check_number("batch_fraction", batch_fraction, 1e-12, 1, "in (0, 1]")
+    return FitOptions(
+        n_vertices=m,
+        seed=check_integer("seed", seed, 0),
+        alpha=number_or_auto("alpha", alpha, 1, "a number from 0 to 1"),
+        noise=check_choice("noise", noise, NOISES),
+        spread=number_or_auto("spread", spread, 1e3, "a number from 0 to 1000"),
+        smoothing=number_or_auto("smoothing", smoothing, 1e300, "a number of at least 0"),
+        n_basis=None if n_basis is None else check_integer("n_basis", n_basis, 1),
+        n_splines=None if n_splines is None else check_integer("n_splines", n_splines, 3),
+        method=method,
+        sampler=check_choice("sampler", sampler, SAMPLERS),
+        batch_fraction=batch_fraction,
+        batch_per=check_choice("batch_per", batch_per, ("update", "iteration")),
+        restarts=check_integer("restarts", restarts, 1),
+        max_iterations=check_integer("max_iterations", max_iterations, 1),
+        mixing=mixing,
+        baseline=None
+        if baseline is None
+        else check_integer("baseline", baseline, 0, MOST_BASELINE),
+        prior=_check_prior(prior, n_clusters, mixing, sampler, paper),
+        n_clusters=None
+        if n_clusters is None
+        else check_integer("n_clusters", n_clusters, 1, MOST_CLUSTERS),
+        spatial=bool(spatial),
+    )
+
+
+def check_for_library(options: FitOptions, **others: Any) -> None:
+    """Options that steer a blind fit have nothing to act on."""
+    defaults = asdict(check_options("auto", mixing=options.mixing))
+    given = [name for name, value in asdict(options).items() if value != defaults[name]]
+    given += [name for name, value in others.items() if value is not None]
+    if refused := [
+        n for n in given if n not in _FOR_A_LIBRARY and (n, options.prior) != ("prior", "sparse")
+    ]:
+        raise ValueError(
+            f"{refused[0]} cannot be used with a library, which has a model of its own: linear "
+            "mixtures of a few classes, each observation alone, with the library's variability as "
+            f"noise. Leave {refused[0]} out, or give the classes' means as known_vertices."
+        )
+
+
+def check_posterior_options(
+    level: Any = 0.9,
+    draws: Any = 200,
+    chains: Any = 2,
+    sampler: Any = "hmc",
+    seed: Any = 0,
+    vertex_uncertainty: Any = None,
+    device: Any = None,
+    summarised: bool = True,
+) -> PosteriorOptions:
+    request = PosteriorOptions(
+        level=check_level(level),
+        draws=check_integer("draws", draws, 8 if summarised else 1),
+        chains=check_integer("chains", chains, 1),
+        sampler=check_choice("sampler", sampler, SAMPLERS),
+        seed=check_integer("seed", seed, 0),
+        vertex_uncertainty=None if vertex_uncertainty is None else bool(vertex_uncertainty),
+        device=device and check_choice("device", device, ("cpu", "gpu")),
+    )
+    if request.draws * request.chains > MOST_DRAWS:
+        raise ValueError(
+            f"The limit is {MOST_DRAWS:,} draws for each observation, over all chains. For more, "
+            "repeat the call with other seeds."
+        )
+    return request

@@ -1,0 +1,170 @@
+"""From what the user gave to a fitted model: the steps that `unmix` and the command line share."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bhmix.alerts import DataWarning, warn
+from bhmix.compute.threads import side_by_side, single_threaded_blas
+from bhmix.inference import estimators
+from bhmix.inference.estimators.base import (
+    MOST_VERTICES,
+    FitOptions,
+    FitRecord,
+    KnownVertices,
+    UnmixingProblem,
+)
+from bhmix.inference.fitted import Model
+from bhmix.io.source import Source
+from bhmix.models.encoder import usable_rows
+from bhmix.models.mixing import MIXING_LAWS
+from bhmix.models.params import Params
+from bhmix.prepare import references, surroundings, training
+from bhmix.prepare.classes import load_library
+from bhmix.prepare.inputs import Inputs, join
+from bhmix.prepare.options import check_choice, check_for_library, check_options
+from bhmix.prepare.recipes import Recipes, count_vertices, load_recipes
+from bhmix.prepare.vertices import load_vertices
+
+MOST_BANDS = 100_000
+
+
+@dataclass(frozen=True)
+class KnownParts:
+    """What is known of the answer, as the user gave it."""
+
+    known_vertices: Any = None
+    known_proportions: Any = None
+    library: Any = None
+    classes: Any = None
+    start: Any = None
+
+
+@dataclass(frozen=True)
+class PreparedFit:
+    source: Source
+    inputs: Inputs  # empty if there is only one
+    given: KnownParts
+    recipes: Recipes | None
+    options: FitOptions
+
+    def _with_a_library(self, rows: np.ndarray) -> tuple[UnmixingProblem, list[str]]:
+        source, options, law = self.source, self.options, MIXING_LAWS[self.options.mixing]
+        library, notes = load_library(self.given.library, self.given.classes, source, rows)
+        m, covered = len(library.names), references.usable_bands(library.values)
+        if options.n_vertices not in (None, m):
+            raise ValueError(
+                f"The library has {m} classes, not {options.n_vertices}. Leave n_vertices out."
+            )
+        if (covered & references.usable_bands(rows)).sum() < 3:
+            raise ValueError(
+                "The library and the data have under 3 bands in common. Check their grids."
+            )
+        collected = training.from_rows(
+            source, np.where(covered, rows, np.nan), law, options.for_mixing
+        )
+        usable, spectra = usable_rows(library.values, collected.bands, law)
+        if not usable.all():
+            raise ValueError(
+                f"Spectrum {usable.argmin() + 1} of the library is empty where the data lie. "
+                "Remove it."
+            )
+        notes += references.note_on_lack(source.bands, ~covered, "The library")
+        none, library = KnownVertices([], spectra[:0]), library._replace(values=spectra)
+        options = replace(options, n_vertices=m)
+        return UnmixingProblem(
+            source.bands, collected, options, none, library.names, library
+        ), notes
+
+    def _with_vertices(self, rows: np.ndarray) -> tuple[UnmixingProblem, list[str]]:
+        source, options, law = self.source, self.options, MIXING_LAWS[self.options.mixing]
+        known, notes, start = KnownVertices([], rows[:0]), list[str](), self.given.start
+        in_use = references.usable_bands(rows)
+        if self.given.known_vertices is not None:
+            known, notes = load_vertices(
+                self.given.known_vertices, source.bands, in_use, law, "known_vertices"
+            )
+            source = source.with_only(~np.isnan(known.values).any(axis=0))
+        if len(known.names) > (options.n_vertices or MOST_VERTICES):
+            raise ValueError(
+                f"There are {len(known.names)} known vertices, but n_vertices is "
+                f"{options.n_vertices} and its limit {MOST_VERTICES}. It counts them too: raise "
+                "it, or pick fewer from the library."
+            )
+        collected = training.collect(source, law, options.for_mixing, options.seed)
+        names = known.names
+        if start is not None and not isinstance(start, Params):
+            start = load_vertices(start, source.bands, collected.bands, law, "start")[0].values[
+                :, collected.bands
+            ]
+        if self.recipes is not None:
+            recipes = self.recipes.led_by(known.names)
+            collected = training.with_recipes(source, collected, recipes.rows, recipes.values)
+            names = recipes.names or names
+        known = known._replace(values=known.values[:, collected.bands])
+        return UnmixingProblem(source.bands, collected, options, known, names, start=start), notes
+
+    def pose(self, tick: Callable[[], object]) -> tuple[UnmixingProblem, list[str]]:
+        """With notes on what was assumed or left out."""
+        rows = self.source.some_rows()
+        posing = self._with_vertices if self.given.library is None else self._with_a_library
+        problem, notes = posing(rows)
+        if dropped := np.count_nonzero(~problem.training.bands):
+            notes.append(
+                f"{dropped} bands were left out: dropped, marked as bad or mostly missing."
+            )
+        for note in notes:
+            warn(note, DataWarning)
+        if self.source.grid.scale == "log":
+            notes.append("The grid is geometric, so densities are integrated on the log scale.")
+        return replace(problem, tick=tick), self.source.notes + notes
+
+    def fit(self, tick: Callable[[], object]) -> tuple[Model, FitRecord]:
+        with single_threaded_blas():
+            problem, notes = self.pose(tick)
+            ((model, record),) = side_by_side([lambda: estimators.estimate(problem)], True)
+            notes += record.notes
+            if self.options.spatial:  # the largest input tells how alike neighbours are
+                scene = max(self.inputs.values() or [self.source], key=lambda source: source.size)
+                law, note = surroundings.learn(scene, model, self.options.seed)
+                model, notes = replace(model, neighbours=law), [*notes, note]
+        return model, record._replace(notes=notes)
+
+    def maps(self, infer: Callable[[Source], Any]) -> xr.Dataset | dict[str, xr.Dataset]:
+        if self.inputs:
+            return {name: infer(source) for name, source in self.inputs.items()}
+        found = infer(self.source)
+        return self.recipes.written_into(found) if self.recipes else found
+
+
+def prepare(
+    data: Source | Inputs, given: KnownParts, n_vertices: Any, asked: Mapping[str, Any]
+) -> PreparedFit:
+    mixing = check_choice("mixing", asked["mixing"], MIXING_LAWS)
+    is_default = mixing == "shape" and asked["alpha"] == 0 and asked.get("method") != "paper"
+    if is_default and given.library is not None:
+        asked = {**asked, "mixing": "linear"}
+    source, inputs = join(data, MIXING_LAWS[asked["mixing"]].has_unit)
+    if len(source.grid) > MOST_BANDS:
+        raise ValueError(
+            f"The data have {len(source.grid):,} bands, and the limit is {MOST_BANDS:,}. Check "
+            "that the bands are on the last axis, or average neighbouring bands."
+        )
+    if given.library is not None:
+        options = check_options("auto" if n_vertices is None else n_vertices, **asked)
+        check_for_library(options, **vars(given) | {"library": None, "classes": None})
+        return PreparedFit(source, inputs, given, None, options)
+    if given.classes is not None:
+        raise ValueError("classes labels the spectra of a library. Give library too.")
+    if inputs and given.known_proportions is not None:
+        raise ValueError(
+            "known_proportions could belong to any of several inputs. Join them into one table."
+        )
+    recipes, source = load_recipes(given.known_proportions, source)
+    options = check_options(count_vertices(n_vertices, recipes), **asked)
+    if recipes is not None and options.method == "paper":
+        raise ValueError("method='paper' has no place for known_proportions. Leave one out.")
+    return PreparedFit(source, inputs, given, recipes, options)

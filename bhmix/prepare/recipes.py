@@ -1,0 +1,192 @@
+"""Proportions that the user knows: checked, and matched with the observations."""
+
+import os
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bhmix.io.matching import as_keys, is_in_order, listed
+from bhmix.io.source import Source, open_source
+from bhmix.io.tables.named import read_named
+
+_ROUNDING = 0.025  # how far a recipe's sum may be from the whole
+
+
+class Recipes(NamedTuple):
+    names: list[str]  # of the vertices; empty if the columns have none
+    rows: np.ndarray  # rising flat indices of the observations
+    values: np.ndarray  # (row, m)
+
+    def led_by(self, known: list[str]) -> "Recipes":
+        """With the columns of the `known` vertices first."""
+        if not self.names or not known:
+            return self
+        if missing := [name for name in known if name not in self.names]:
+            raise ValueError(
+                f"The known vertices {listed(missing)} are no columns of known_proportions, which "
+                f"has {listed(self.names)}. Give them the same names."
+            )
+        names = known + [name for name in self.names if name not in known]
+        return Recipes(names, self.rows, self.values[:, [self.names.index(n) for n in names]])
+
+    def written_into(self, maps: xr.Dataset) -> xr.Dataset:
+        """`maps` with the recipes in place of what was inferred for those observations."""
+        places = np.unravel_index(self.rows, maps["residual"].shape)
+        used = ~np.isnan(maps["residual"].values[places])
+        places = tuple(index[used] for index in places)
+        ordered = self.led_by(maps["vertex"].values.tolist()).values
+        for field in ("proportion", "mode", "lower", "upper"):
+            maps[field].values[places] = ordered[used]
+        maps["sd"].values[places] = 0
+        if "presence" in maps:
+            maps["presence"].values[places] = ordered[used] > 0
+        return maps
+
+
+def _numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    text = frame.astype(object).map(lambda v: v.strip(" %") or None if isinstance(v, str) else v)
+    numbers = text.apply(pd.to_numeric, errors="coerce").astype(float)
+    wrong = np.argwhere((numbers.isna() & text.notna()).to_numpy())
+    if len(wrong):
+        row, column = wrong[0]
+        raise ValueError(
+            f"known_proportions holds {frame.iat[row, column]!r} for '{frame.index[row]}' under "
+            f"'{frame.columns[column]}', which is not a number. Give one column of numbers for "
+            "each vertex, with the samples' names as the index."
+        )
+    return numbers
+
+
+def _match(frame: pd.DataFrame, source: Source) -> np.ndarray:
+    """(n, m) the rows of `frame` in the places of the samples that its index names."""
+    keys, names, values = as_keys(frame.index), source.sample_names, frame.to_numpy()
+    if names is None:
+        names = np.arange(source.size).astype(str)
+    if is_in_order(frame.index, names):
+        return values
+    if unknown := sorted(set(keys) - set(names)):
+        raise ValueError(
+            f"known_proportions names samples that the data do not have: {listed(unknown)}. The "
+            f"data's samples are {listed(names.tolist())}. Correct the names, or remove those rows."
+        )
+    distinct = frame.set_axis(keys).dropna(how="all")
+    distinct = distinct[~distinct.reset_index(allow_duplicates=True).duplicated().to_numpy()]
+    if distinct.index.has_duplicates:
+        repeated = distinct.index[distinct.index.duplicated()].unique().tolist()
+        raise ValueError(f"known_proportions gives {listed(repeated)} two recipes. Keep one.")
+    return distinct.reindex(names).to_numpy()
+
+
+def _own_columns(columns: list[str], source: Source) -> tuple[pd.DataFrame, Source]:
+    """The columns of the data's own table that hold the recipes, and the data without them."""
+    array = source.array
+    bands = list(source.bands.names)
+    labels = [str(n) for n, c in array.coords.items() if c.dims == source.dims and n not in c.dims]
+    if missing := [name for name in columns if name not in bands + labels]:
+        raise ValueError(
+            f"known_proportions is neither a file nor columns of the data: there is no "
+            f"{listed(missing)}. The data's named columns are {listed(labels + bands) or 'none'}."
+        )
+    frame = pd.DataFrame(
+        {
+            name: np.ravel(array[name] if name in labels else array.isel(band=bands.index(name)))
+            for name in columns
+        }
+    )
+    array = array.drop_vars([name for name in columns if name in labels])
+    if not set(columns) & set(bands):
+        return frame, replace(source, array=array)
+    array = array.isel(band=[i for i, name in enumerate(bands) if name not in columns])
+    return frame, open_source(array.assign_coords(band=np.arange(array.sizes["band"])))
+
+
+def _table(given: Any, source: Source) -> tuple[np.ndarray, Any, Source]:
+    """(n, m) values, the columns' labels, and the data without any columns of recipes."""
+    if isinstance(given, str | os.PathLike):
+        given = read_named(given)
+    elif isinstance(given, list | tuple) and given and all(isinstance(c, str) for c in given):
+        frame, source = _own_columns(list(given), source)
+        return _numbers(frame).to_numpy(), frame.columns, source
+    elif isinstance(given, xr.DataArray):
+        last = next((dim for dim in given.dims if dim not in source.dims), given.dims[-1])
+        last = "vertex" if "vertex" in given.dims else last
+        given = given.transpose(*(dim for dim in source.dims if dim in given.dims), ..., last)
+        if given.ndim != 2:
+            own = {dim: source.array[dim] for dim in source.dims if dim in source.array.indexes}
+            given = given.reindex({dim: c for dim, c in own.items() if dim in given.indexes})
+            return _table(given.values, source)[0], given[last].values, source
+        given = given.to_pandas()
+    if isinstance(given, pd.DataFrame):
+        return _match(_numbers(given), source), given.columns, source
+    try:
+        values = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "known_proportions must be an array (..., vertex), a DataFrame, the path of a table, "
+            "or a list of the data's columns."
+        ) from error
+    if values.shape[:-1] != source.shape:
+        raise ValueError(
+            f"known_proportions has the shape {values.shape}, but needs the observations' shape "
+            f"{source.shape} and then the vertices. Use NaN for the unknown ones."
+        )
+    return values.reshape(source.size, -1), [], source
+
+
+def _checked(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Rows of fractions or of percentages, scaled to sum to exactly 1."""
+
+    def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
+        if wrong.any():
+            first = np.array2string(values[wrong][0], precision=4, separator=", ")
+            raise ValueError(
+                f"The known_proportions of {listed(labels[wrong].tolist())} {fault}: the first "
+                f"is {first}. {remedy}"
+            )
+
+    refuse(np.isnan(values).any(axis=1), "are partly missing", "Write 0 for what is absent.")
+    refuse((values < 0).any(axis=1), "are negative", "Correct them, or leave those rows empty.")
+    sums = values.sum(axis=1)
+    whole = 100 if np.median(sums) > 10 else 1
+    refuse(
+        ~(np.abs(sums / whole - 1) <= _ROUNDING),
+        f"do not sum to {'100 (percent)' if whole > 1 else 'one'}",
+        "Give a column for every material, the solvent too, all in fractions or all in percent.",
+    )
+    return values / sums[:, None]
+
+
+def load_recipes(given: Any, source: Source) -> tuple[Recipes | None, Source]:
+    """Also gives the data back, less any columns that held the recipes."""
+    if given is None:
+        return None, source
+    values, columns, source = _table(given, source)
+    names = [] if list(columns) == list(range(len(columns))) else list(map(str, columns))
+    if values.shape[1] < 2 or len(set(names)) < len(names):
+        raise ValueError(
+            "known_proportions needs a column of its own for each of 2 or more vertices."
+        )
+    rows, labels = np.flatnonzero(~np.isnan(values).all(axis=1)), source.sample_names
+    if not len(rows):
+        raise ValueError("known_proportions holds no recipe: all of it is missing. Leave it out.")
+    return Recipes(
+        names, rows, _checked(values[rows], rows if labels is None else labels[rows])
+    ), source
+
+
+def count_vertices(n_vertices: Any, recipes: Recipes | None) -> Any:
+    """`n_vertices` as given, or as the recipes settle it."""
+    if recipes is None:
+        if n_vertices is None:
+            raise ValueError("Give n_vertices (-m): a number, or 'auto'.")
+        return n_vertices
+    m = recipes.values.shape[1]
+    if n_vertices not in (None, "auto", m):
+        raise ValueError(
+            f"n_vertices is {n_vertices!r}, but known_proportions has {m} columns. Leave it "
+            "out, or give a column for each vertex."
+        )
+    return m

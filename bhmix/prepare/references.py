@@ -1,0 +1,180 @@
+"""The one door through which curves reach the bands and the scale of other curves.
+
+Known vertices, libraries, further inputs and later data all pass it. Names match by name, and
+positions by their unit and width. Each step also returns notes on what it did.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from bhmix.compute.rows import evenly
+from bhmix.io import resampling
+from bhmix.io.arrays import band_coords
+from bhmix.io.matching import listed
+from bhmix.io.source import Source, open_source
+from bhmix.space.bands import Bands
+from bhmix.space.grid import pan_size
+
+_SAME_PLACE = 0.1  # of a step between bands: positions are often rounded
+_OTHER_UNIT = 25.0  # snow is 20 times as bright as asphalt
+_MOST_COMPARED = 512
+
+
+def usable_bands(rows: np.ndarray) -> np.ndarray:
+    """(band,) those that most `rows` have. One negative value throughout is an undeclared fill."""
+    mostly_there = 2 * np.isnan(rows).sum(axis=0) <= len(rows)
+    if len(rows) < 2:
+        return mostly_there
+    highest = np.fmax.reduce(rows)
+    is_fill = (highest < 0) & (highest == np.fmin.reduce(rows))
+    return mostly_there if 2 * is_fill.sum() > len(is_fill) else mostly_there & ~is_fill
+
+
+def _picked(source: Source, places: np.ndarray) -> Source:
+    """Its bands at `places`, with bad ones for −1."""
+    if np.array_equal(places, np.arange(len(source.grid))):
+        return source
+    at = np.maximum(places, 0)
+    picked = replace(source, array=source.array.isel(band=at), grid=source.grid.select(at))
+    return picked.with_only(places >= 0)
+
+
+def _same_places(points: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
+    """Where in `points` each of `wanted` is, if they are the same in any order."""
+    if len(points) == len(wanted) + 1 and pan_size(np.append(wanted, 0)) is not None:
+        sieves = np.flatnonzero(points > points.min())  # earlier fits left the pan out
+        return sieves if np.array_equal(points[sieves], wanted) else None
+    if len(points) != len(wanted):
+        return None
+    slack = _SAME_PLACE * resampling.local_spacing(wanted) + 1e-6 * np.abs(wanted)
+    sorted_alike = np.argsort(points, stable=True)[np.argsort(np.argsort(wanted, stable=True))]
+    for places in (np.arange(len(points)), sorted_alike):
+        if (np.abs(points[places] - wanted) <= slack).all():
+            return places
+    return None
+
+
+def _by_position(source: Source, target: Bands, name: str) -> tuple[Source, list[str]]:
+    points, changes = resampling.in_units_of(source.bands, target)
+    if (places := _same_places(points, target.grid.points)) is not None:
+        source = _picked(source, places)
+    else:
+        source = source.with_only(usable_bands(source.some_rows()))
+        source, wanted = resampling.resampled(source, points, target), target.grid.points
+        if source.good_bands.sum() < 2:
+            raise ValueError(
+                f"{name} is on another grid, {points.min():g} to {points.max():g}, with no bands "
+                f"in common with the range {wanted.min():g} to {wanted.max():g}. Check the units."
+            )
+        changes.append(f"resampled ({source.good_bands.sum()} of {len(wanted)} bands in common)")
+    return source, [f"{name} was {', '.join(changes)}."] if changes else []
+
+
+def _with_labels_as_bands(source: Source, wanted: tuple[str, ...]) -> Source:
+    """A column such as "depth" is a label of its own table, but a band if it is wanted as one."""
+    array, names = source.array, list(source.bands.names)
+    labels = [name for name in wanted if name not in names and name in array.coords]
+    if not labels or array.dims[1:] != ("band",):
+        return source
+    values = np.column_stack([array.values, *(array[name].values for name in labels)])
+    coords = {n: c.variable for n, c in array.coords.items() if "band" not in c.dims}
+    array = xr.DataArray(values, coords, array.dims, attrs=array.attrs)
+    return open_source(array.assign_coords(band_name=("band", names + labels)))
+
+
+def _by_name(source: Source, wanted: tuple[str, ...], name: str) -> tuple[Source, list[str]]:
+    source = _with_labels_as_bands(source, wanted)
+    own = source.bands.names
+    if own == wanted:
+        return source, []
+    # Co and CO are two tracers, but where only one spelling is there, it is the same.
+    is_distinct = all(len({n.casefold() for n in each}) == len(set(each)) for each in (own, wanted))
+    keys = [[n.strip().casefold() if is_distinct else n for n in each] for each in (own, wanted)]
+    where = {key: place for place, key in enumerate(keys[0])}
+    places = np.array([where.get(key, -1) for key in keys[1]])
+    if (places < 0).all():  # another scene's bands may be named after it
+        return source, [f"{name} shares no band's name with the others, so the order was kept."]
+    if len(where) < len(own) or len(set(wanted)) < len(wanted):
+        raise ValueError(
+            f"{name} cannot be matched by name, since a band's name is repeated. Rename it, or "
+            "give plain values in the same order."
+        )
+    spare = [own[place] for place in np.setdiff1d(np.arange(len(own)), places)]
+    notes = [f"{name} alone has the bands {listed(spare)}, which were left out."] if spare else []
+    return _picked(source, places), notes
+
+
+def on_bands(source: Source, target: Bands, name: str) -> tuple[Source, list[str]]:
+    """`source` on the `target` bands, with those that it lacks marked as bad."""
+    notes: list[str] = []
+    if source.has_grid and target.has_grid:
+        source, notes = _by_position(source, target, name)
+    elif source.bands.names and target.names:
+        source, notes = _by_name(source, target.names, name)
+    elif (places := _same_places(source.grid.points, target.grid.points)) is not None:
+        source = _picked(source, places)  # numbered bands, as B3, B1, B2
+    if len(source.grid) != len(target.grid):
+        raise ValueError(
+            f"{name} has {len(source.grid)} bands where {len(target.grid)} are needed. Give the "
+            "same bands on the last axis, or give both their positions or names."
+        )
+    array = source.array.drop_vars(["band_name", "fwhm"], errors="ignore")
+    array = array.assign_coords(band_coords(target.grid.points, target.units))
+    if target.names:
+        array = array.assign_coords(band_name=("band", list(target.names)))
+    if target.widths is not None:
+        array = array.assign_coords(fwhm=("band", target.widths))
+    return replace(source, array=array, grid=target.grid, has_grid=target.has_grid), notes
+
+
+def note_on_lack(bands: Bands, is_lacking: np.ndarray, name: str) -> list[str]:
+    if not is_lacking.any():
+        return []
+    if bands.names:
+        return [
+            f"{name} lacks {listed(np.array(bands.names)[is_lacking].tolist())}, so those bands "
+            "were left out."
+        ]
+    return [f"{name} lacks {is_lacking.sum()} of the bands, so those were left out."]
+
+
+def size_ratio(rows: np.ndarray, references: np.ndarray) -> float:
+    """How many times larger `rows` are than the `references` on the same bands.
+
+    Their peaks are compared, and so is each row with the reference most like it in shape. Either
+    can be misled, by a dark tile or by a dark look-alike, so the milder verdict stands.
+    """
+    bands = usable_bands(rows) & usable_bands(references)
+    both = [
+        np.nan_to_num(each[evenly(len(each), _MOST_COMPARED)][:, bands])
+        for each in (rows, references)
+    ]
+    rows, references = (each[each.any(axis=1)] for each in both)
+    if not rows.size or not references.size:
+        return 1.0
+    peaks = [np.quantile(np.abs(each).max(axis=1), 0.9) for each in (rows, references)]
+    lengths = np.linalg.norm(references, axis=1)
+    nearest = (rows @ references.T / lengths).argmax(axis=1)
+    ratios = peaks[0] / peaks[1], np.median(np.linalg.norm(rows, axis=1) / lengths[nearest])
+    return float(np.clip(1, min(ratios), max(ratios)))
+
+
+def factor_for(ratio: float) -> float:
+    """What undoes a unit that makes values `ratio` times as large. Smaller ratios may be real."""
+    if 1 / _OTHER_UNIT < ratio < _OTHER_UNIT:
+        return 1.0
+    # Reflectances run to 1, 100 or 10,000, so a power of 100 gets the benefit of the doubt.
+    exponent = -math.log10(ratio)
+    even = 2 * round(exponent / 2)
+    return 10.0 ** (even if abs(exponent - even) < 0.7 else round(exponent))
+
+
+def note_on_factor(factor: float, name: str) -> list[str]:
+    if factor == 1:
+        return []
+    return [
+        f"{name} seems to be in another unit, and was multiplied by {factor:g} to match the scale."
+    ]

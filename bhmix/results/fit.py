@@ -1,0 +1,360 @@
+"""The result of `unmix`."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bhmix.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
+from bhmix.compute.devices import using
+from bhmix.compute.least_squares import nonnegative_least_squares
+from bhmix.compute.threads import single_threaded_blas
+from bhmix.inference.checks import misfit, trust
+from bhmix.inference.estimators.base import FitRecord
+from bhmix.inference.fitted.base import Model, PosteriorOptions
+from bhmix.io.matching import as_keys, in_order_of
+from bhmix.io.source import Source
+from bhmix.models.encoder import EncodedRows
+from bhmix.models.params import Params
+from bhmix.models.priors import Prior
+from bhmix.models.reduced import free_proportions
+from bhmix.prepare.inputs import named
+from bhmix.prepare.later_data import open_for
+from bhmix.prepare.options import check_integer, check_level, check_posterior_options, check_sampler
+from bhmix.results import arviz_adapter, lazy, maps, preview, storage, tally
+from bhmix.results.maps import Maps
+
+_ROWS_TO_CHECK = 4096
+
+
+class LogLikelihood(NamedTuple):
+    """The marginal log-likelihood of the scores, with the proportions integrated out."""
+
+    total: float
+    standard_error: float  # of the total, from Monte Carlo
+    pointwise: xr.DataArray
+
+
+class Fit:
+    """Vertices, proportions and their uncertainty. `unmix` and `load` make one."""
+
+    def __init__(self, model: Model, record: FitRecord, summaries: Maps) -> None:
+        self._model, self._record, self._summaries = model, record, summaries
+
+    @functools.cached_property
+    def _maps(self) -> xr.Dataset:
+        """Of all the inputs together."""
+        return (
+            maps.pooled(self._summaries) if isinstance(self._summaries, dict) else self._summaries
+        )
+
+    @property
+    def _size(self) -> int:
+        return self._maps["residual"].size
+
+    @property
+    def vertices(self) -> xr.DataArray:
+        """(vertex, band) in the data's units if mixing is linear.
+
+        Shapes are densities, which integrate to 1 with the coordinate "weight".
+        """
+        curves = self._model.mix(np.eye(len(self._model.names)))
+        return self._model.label_curves(curves, "vertex").rename("vertices")
+
+    @property
+    def proportions(self) -> Any:
+        """(..., vertex) posterior means, in the input's shape. A dict, for several inputs."""
+        if isinstance(self._summaries, dict):
+            return {name: each["proportion"] for name, each in self._summaries.items()}
+        return self._summaries["proportion"]
+
+    @property
+    def maps(self) -> Any:
+        """The Dataset that `infer` gives for the fitted data. A dict, for several inputs."""
+        return self._summaries
+
+    @property
+    def params(self) -> Params:
+        """The parameters of the model of the scores that `coefficients` gives."""
+        return self._model.params.public()
+
+    @property
+    def prior(self) -> Prior:
+        """The proportions' fitted law, as a named tuple of arrays. `mixture_model` takes it."""
+        return self._model.params.prior
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options of `unmix`, with the values that were chosen for the automatic ones."""
+        return dict(self._record.settings)
+
+    @property
+    def alpha(self) -> float | None:
+        """The geometry of shapes; None if mixing is linear."""
+        return self._record.settings["alpha"]
+
+    @property
+    def spread(self) -> float:
+        return self._record.settings["spread"]
+
+    @property
+    def dof(self) -> float:
+        """The degrees of freedom of the noise; infinite if it is Gaussian."""
+        return self._model.encoder.dof
+
+    @property
+    def explained_variance(self) -> np.ndarray:
+        """Each principal component's share of the variance."""
+        return self._model.encoder.components.explained_variance
+
+    @property
+    def selection(self) -> dict[str, xr.Dataset]:
+        """The comparison behind each option that the data decided.
+
+        Under "known_proportions" are the errors of leaving out one recipe at a time.
+        """
+        return dict(self._record.selection)
+
+    @property
+    def converged(self) -> bool:
+        return self._record.converged
+
+    @property
+    def history(self) -> xr.Dataset:
+        """By iteration: the change of the vertices, the stopping criterion and the variances."""
+        return self._record.history
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed about the data, replaced or left out."""
+        return self._record.notes + maps.tally_of(self._maps).data_notes()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons not to believe the fit."""
+        return [message for message, _ in self._doubts()]
+
+    def _doubts(self) -> list[tuple[str, type[Warning]]]:
+        doubts = maps.tally_of(self._maps).doubts()
+        if not self.converged:
+            stopped = (
+                f"The fit did not converge in {self.settings['max_iterations']} iterations. Raise "
+                "max_iterations, or try fewer vertices or a larger spread."
+            )
+            doubts.insert(0, (stopped, ConvergenceWarning))
+        names, free = self._model.names, slice(self._record.n_placed, None)
+        p = self._maps["proportion"].values.reshape(-1, len(names))
+        odd = trust.unreached(np.nanmax(p, axis=0)[free], names[free]) + self._record.doubts
+        if names[free]:
+            odd += trust.flat(self._model.params, p[~np.isnan(p[:, 0])])
+        return doubts + [(message, FitWarning) for message in odd]
+
+    def _open(self, data: Any, mask: Any = None) -> Source:
+        source, notes = open_for(self._model, data, mask)
+        for note in notes:
+            warn(note, DataWarning)
+        return source
+
+    def _by_rows(
+        self, data: Any, work: Callable[[EncodedRows], np.ndarray], *dims: str
+    ) -> xr.DataArray:
+        """`work` of the usable rows, block by block, and NaN for the others."""
+        encoder, source = self._model.encoder, self._open(data)
+        parts, counts = [], tally.Tally()
+        for block in source.blocks():
+            rows = encoder.encode(source.load(block))
+            counts = counts.plus(tally.count(rows.usable, rows.values, encoder.mixing))
+            found = work(rows)
+            parts.append(np.full((len(block), *found.shape[1:]), np.nan))
+            parts[-1][rows.usable] = found
+        counts.announce()
+        return source.label(np.concatenate(parts), *dims)
+
+    def _observe(self, source: Source, values: np.ndarray | None = None) -> EncodedRows:
+        encoder = self._model.encoder
+        with single_threaded_blas():
+            rows = encoder.encode(source.load() if values is None else values)
+        tally.count(rows.usable, rows.values, encoder.mixing).announce()
+        if not rows.usable.any():
+            raise ValueError("No observation is usable: all are masked, NaN or zero.")
+        return rows
+
+    def coefficients(self, data: Any) -> xr.DataArray:
+        """(..., score) the centred scores c that `params` describes."""
+        return self._by_rows(data, lambda rows: rows.observations.scores, "score")
+
+    def noise_scale(self, data: Any) -> xr.DataArray:
+        """(...) each observation's noise, as a multiple of the sd that `params.noise_cov` gives."""
+        return self._by_rows(data, lambda rows: rows.observations.without_excess().scale)
+
+    def infer(
+        self,
+        data: Any,
+        level: float = 0.9,
+        *,
+        draws: int = 200,
+        chains: int = 2,
+        sampler: str = "hmc",
+        seed: int = 0,
+        mask: Any = None,
+        vertex_uncertainty: bool | None = None,
+        device: str | None = None,
+        progress: bool = True,
+    ) -> Any:
+        """Posterior summaries for any number of observations on the fit's grid.
+
+        The fields are proportion, mode, sd, lower and upper (..., vertex), and residual, ess and
+        rhat (...). With `vertex_uncertainty`, sd and the `level` interval also allow for the
+        error of the fitted parameters. By default they do wherever that error matters, as it does
+        for small samples. The result is lazy if `data` is backed by Dask, and a dict for a dict.
+        """
+        options = check_posterior_options(
+            level, draws, chains, sampler, seed, vertex_uncertainty, device
+        )
+        check_sampler(sampler, self.settings["prior"])
+        if (inputs := named(data, mask)) is not None:
+            return {name: self._infer(each, options, own, progress) for name, each, own in inputs}
+        return self._infer(data, options, mask, progress)
+
+    def _infer(self, data: Any, options: PosteriorOptions, mask: Any, progress: bool) -> xr.Dataset:
+        source, options = self._open(data, mask), options.covering(self._size)
+        if source.array.chunks is not None:
+            return lazy.infer(self._model, options, source)
+        result = maps.infer(self._model, options, source, progress)
+        maps.tally_of(result).announce()
+        return result
+
+    def sample(
+        self,
+        data: Any,
+        draws: int = 200,
+        chains: int = 2,
+        sampler: str = "hmc",
+        *,
+        seed: int = 0,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+        device: str | None = None,
+    ) -> Any:
+        """Posterior draws of the proportions, for ArviZ: InferenceData (0.x) or DataTree (1.x)."""
+        options = check_posterior_options(
+            0.9, draws, chains, sampler, seed, device=device, summarised=False
+        )
+        check_sampler(sampler, self.settings["prior"])
+        source, options = self._open(data), options.covering(self._size)
+        arviz_adapter.check_size(self._model, options, source.size, posterior_predictive)
+        rows = self._observe(source)
+        with using(device):
+            return arviz_adapter.sample(
+                self._model, options, source, rows, log_likelihood, posterior_predictive
+            )
+
+    def vertex_bands(self, level: float = 0.9) -> xr.Dataset:
+        """Pointwise confidence bands "lower" and "upper" (vertex, band) around `vertices`."""
+        level = check_level(level)
+        lower, upper = self._model.vertex_quantiles([(1 - level) / 2, (1 + level) / 2])
+        centre = self.vertices
+        bands = {"lower": np.minimum(centre, lower), "upper": np.maximum(centre, upper)}
+        return xr.Dataset(bands, attrs={"level": level})
+
+    def log_likelihood(self, data: Any, *, draws: int = 400, seed: int = 0) -> LogLikelihood:
+        """The marginal log-likelihood of fitted or held-out observations' scores."""
+        seed, draws = check_integer("seed", seed, 0), check_integer("draws", draws, 2)
+        rows = self._observe(source := self._open(data))
+        values, variances = self._model.log_marginal(rows, draws, seed)
+        pointwise = np.full(source.size, np.nan)
+        pointwise[rows.usable] = values
+        error = float(np.sqrt(variances.sum()))
+        return LogLikelihood(float(values.sum()), error, source.label(pointwise))
+
+    def abundances(self, data: Any, *, normalize: bool = False) -> xr.DataArray:
+        """(..., vertex) non-negative linear abundances of the vertices, each scaled to a peak of 1.
+
+        They are in the data's own units. With `normalize` they are scaled to sum to 1.
+        """
+        peaked = self.vertices.values
+        peaked /= np.abs(peaked).max(axis=1, keepdims=True)
+        # A baseline is as many further vertices, of either sign.
+        ignored = self._model.encoder.mixing.ignored()
+        spanning, m = np.vstack([peaked, ignored, -ignored]), len(peaked)
+        found = self._by_rows(
+            data, lambda rows: nonnegative_least_squares(spanning, rows.values)[:, :m], "vertex"
+        )
+        if normalize:
+            total = found.sum("vertex")
+            found /= total.where(total > 0)
+        return found.assign_coords(vertex=self._model.names)
+
+    def reconstruct(self, proportions: Any) -> xr.DataArray:
+        """(..., band) the curves that `proportions` (..., vertex) mix. Names match by name."""
+        if isinstance(proportions, xr.DataArray) and "vertex" in proportions.dims:
+            proportions = proportions.transpose(..., "vertex")
+        given = xr.DataArray(proportions)
+        if given.ndim and (labels := given.indexes.get(given.dims[-1])) is not None:
+            places = pd.Series(np.arange(len(labels)), labels)
+            given = given[
+                ..., in_order_of(as_keys(self._model.names), places, "proportions").to_numpy()
+            ]
+        if given.shape[-1:] != (len(self._model.names),):
+            raise ValueError(
+                f"The proportions need {len(self._model.names)} vertices on their last axis."
+            )
+        curves = self._model.mix(given.values)
+        kept = {name: c for name, c in given.coords.items() if given.dims[-1] not in c.dims}
+        return self._model.label_curves(curves, *given.dims[:-1]).assign_coords(kept)
+
+    def predictive_check(self, data: Any, *, seed: int = 0) -> xr.Dataset:
+        """The data beside new data simulated from the fit.
+
+        "observed" and "replicated" hold least-squares proportions, for at most 4,096 of the
+        observations. The attribute "divergence" is near 0 where the model describes the data.
+        """
+        rng = np.random.default_rng(check_integer("seed", seed, 0))
+        source, params = self._open(data), self._model.params
+        rows = self._observe(source, source.some_rows(8 * _ROWS_TO_CHECK))
+        some = rows.take(rng.permutation(len(rows.values))[:_ROWS_TO_CHECK])
+        simulated = np.vstack([self._model.replicate(some, rng) for _ in range(misfit.REPLICATES)])
+        observed, replicated = (
+            free_proportions(params, x) for x in (some.observations.scores, simulated)
+        )
+        return xr.Dataset(
+            {
+                "observed": (("observation", "vertex"), observed),
+                "replicated": (("replicate", "vertex"), replicated),
+            },
+            {"vertex": self._model.names},
+            {"divergence": misfit.divergence(observed, replicated)},
+        )
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the whole fit to one netCDF file, atomically."""
+        storage.save(path, self._model, self._record, self._summaries)
+
+    def _headlines(self) -> list[str]:
+        names = self._model.names
+        means = self._maps["proportion"].mean(self._maps["residual"].dims).values
+        shares = ", ".join(f"{name} {mean:.2f}" for name, mean in zip(names, means, strict=True))
+        return [
+            f"{len(names)} vertices, {self._size:,} observations, "
+            f"{len(self._model.encoder.components.grid)} bands",
+            f"mean proportions: {shares}",
+            *self._record.method,
+        ]
+
+    def __repr__(self) -> str:
+        lines = self._headlines() + [f"note: {note}" for note in self.notes]
+        return "bhmix.Fit: " + "\n  ".join(lines + [f"warning: {w}" for w in self.warnings])
+
+    def _repr_html_(self) -> str:
+        lines = [line for line in repr(self).split("\n  ") if not line.startswith("mean prop")]
+        grid = self._model.encoder.components.grid
+        return preview.html("\n".join(lines), self.vertices, self._maps, grid)
+
+
+def load(path: str | os.PathLike) -> Fit:
+    """A fit that `Fit.save` wrote."""
+    return Fit(*storage.load(path))

@@ -1,0 +1,151 @@
+"""Posterior summaries of a whole scene, block by block."""
+
+import functools
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from bhmix.compute.devices import using
+from bhmix.compute.threads import return_freed_memory, side_by_side, single_threaded_blas
+from bhmix.inference.fitted.base import Model, PosteriorOptions
+from bhmix.inference.posterior import summaries
+from bhmix.inference.posterior.messages import Lattice
+from bhmix.io.source import Source
+from bhmix.prepare import surroundings
+from bhmix.prepare.surroundings import Patch
+from bhmix.results import tally
+from bhmix.results.tally import Tally
+
+_LARGE = 2**16  # observations, from which memory matters
+_BY_VERTEX = ("proportion", "mode", "sd", "lower", "upper")
+_BY_OBSERVATION = ("residual", "ess", "rhat")
+
+Maps = xr.Dataset | dict[str, xr.Dataset]  # by name, for several inputs
+Block = tuple[np.ndarray, Tally]  # the fields side by side (n, width), and the counts
+
+
+def _columns(model: Model) -> dict[str, slice | int]:
+    """Where each field lies in a block's table. The last is one column."""
+    wide = dict.fromkeys(_BY_VERTEX, True) | model.fields
+    columns: dict[str, slice | int] = {}
+    place, m = 0, len(model.names)
+    for name, by_vertex in (wide | dict.fromkeys(_BY_OBSERVATION, False)).items():
+        columns[name] = slice(place, place + m) if by_vertex else place
+        place += m if by_vertex else 1
+    return columns
+
+
+def width(model: Model) -> int:
+    return cast(int, _columns(model)[_BY_OBSERVATION[-1]]) + 1
+
+
+def progress_bar(label: str, shown: bool, total: int | None = None, unit: str = "it") -> Any:
+    """A bar that appears only once the work has lasted a second."""
+    pace = {"delay": 1, "mininterval": 0.5}
+    return tqdm(desc=label, total=total, unit=unit, disable=not shown, leave=False, **pace)
+
+
+def infer_block(
+    model: Model,
+    options: PosteriorOptions,
+    values: np.ndarray,
+    identifiers: np.ndarray,
+    own: np.ndarray | slice = slice(None),
+    lattice: Lattice | None = None,
+) -> Block:
+    """Of the rows `own`. Their random numbers come from their identifiers, not from the block."""
+    mixing, rows = model.encoder.mixing, model.encoder.encode(values)
+    usable = rows.usable[own]
+    kept = slice(None) if lattice is None else (np.cumsum(rows.usable) - 1)[own][usable]
+    counts = tally.count(usable, rows.values[kept], mixing)
+    table = np.full((len(usable), width(model)), np.nan, "f4")
+    if not usable.any():
+        return table, counts
+    if options.keyed_by_values:
+        identifiers = np.array([zlib.crc32(row.tobytes()) for row in values[own]])
+    with using(options.device):
+        summary, misfit = model.summarise(rows, kept, lattice, identifiers[usable], options)
+    residual = mixing.residual_unit * np.sqrt(misfit / mixing.grid.weights.sum())
+    fields = summary._asdict() | summary.more | {"residual": residual}
+    table[usable] = np.column_stack([fields[name] for name in _columns(model)])
+    poor = summaries.mixes_badly(summary.rhat, summary.ess, options.chain_settings)
+    odd = np.count_nonzero(fields.get("unexplained", 0))
+    return table, counts._replace(n_poorly_mixed=int(poor.sum()), n_unexplained=int(odd))
+
+
+def infer_patch(model: Model, options: PosteriorOptions, patch: Patch, block: range) -> Block:
+    identifiers = np.arange(block.start, block.stop)
+    return infer_block(model, options, patch.source.load(), identifiers, *patch[1:])
+
+
+def patches(model: Model, source: Source, blocks: list[range]) -> Iterator[tuple[Patch, range]]:
+    lattice = surroundings.lattice_of(source, model.neighbours)
+    return ((surroundings.patch(source, block, lattice, model.margin), block) for block in blocks)
+
+
+def infer_blocks(
+    model: Model, options: PosteriorOptions, source: Source, blocks: list[range]
+) -> Iterator[tuple[range, Block]]:
+    options = options.covering(source.size)
+    with single_threaded_blas():
+        for patch, block in patches(model, source, blocks):
+            work = functools.partial(infer_patch, model, options, patch, block)
+            yield block, side_by_side([work], in_background=True)[0]
+
+
+def label(
+    model: Model, options: PosteriorOptions, source: Source, table: Any, counts: Tally | None
+) -> xr.Dataset:
+    """`table` (..., width), in the input's shape, as named fields."""
+    fields = {
+        name: ((*source.dims, "vertex") if isinstance(at, slice) else source.dims, table[..., at])
+        for name, at in _columns(model).items()
+    }
+    coords = {f"{name}_" if name in fields else name: c for name, c in source.coords().items()}
+    attrs = {"level": options.level} | source.georeference | (counts._asdict() if counts else {})
+    return xr.Dataset(fields, coords | {"vertex": model.names}, attrs)
+
+
+def assemble(
+    model: Model,
+    options: PosteriorOptions,
+    source: Source,
+    results: Iterable[tuple[range, Block]],
+    progress: bool,
+    allocate: Callable[[tuple[int, int]], np.ndarray] = lambda shape: np.empty(shape, "f4"),
+) -> xr.Dataset:
+    if source.size > _LARGE:  # the fit's threads and the compiler's leave a few hundred MB
+        return_freed_memory()
+    table, total = allocate((source.size, width(model))), Tally()
+    with progress_bar("Sampling", progress, source.size, " observations") as bar:
+        for block, (rows, counts) in results:
+            table[block.start : block.stop], total = rows, total.plus(counts)
+            bar.update(len(block))
+    if source.size > _LARGE:
+        return_freed_memory()
+    return label(model, options, source, table.reshape(*source.shape, -1), total)
+
+
+def infer(model: Model, options: PosteriorOptions, source: Source, progress: bool) -> xr.Dataset:
+    results = infer_blocks(model, options, source, source.blocks())
+    return assemble(model, options, source, results, progress)
+
+
+def tally_of(maps: xr.Dataset) -> Tally:
+    return Tally._make(int(maps.attrs.get(name, 0)) for name in Tally._fields)
+
+
+def pooled(each: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """Several inputs' maps as one table."""
+    first = next(iter(each.values()))
+    total = functools.reduce(Tally.plus, map(tally_of, each.values()))
+    fields = {}
+    for name, field in first.data_vars.items():
+        last = (first.sizes["vertex"],) if "vertex" in field.dims else ()
+        rows = np.concatenate([maps[name].values.reshape(-1, *last) for maps in each.values()])
+        fields[name] = ("sample", "vertex")[: rows.ndim], rows
+    return xr.Dataset(fields, {"vertex": first["vertex"]}, {"level": first.level} | total._asdict())

@@ -1,0 +1,65 @@
+"""Counting what had to be done to the data, and saying so."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bhmix.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
+from bhmix.compute.threads import by_slices
+from bhmix.inference.posterior.summaries import RHAT_LIMIT
+from bhmix.models.mixing import MixingLaw
+
+
+class Tally(NamedTuple):
+    n_observations: int = 0
+    n_left_out: int = 0
+    n_with_gaps: int = 0
+    n_replaced: int = 0  # values
+    n_poorly_mixed: int = 0
+    n_unexplained: int = 0
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally._make(int(a + b) for a, b in zip(self, other, strict=True))
+
+    def data_notes(self) -> list[str]:
+        notes = {
+            "of the observations were masked, empty or missing most of their bands. They were "
+            "left out, and their results are NaN.": self.n_left_out,
+            "of the observations lack some bands, and were unmixed without.": self.n_with_gaps,
+            "zero or negative values were replaced by a small positive floor.": self.n_replaced,
+        }
+        return [f"{count:,} {note}" for note, count in notes.items() if count]
+
+    def doubts(self) -> list[tuple[str, type[Warning]]]:
+        found: list[tuple[str, type[Warning]]] = []
+        if self.n_poorly_mixed:
+            message = (
+                f"{self.n_poorly_mixed:,} of {self.n_observations:,} observations still mix badly "
+                f"(R-hat above {RHAT_LIMIT}, or few effective draws) after longer sampling. Find "
+                "them in 'rhat' and 'ess', and give them more draws."
+            )
+            found.append((message, ConvergenceWarning))
+        if self.n_unexplained:
+            message = (
+                f"The fit cannot explain {self.n_unexplained:,} of {self.n_observations:,} "
+                "observations, so their proportions mean little. Find them in 'unexplained', and "
+                "add the materials that they hold, or check their units."
+            )
+            found.append((message, FitWarning))
+        return found
+
+    def announce(self, where: str = "") -> None:
+        for note in self.data_notes():
+            warn(where + note, DataWarning)
+        for message, category in self.doubts():
+            warn(where + message, category)
+
+
+def count(usable: np.ndarray, values: np.ndarray, mixing: MixingLaw) -> Tally:
+    """`values` are the usable rows."""
+
+    def work(part: slice) -> tuple[int, int]:
+        return int(np.isnan(values[part]).any(axis=1).sum()), mixing.count_replaced(values[part])
+
+    gaps, replaced = np.sum(by_slices(work, *values.shape), axis=0).tolist()
+    return Tally(len(usable), int((~usable).sum()), gaps, replaced)
