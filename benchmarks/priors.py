@@ -163,7 +163,7 @@ def approximation(folder: Path) -> pd.DataFrame:
     )
     fit = unmix(truth.data, 3, known_vertices=truth.vertices, spatial=True)
     tiny, model = truth.data[:6, :6], fit._model
-    scores, scale, dof = model.encoder.encode(tiny.values.reshape(36, -1))[0]
+    scores, scale, dof, _ = model.encoder.encode(tiny.values.reshape(36, -1), {}).observations
 
     def whole() -> None:
         with numpyro.handlers.trace() as sites:

@@ -32,9 +32,11 @@ def unmix(
     n_clusters: int | None = None,
     spatial: bool = False,
     noise: str | None = None,
+    uncertainty: Any = None,
     spread: float | Auto = "auto",
     smoothing: float | Auto = 0.0,
     known_vertices: Any = None,
+    vertex_sd: Any = None,
     known_proportions: Any = None,
     library: Any = None,
     classes: Any = None,
@@ -58,7 +60,7 @@ def unmix(
         data: An array (..., band), a DataFrame with samples in rows, a DataArray or a path. A
             dict of those is several inputs with one set of vertices.
         n_vertices: How many pure shapes there are, known ones included, or "auto". It may be
-            left out with `known_proportions` or `library`.
+            left out with `known_proportions` or `library`, or if `known_vertices` are all of them.
         grid: The bands' positions, or a `bhmix.space.Grid`. By default, the data's own.
         seed: The same seed gives the same result.
         mixing: "shape" normalises each observation, and mixes in the geometry `alpha`. "linear"
@@ -73,11 +75,15 @@ def unmix(
         spatial: Whether neighbours in an image, or along a table, share information.
         noise: "robust" (the default) gives each observation its own scale and heavy tails.
             "isotropic", "diagonal" and "full" are Gaussian, and the same for all observations.
+            "counts" takes the values as counts, and so too known vertices of whole numbers.
+        uncertainty: The sd of each value, as anything that `data` can be; or of each band.
         spread: Presses the proportions toward the faces of the simplex, and so keeps the vertices
             closer to the data. For shapes, it is added to the variances of their coordinates.
         smoothing: The weight of the vertices' roughness, or "auto".
         known_vertices: Vertices to hold fixed, as anything that `data` can be, or as a mapping
             from names to curves. They are resampled if they have a grid of their own.
+        vertex_sd: How much the known vertices vary, or are in error: an sd for each of their
+            values.
         known_proportions: The recipes of some observations, as fractions or percentages: an array
             (..., vertex) with NaN for the others, a DataFrame or a table's path with a row for each
             named sample, or a list of the data's own columns. Columns name the vertices.
@@ -102,8 +108,9 @@ def unmix(
         progress: Whether long work shows a progress bar.
     """
     asked = options_among(locals())
-    given = KnownParts(known_vertices, known_proportions, library, classes, start)
-    prepared = prepare(open_inputs(data, grid, mask, drop_bands), given, n_vertices, asked)
+    given = KnownParts(known_vertices, known_proportions, library, classes, start, vertex_sd)
+    inputs = open_inputs(data, grid, mask, drop_bands, uncertainty)
+    prepared = prepare(inputs, given, n_vertices, asked)
     with using(device), maps.progress_bar("Fitting", progress) as bar:
         model, record = prepared.fit(bar.update)
     options = PosteriorOptions(seed=prepared.options.seed, device=device)

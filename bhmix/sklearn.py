@@ -23,7 +23,8 @@ class Unmixer(TransformerMixin, BaseEstimator):
     """Densities or spectra (sample, band) to proportions (sample, vertex).
 
     The parameters are those of `bhmix.unmix`. After fitting, `fit_` is the `bhmix.Fit` and
-    `components_` holds the vertices.
+    `components_` holds the vertices. `uncertainty` is one sd for each band, since a pipeline splits
+    the rows.
     """
 
     def __init__(
@@ -42,6 +43,8 @@ class Unmixer(TransformerMixin, BaseEstimator):
         smoothing: Any = 0.0,
         n_basis: int | None = None,
         known_vertices: Any = None,
+        vertex_sd: Any = None,
+        uncertainty: Any = None,
         library: Any = None,
         classes: Any = None,
         seed: int = 0,
@@ -59,6 +62,8 @@ class Unmixer(TransformerMixin, BaseEstimator):
         self.smoothing = smoothing
         self.n_basis = n_basis
         self.known_vertices = known_vertices
+        self.vertex_sd = vertex_sd
+        self.uncertainty = uncertainty
         self.library = library
         self.classes = classes
         self.seed = seed
@@ -80,6 +85,11 @@ class Unmixer(TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None, known_proportions: Any = None) -> "Unmixer":
         """`y` is ignored. `known_proportions` has a row for each of `X`, with NaN if unknown."""
         data, options = self._checked(X, reset=True), self.get_params(deep=False)
+        if np.ndim(self.uncertainty) > 1:
+            raise ValueError(
+                "A pipeline splits the rows, so uncertainty must be one sd for each band. For one "
+                "for each value, use bhmix.unmix."
+            )
         if self.library is not None:  # which settles the number
             options["n_vertices"] = None
         if self.prior != "mixture":  # as scikit-learn does with what has no effect
@@ -98,7 +108,7 @@ class Unmixer(TransformerMixin, BaseEstimator):
         # Whatever its size, so that a row's result does not depend on its batch.
         data = self._checked(X)
         options = PosteriorOptions(seed=self.seed, keyed_by_values=True, size=np.inf)
-        return self.fit_._infer(data, options, None, False)
+        return self.fit_._infer(self.fit_._open(data, None, self.uncertainty), options, False)
 
     def transform(self, X: Any) -> np.ndarray:
         """Posterior mean proportions. Unless `spatial`, a row's depend on that row alone."""

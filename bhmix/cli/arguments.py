@@ -8,9 +8,8 @@ from typing import Any
 
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.mixing import MIXING_LAWS
-from bhmix.models.noise import NOISES
 from bhmix.models.priors import PRIORS
-from bhmix.prepare.options import METHODS
+from bhmix.prepare.options import METHODS, NOISE_CHOICES
 from bhmix.version import VERSION
 
 READING = (
@@ -106,6 +105,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_sampling(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("maps").add_argument
+    add(
+        "--uncertainty",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="the sd of each value (one file for each input)",
+    )
     add("--level", type=float, default=0.9, help="of the intervals (0.9)")
     add("--draws", type=int, default=200, help="for each of 2 chains (200)")
     add(
@@ -132,7 +138,7 @@ def _add_model(parser: argparse.ArgumentParser) -> Callable[..., Any]:
         default=0.0,
         help="0 (Bayes Hilbert, the default) to 1 (linear), or auto",
     )
-    add("--noise", choices=tuple(NOISES), help="the noise model (robust)")
+    add("--noise", choices=NOISE_CHOICES, help="the noise model (robust)")
     return add
 
 
@@ -155,7 +161,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--n-vertices",
         type=_or_auto(int),
         metavar="M",
-        help="how many vertices, or auto; not needed with --known-proportions or --library",
+        help="how many vertices, or auto; not needed if they are all known",
     )
     _add_common(unmix)
     _add_reading(unmix)
@@ -180,6 +186,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="weight of the vertices' roughness, or auto (0)",
     )
     add("--known-vertices", type=Path, metavar="FILE", help="a library of vertices to hold fixed")
+    add("--vertex-sd", type=Path, metavar="FILE", help="how much the known vertices vary")
     add(
         "--known-proportions",
         metavar="FILE|COLUMN,...",

@@ -26,6 +26,7 @@ from bhmix.prepare.inputs import Inputs
 from bhmix.prepare.later_data import open_for
 from bhmix.prepare.options import check_integer, check_posterior_options, options_among
 from bhmix.prepare.problem import KnownParts, PreparedFit, prepare
+from bhmix.prepare.uncertainty import with_uncertainty
 from bhmix.results import maps, storage
 from bhmix.results.fit import Fit
 
@@ -67,8 +68,9 @@ def _names(arguments: Namespace) -> list[str]:
 
 
 def _workspace(arguments: Namespace, results: tuple[str, ...]) -> Workspace:
-    kinds = ("file", "fit", "mask", "known_vertices", "library")
+    kinds = ("file", "fit", "mask", "known_vertices", "vertex_sd", "library")
     inputs = [*filter(None, (getattr(arguments, name, None) for name in kinds)), *arguments.more]
+    inputs += getattr(arguments, "uncertainty", None) or []
     inputs += [given] if isinstance(given := _recipes(arguments), Path) else []
     if writing.MAP_FILES[0] in results:
         results += tuple(f"{name}/{file}" for name in _names(arguments) for file in _APPLY_FILES)
@@ -95,8 +97,17 @@ def _read(arguments: Namespace) -> dict[str, xr.DataArray]:
 
 def _open(arguments: Namespace, data: xr.DataArray | None = None) -> Inputs:
     mask, sources = arguments.mask and read_mask(arguments.mask), {}
-    for name, array in ({"": data} if data is not None else _read(arguments)).items():
-        source = sources[name] = open_source(array, None, mask, arguments.drop_bands)
+    arrays = {"": data} if data is not None else _read(arguments)
+    stated = getattr(arguments, "uncertainty", None) or [None] * len(arrays)
+    if len(stated) != len(arrays):
+        raise ValueError(
+            f"Give --uncertainty once for each of the {len(arrays)} inputs, in their order."
+        )
+    for (name, array), path in zip(arrays.items(), stated, strict=True):
+        sd = path and read(path, **{name: getattr(arguments, name) for name in READING})
+        source = sources[name] = with_uncertainty(
+            open_source(array, None, mask, arguments.drop_bands), sd
+        )
         shape = f" ({' x '.join(map(str, source.shape))})" if len(source.shape) > 1 else ""
         print(f"Read {source.size:,} observations{shape} with {len(source.grid)} bands.")
     return sources
@@ -150,7 +161,12 @@ def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = No
     with _workspace(arguments, _UNMIX_FILES) as workspace:
         _posterior_options(arguments)
         given = KnownParts(
-            arguments.known_vertices, _recipes(arguments), arguments.library, arguments.classes
+            arguments.known_vertices,
+            _recipes(arguments),
+            arguments.library,
+            arguments.classes,
+            None,
+            arguments.vertex_sd,
         )
         asked = options_among(vars(arguments))
         opened = _open(arguments, data)
@@ -196,6 +212,8 @@ def apply(arguments: Namespace, words: list[str]) -> None:
     with _workspace(arguments, _APPLY_FILES) as workspace:
         _posterior_options(arguments)
         model, _, _ = storage.load(arguments.fit, with_maps=False)
+        if arguments.uncertainty and not model.takes_uncertainty:
+            raise ValueError("This fit was made without --uncertainty. Fit again, or leave it out.")
         sources = {name: open_for(model, each.array) for name, each in _open(arguments).items()}
         workspace.begin(_identity(arguments))
         for name, (source, notes) in sources.items():

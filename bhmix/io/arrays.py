@@ -5,6 +5,8 @@ band_name   the bands' own labels, if any
 bin_width   present if the values are amounts in bins, and not yet densities
 good_band   False for bands that the file marks as bad
 included    False for observations that are masked
+
+The `COMPANIONS` have an entry for each value.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +21,9 @@ from bhmix.io.labels import find_axis
 
 WAVELENGTH_NAMES = ("wavelength", "wavelengths", "wl", "wvl", "wavenumber", "wavenumbers", "lambda")
 BAND_NAMES = ("band", "bands", "channel", "channels", *WAVELENGTH_NAMES)
+
+# With the names that the model has for them.
+COMPANIONS = {"uncertainty": "sd", "detection_limit": "limit", "bin_count": "counts"}
 
 NO_DATA = -9999  # in the rasters that are written
 

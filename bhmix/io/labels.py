@@ -22,6 +22,14 @@ _ABOVE = re.compile(
 _BELOW = re.compile(rf"(?:<=?|≤|under)\s*(?P<high>{_UNSIGNED}){_UNIT}", re.IGNORECASE)
 _R_NEGATIVE = re.compile(r"X\.(\d+(?:\.\d+)?)")
 _PAN = re.compile(r"(bottom |base )?(pan|receiver|bottom|base|boden|fond|fondo)", re.IGNORECASE)
+# Ensembl, RefSeq, Affymetrix, Illumina, Agilent, and the databases of model organisms.
+_IDENTIFIER = re.compile(
+    r"(ENS[A-Z]*\d{6,}|[NX][MRP]_\d+|ILMN_\d+|cg\d{8}|A_\d+_P\d+|AT[1-5CM]G\d{5}|FB(gn|tr)\d+|"
+    r"WBGene\d+|LOC\d{4,}|(HGNC|MGI):\d+|(?i:otu|asv|gene)[_ ]?\d+)(\.\d+)?|\d+(_[a-z])?_at"
+)
+_ACCESSION = re.compile(
+    r"(?!wl|wn|wv|nm|cm|wave|band|ppm|mz)[a-z]{2,}[_:]?\d{6,}(\.\d+)?", re.IGNORECASE
+)
 _LONGEST_LABEL = 60
 
 
@@ -46,12 +54,17 @@ def _number(text: str) -> float:
     return float(text.replace(",", "."))
 
 
+def is_identifier(text: str) -> bool:
+    """Of a gene, a transcript or a probe."""
+    return bool(_IDENTIFIER.fullmatch(text))
+
+
 def parse_label(label: object) -> Label | None:
     if isinstance(label, int | float | np.number) and not isinstance(label, bool):
         value = float(label)
         return Label("", value, value, "") if np.isfinite(value) else None
     text = str(label).strip().replace("−", "-")
-    if len(text) > _LONGEST_LABEL:
+    if len(text) > _LONGEST_LABEL or is_identifier(text) or _ACCESSION.fullmatch(text):
         return None
     if found := _BELOW.fullmatch(text):
         return Label("", -np.inf, _number(found["high"]), found["unit"])

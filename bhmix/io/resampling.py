@@ -109,4 +109,7 @@ def resampled(source: Source, points: np.ndarray, target: Bands) -> Source:
     array = xr.DataArray(values, coords, (*source.dims, "band"), attrs=source.array.attrs)
     if source.array.chunks is not None:
         array = array.chunk({source.dims[0]: source.array.chunksizes[source.dims[0]]})
-    return Source(array, target.grid, True).with_only(covered)
+    found = Source(array, target.grid, True).with_only(covered)
+    if (sd := source.companions.get("uncertainty")) is None:
+        return found
+    return found.with_companions({"uncertainty": resampled(sd, points, target).array})

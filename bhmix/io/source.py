@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bhmix.compute.rows import evenly
-from bhmix.io.arrays import default_dims, with_note
+from bhmix.io.arrays import COMPANIONS, default_dims, with_note
 from bhmix.io.labelled import standardise
 from bhmix.io.matching import as_keys, in_order_of
 from bhmix.io.reading import read
@@ -58,6 +58,40 @@ class Source:
     @property
     def notes(self) -> list[str]:
         return str(self.array.attrs.get("notes", "")).splitlines()
+
+    @property
+    def exposure(self) -> np.ndarray:
+        """(band,) by which a value is multiplied to give the amount in its bin."""
+        names = ["weight"] if "bin_count" in self.array.coords else []
+        for name in (*names, "bin_width", "exposure"):
+            if name in self.array.coords:
+                return self.array[name].values
+        return np.ones(len(self.grid))
+
+    @property
+    def companions(self) -> dict[str, "Source"]:
+        """What is known of each value, as sources with this one's mask and scale."""
+        names = [name for name in COMPANIONS if name in self.array.coords]
+        bare = self.array.drop_vars(names)
+        return {
+            name: replace(self, array=xr.DataArray(self.array[name].variable, bare.coords))
+            for name in names
+        }
+
+    def with_companions(self, companions: Mapping[str, xr.DataArray]) -> "Source":
+        variables = {name: array.variable for name, array in companions.items()}
+        return replace(self, array=self.array.assign_coords(variables))
+
+    def stated(self, block: range | None = None) -> dict[str, np.ndarray]:
+        """The `companions` of what `load` gives, by the model's names."""
+        return {COMPANIONS[name]: each.load(block) for name, each in self.companions.items()}
+
+    def thinned(self, count: int) -> "Source":
+        """About so many observations, at even steps along each dimension."""
+        step = math.ceil((self.size / count) ** (1 / max(len(self.dims), 1)))
+        return replace(
+            self, array=self.array.isel(dict.fromkeys(self.dims, slice(None, None, step)))
+        )
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -269,16 +303,41 @@ def _own_grid(array: xr.DataArray) -> Any:
     return points
 
 
+def _without_stale_companions(array: xr.DataArray) -> xr.DataArray:
+    """Counts and limits travel through a user's own arithmetic, and then describe other values."""
+    stale = [n for n in COMPANIONS if n in array.coords and set(array[n].dims) != set(array.dims)]
+    for name in {"bin_count", "detection_limit"}.intersection(array.coords).difference(stale):
+        own = array[name].variable
+        if name == "bin_count":
+            ratio = (
+                array.variable
+                * array.coords.get("weight", xr.DataArray(np.nan)).variable
+                / (own + 0.5)
+            )
+            holds = (
+                "weight" in array.coords
+                and not (ratio.std("band") > 1e-6 * ratio.mean("band")).any()
+            )
+        else:
+            holds = not (abs(2 * array.variable / own - 1) > 1e-6).any()
+        if not holds:
+            stale.append(name)
+            array = with_note(
+                array, f"The values no longer agree with their {name}, which was left out."
+            )
+    return array.drop_vars(stale)
+
+
 def open_source(
     data: Any, grid: Any = None, mask: Any = None, drop_bands: Sequence[Any] | None = None
 ) -> Source:
     array = _as_labelled(data)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"The data must be real numbers, not of type {array.dtype}.")
-    if array.size == 0 or array.sizes["band"] < 2:
+    if array.size == 0:
         raise ValueError(
             f"The data have the shape {array.shape}. They need at least one observation, and at "
-            "least 2 bands on their last axis."
+            "least one band on their last axis."
         )
     n_bands, has_grid = array.sizes["band"], grid is not None
     if grid is None and "band" in array.coords:
@@ -288,6 +347,7 @@ def open_source(
         grid = np.where(np.asarray(grid) == 0, pan, grid)
         array = with_note(array, f"The sizes form a series of sieves, so 0 was read as {pan:g}.")
     grid = as_grid(grid, n_bands)
+    array = _without_stale_companions(array)
     if mask is not None:
         array = _with_mask(array, mask)
     if drop_bands is not None and len(drop_bands):

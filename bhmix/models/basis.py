@@ -1,7 +1,6 @@
 """Learning the basis, and the noise scales that weigh it. This is the one place that does."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -36,7 +35,7 @@ class Sample(NamedTuple):
 def narrowed(sample: Sample, mixing: AnyLaw, most: int) -> tuple[Sample, AnyLaw]:
     """Both on at most `most` evenly spaced bands. Averaging bands would change the geometry."""
     bands = evenly(len(mixing.grid), most)
-    narrow = replace(mixing, grid=mixing.grid.select(bands))
+    narrow = mixing.on(bands)
     usable = is_usable(sample.values[:, bands], narrow)
     if 2 * usable.sum() < len(usable):  # so sparse a table needs all its bands
         return sample, mixing

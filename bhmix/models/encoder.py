@@ -1,5 +1,6 @@
 """From rows of raw values to the scores that the model describes, and back."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from bhmix.compute.threads import by_rows, by_slices
 from bhmix.models.mixing.base import MixingLaw, excess_of_gaps, is_usable
 from bhmix.models.noise.base import NoiseScale
+from bhmix.models.noise.variance_law import Stated
 from bhmix.models.params import Observations
 from bhmix.space.components import Components
 
@@ -18,11 +20,13 @@ class EncodedRows(NamedTuple):
     values: np.ndarray  # (n, band) on the bands in use
     observations: Observations
     leftover: np.ndarray  # (n,) their squared norms outside the basis
+    stated: Stated
 
     def take(self, rows: np.ndarray | slice) -> "EncodedRows":
         """Some of the usable ones, as a block of their own."""
         leftover, observations = self.leftover[rows], self.observations.take(rows)
-        return EncodedRows(np.ones(len(leftover), bool), self.values[rows], observations, leftover)
+        usable, stated = np.ones(len(leftover), bool), self.stated.take(rows)
+        return EncodedRows(usable, self.values[rows], observations, leftover, stated)
 
 
 class Encoder(NamedTuple):
@@ -67,9 +71,11 @@ class Encoder(NamedTuple):
         has_gaps = any(by_slices(work, *rows.shape))
         return Observations(scores, scale, self.dof, excess if has_gaps else None), leftover
 
-    def encode(self, values: np.ndarray) -> EncodedRows:
+    def encode(self, values: np.ndarray, stated: Mapping[str, np.ndarray]) -> EncodedRows:
+        """`stated` holds what is known of the values, by the names of `Stated`."""
         usable, rows = self.usable_rows(values)
-        return EncodedRows(usable, rows, *self.observe(rows))
+        known = Stated(**stated).take(np.ix_(usable, self.bands))
+        return EncodedRows(usable, rows, *self.observe(rows), known)
 
     def decode(self, scores: np.ndarray) -> np.ndarray:
         """Scores (..., k) as curves on the bands in use."""

@@ -85,6 +85,12 @@ class Reduced(NamedTuple):
             return proportions @ self.shared.design.T
         return np.einsum("ran,...na->...nr", self.own.design, proportions)
 
+    def pulled(self, residuals: np.ndarray) -> np.ndarray:
+        """(..., n, m) Aᵀ r, for residuals (..., n, r)."""
+        if self.own is None:
+            return residuals @ self.shared.design
+        return np.einsum("ran,...nr->...na", self.own.design, residuals)
+
 
 class Chunk(NamedTuple):
     """The parts of `Reduced` that compiled code needs, for some observations."""
@@ -115,12 +121,12 @@ def least_squares_map(design: np.ndarray, brightness_sd: float | None) -> tuple[
     return unmixer, intercept, xp.einsum("...aa->...a", covariance)
 
 
-def _with_tails(
+def with_tails(
     shared: Shared,
     y: np.ndarray,
     off_plane: np.ndarray,
     log_det: Any,
-    k: int,
+    k: float,
     scale: np.ndarray,
     dof: float,
 ) -> Reduced:
@@ -140,7 +146,7 @@ def _with_tails(
 
 
 def from_gram(
-    shared: Shared, gram: np.ndarray, log_det: np.ndarray, k: int, scale: np.ndarray, dof: float
+    shared: Shared, gram: np.ndarray, log_det: np.ndarray, k: float, scale: np.ndarray, dof: float
 ) -> Reduced:
     """With a design for each observation.
 
@@ -159,7 +165,7 @@ def from_gram(
     off_plane = np.maximum(gram[:, m, m] - (y * y).sum(axis=(1, 2)), 0)
     unmixer, intercept, variance = least_squares_map(design, shared.brightness_sd)
     own = OwnDesign(np.moveaxis(design, 0, -1), (intercept + (unmixer @ y)[..., 0]).T, variance.T)
-    return _with_tails(shared, y[..., 0].T, off_plane, log_det, k, scale, dof)._replace(own=own)
+    return with_tails(shared, y[..., 0].T, off_plane, log_det, k, scale, dof)._replace(own=own)
 
 
 def _gram_with_excess(
@@ -192,7 +198,7 @@ def reduce(params: Parameters, observations: Observations) -> Reduced:
         return from_gram(shared, gram, log_det + gained, k, scale, dof)
     y = plane.T @ white.T
     off_plane = xp.maximum(xp.einsum("nk,nk->n", white, white) - (y * y).sum(axis=0), 0)
-    return _with_tails(shared, y, off_plane, log_det, k, scale, dof)
+    return with_tails(shared, y, off_plane, log_det, k, scale, dof)
 
 
 def likeliest_brightness(reduced: Reduced, proportions: np.ndarray) -> np.ndarray:

@@ -65,7 +65,7 @@ NAMES = ("vertices", *_FIGURES, "check", *(f"choice_{option}" for option in _CHO
 
 def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:
     if isinstance(data, dict):
-        data = join(open_inputs(data), fit._model.encoder.mixing.has_unit)[0].array
+        data = join(open_inputs(data), fit._model.has_unit)[0].array
     png = render(lambda: curves.vertices(fit, data))
     yield Picture("vertices", "Vertices", "The pure shapes that the data are mixed from.", png)
     optional = {name: name in fit._maps for name in ("presence", "cluster", "unexplained")}
@@ -83,7 +83,10 @@ def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:
                 yield Picture(
                     "", f"{title}: {label}", caption, render(functools.partial(draw, maps))
                 )
-    if data is not None:
+    lacks_uncertainty = fit._model.takes_uncertainty and "uncertainty" not in getattr(
+        data, "coords", ()
+    )
+    if data is not None and not lacks_uncertainty:
         caption = "Where the two differ, the model is an approximation, and so are its intervals."
         png = render(lambda: checks.predictive_check(fit, data))
         yield Picture("check", "Predictive check", caption, png)

@@ -76,7 +76,7 @@ def _labels(library: Any, source: Source, classes: Any) -> list[Any]:
 
 
 def load_library(
-    library: Any, classes: Any, data: Source, rows: np.ndarray
+    library: Any, classes: Any, data: Source, rows: np.ndarray, is_scaled: bool
 ) -> tuple[ClassLibrary, list[str]]:
     """On all the bands of the `data`, and on the scale of some of their `rows`; and notes."""
     if isinstance(library, Mapping):
@@ -106,7 +106,7 @@ def load_library(
         )
     matched = [references.on_bands(source, data.bands, "The library") for source in sources]
     values = np.vstack([source.load() for source, _ in matched])
-    scale = references.factor_for(1 / references.size_ratio(rows, values))
+    scale = references.factor_for(1 / references.size_ratio(rows, values)) if is_scaled else 1.0
     notes = list(dict.fromkeys(note for source, each in matched for note in source.notes + each))
     notes += references.note_on_factor(scale, "The library")
     return ClassLibrary(scale * values, codes, names.tolist(), scale), notes

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bhmix.io.arrays import Window, lazy, with_note
+from bhmix.io.arrays import COMPANIONS, Window, lazy, with_note
 from bhmix.io.source import Source, open_source
 from bhmix.prepare import references
+from bhmix.prepare.uncertainty import for_input, with_uncertainty
 
 Inputs = dict[str, Source]
 
@@ -30,7 +31,7 @@ def _on_shared_bands(sources: Inputs, has_unit: bool) -> tuple[Inputs, list[str]
         notes += source.notes + said + references.note_on_factor(factor, label)
         notes += references.note_on_lack(lead.bands, lacking, label)
         matched[name], shared = replace(source, factor=factor), shared & ~lacking
-    if shared.sum() < 2:
+    if not shared.any():
         raise ValueError("The inputs have no bands in common. Check their wavelengths and units.")
     return {name: source.with_only(shared) for name, source in matched.items()}, notes
 
@@ -58,7 +59,15 @@ def join(sources: Source | Inputs, has_unit: bool) -> tuple[Source, Inputs]:
     each = list(sources.values())
     shape = sum(source.size for source in each), len(each[0].grid)
     coords = {n: c.variable for n, c in each[0].array.coords.items() if c.dims == ("band",)}
-    coords.pop("bin_width", None)  # the inputs give densities
+    if "bin_width" in coords:  # the inputs give densities
+        coords["exposure"] = coords.pop("bin_width")
+    for name in COMPANIONS:
+        parts = [source.companions.get(name) for source in each]
+        if name == "detection_limit" and any(parts):
+            parts = [part or replace(s, factor=np.nan) for part, s in zip(parts, each, strict=True)]
+        if all(parts):
+            read = functools.partial(_read_joined, list(filter(None, parts)))
+            coords[name] = xr.Variable(("sample", "band"), lazy(shape, "f8", read))
     values = lazy(shape, "f8", functools.partial(_read_joined, each))
     array = with_note(xr.DataArray(values, coords, ("sample", "band")), *dict.fromkeys(notes))
     return Source(array, each[0].grid, any(source.has_grid for source in each)), sources
@@ -75,17 +84,18 @@ def named(data: Any, mask: Any) -> list[tuple[Any, Any, Any]] | None:
 
 
 def open_inputs(
-    data: Any, grid: Any = None, mask: Any = None, drop_bands: Any = None
+    data: Any, grid: Any = None, mask: Any = None, drop_bands: Any = None, uncertainty: Any = None
 ) -> Source | Inputs:
     """By name, if `data` maps names to inputs."""
     if (inputs := named(data, mask)) is None:
-        return open_source(data, grid, mask, drop_bands)
+        return with_uncertainty(open_source(data, grid, mask, drop_bands), uncertainty)
     if not data or len(set(map(str, data))) < len(data):
         raise ValueError("Give at least one input, and each a name of its own.")
     sources = {}
     for name, each, own in inputs:
         try:
-            sources[str(name)] = open_source(each, grid, own, drop_bands)
+            source = open_source(each, grid, own, drop_bands)
+            sources[str(name)] = with_uncertainty(source, for_input(uncertainty, name))
         except ValueError as error:
             raise ValueError(f"In the input {name!r}: {error}") from error
     return sources

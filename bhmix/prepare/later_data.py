@@ -10,6 +10,7 @@ from bhmix.io.labels import find_axis
 from bhmix.io.matching import listed
 from bhmix.io.source import Source, open_source
 from bhmix.prepare import references
+from bhmix.prepare.uncertainty import with_uncertainty
 
 _SUSPECT_RATIO = 5.0  # a mixture of m peaks is still 1 / √m as large as each
 
@@ -20,7 +21,7 @@ def in_fits_unit(model: Model, source: Source, rows: np.ndarray) -> tuple[Source
     usable = references.usable_bands(rows[model.encoder.mixing.has_signal(rows)])
     is_fill = ~usable & (np.fmax.reduce(rows, initial=-np.inf) < 0)
     source = source.with_only(~is_fill) if is_fill.any() else source
-    if not encoder.mixing.has_unit:
+    if not model.has_unit:
         return source, []
     ratio = references.size_ratio(rows[:, encoder.bands], model.mix(np.eye(len(model.names))))
     factor = references.factor_for(ratio)
@@ -33,9 +34,16 @@ def in_fits_unit(model: Model, source: Source, rows: np.ndarray) -> tuple[Source
     return replace(source, factor=source.factor * factor), notes
 
 
-def open_for(model: Model, data: Any, mask: Any = None) -> tuple[Source, list[str]]:
+def open_for(
+    model: Model, data: Any, mask: Any = None, uncertainty: Any = None
+) -> tuple[Source, list[str]]:
     """`data` as a source like the fit's own, and notes. Dask chunks are judged when read."""
     bands, used, source = model.bands, model.encoder.bands, open_source(data, mask=mask)
+    if uncertainty is not None and not model.takes_uncertainty:
+        raise ValueError(
+            "This fit was made without uncertainty. Fit again with it, or leave it out."
+        )
+    source = with_uncertainty(source, uncertainty)
     bins = None if "band" in source.array.coords else find_axis(bands.names)
     source, notes = references.on_bands(source, bands, "The input")
     lacking = used & ~source.good_bands
@@ -54,5 +62,5 @@ def open_for(model: Model, data: Any, mask: Any = None) -> tuple[Source, list[st
         return source, notes
     rows = source.some_rows()
     source, more = in_fits_unit(model, source, rows)
-    model.encoder.mixing.check(source.factor * rows[:, used & source.good_bands])
+    model.check(source.factor * np.where(source.good_bands, rows, np.nan)[:, used])
     return source, notes + more

@@ -2,13 +2,13 @@
 
 import numbers
 from collections.abc import Collection, Mapping
-from dataclasses import asdict, fields
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from bhmix.inference.em.clustering import MOST_CLUSTERS
-from bhmix.inference.estimators.base import MOST_VERTICES, FitOptions
+from bhmix.inference.estimators.base import MOST_KNOWN, MOST_VERTICES, FitOptions
 from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.mixing import MIXING_LAWS, MixingOptions
@@ -17,6 +17,7 @@ from bhmix.models.priors import PRIORS
 
 MOST_BASELINE = 10
 MOST_DRAWS = 100_000
+NOISE_CHOICES = (*NOISES, "counts")
 METHODS = ("default", "paper")
 _FOR_A_LIBRARY = ("n_vertices", "seed", "baseline", "n_basis", "mixing")
 
@@ -108,7 +109,9 @@ def check_options(
     prior: Any = None,
     n_clusters: Any = None,
     spatial: Any = False,
+    most: int = MOST_VERTICES,
 ) -> FitOptions:
+    left_open = frozenset(n for n, v in {"noise": noise, "prior": prior}.items() if v is None)
     paper = check_choice("method", method, METHODS) == "paper"
     _check_mixing(mixing, baseline, alpha, paper)
     if not isinstance(spatial, bool | np.bool_):
@@ -124,10 +127,11 @@ def check_options(
     if max_iterations is None:
         max_iterations = 50 if paper else 300
     m = None if is_auto(n_vertices) else check_integer("n_vertices", n_vertices, 2)
-    if m is not None and m > MOST_VERTICES:
+    if m is not None and m > most:
         raise ValueError(
-            f"n_vertices must be at most {MOST_VERTICES}, not {m}. Unmix parts of the scene "
-            "apart, or use sparse regression for a whole library."
+            f"n_vertices must be at most {MOST_VERTICES}, or {MOST_KNOWN} if all are known, not "
+            f"{m}. "
+            "Unmix parts of the data apart, or merge vertices that are alike."
         )
 
     def number_or_auto(name: str, value: Any, most: float, meaning: str) -> float | None:
@@ -141,7 +145,7 @@ def check_options(
         n_vertices=m,
         seed=check_integer("seed", seed, 0),
         alpha=number_or_auto("alpha", alpha, 1, "a number from 0 to 1"),
-        noise=check_choice("noise", noise, NOISES),
+        noise=check_choice("noise", noise, NOISE_CHOICES),
         spread=number_or_auto("spread", spread, 1e3, "a number from 0 to 1000"),
         smoothing=number_or_auto("smoothing", smoothing, 1e300, "a number of at least 0"),
         n_basis=None if n_basis is None else check_integer("n_basis", n_basis, 1),
@@ -161,13 +165,14 @@ def check_options(
         if n_clusters is None
         else check_integer("n_clusters", n_clusters, 1, MOST_CLUSTERS),
         spatial=bool(spatial),
+        left_open=left_open,
     )
 
 
 def check_for_library(options: FitOptions, **others: Any) -> None:
     """Options that steer a blind fit have nothing to act on."""
-    defaults = asdict(check_options("auto", mixing=options.mixing))
-    given = [name for name, value in asdict(options).items() if value != defaults[name]]
+    defaults = check_options("auto", mixing=options.mixing).as_settings()
+    given = [name for name, value in options.as_settings().items() if value != defaults[name]]
     given += [name for name, value in others.items() if value is not None]
     if refused := [
         n for n in given if n not in _FOR_A_LIBRARY and (n, options.prior) != ("prior", "sparse")

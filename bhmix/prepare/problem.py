@@ -11,6 +11,7 @@ from bhmix.alerts import DataWarning, warn
 from bhmix.compute.threads import side_by_side, single_threaded_blas
 from bhmix.inference import estimators
 from bhmix.inference.estimators.base import (
+    MOST_KNOWN,
     MOST_VERTICES,
     FitOptions,
     FitRecord,
@@ -25,9 +26,10 @@ from bhmix.models.params import Params
 from bhmix.prepare import references, surroundings, training
 from bhmix.prepare.classes import load_library
 from bhmix.prepare.inputs import Inputs, join
+from bhmix.prepare.noise import with_noise_settled
 from bhmix.prepare.options import check_choice, check_for_library, check_options
 from bhmix.prepare.recipes import Recipes, count_vertices, load_recipes
-from bhmix.prepare.vertices import load_vertices
+from bhmix.prepare.vertices import load_vertices, with_sd
 
 MOST_BANDS = 100_000
 
@@ -41,6 +43,14 @@ class KnownParts:
     library: Any = None
     classes: Any = None
     start: Any = None
+    vertex_sd: Any = None
+
+
+def _takes_library_as_sources(source: Source, inputs: Inputs, options: FitOptions) -> bool:
+    """Replicates of tracers or counts describe a source, where spectra are members to pick from."""
+    is_table = all(len(each.dims) < 2 for each in inputs.values() or [source])
+    is_of_tracers = source.bands.are_named and is_table and options.n_basis is None
+    return is_of_tracers or options.noise == "counts" or bool(source.companions)
 
 
 @dataclass(frozen=True)
@@ -50,33 +60,41 @@ class PreparedFit:
     given: KnownParts
     recipes: Recipes | None
     options: FitOptions
+    all_are_known: bool = False  # the known vertices settle their number
 
     def _with_a_library(self, rows: np.ndarray) -> tuple[UnmixingProblem, list[str]]:
         source, options, law = self.source, self.options, MIXING_LAWS[self.options.mixing]
-        library, notes = load_library(self.given.library, self.given.classes, source, rows)
+        as_sources = _takes_library_as_sources(source, self.inputs, options)
+        library, notes = load_library(
+            self.given.library, self.given.classes, source, rows, options.noise != "counts"
+        )
         m, covered = len(library.names), references.usable_bands(library.values)
         if options.n_vertices not in (None, m):
             raise ValueError(
                 f"The library has {m} classes, not {options.n_vertices}. Leave n_vertices out."
             )
-        if (covered & references.usable_bands(rows)).sum() < 3:
+        if (covered & references.usable_bands(rows)).sum() < (1 if as_sources else 3):
             raise ValueError(
                 "The library and the data have under 3 bands in common. Check their grids."
             )
-        collected = training.from_rows(
-            source, np.where(covered, rows, np.nan), law, options.for_mixing
-        )
+        notes += references.note_on_lack(source.bands, ~covered, "The library")
+        if as_sources:
+            collected = training.collect(
+                source.with_only(covered), law, options.for_mixing, options.seed
+            )
+        else:
+            rows = np.where(covered, rows, np.nan)
+            collected = training.from_rows(source, rows, law, options.for_mixing)
         usable, spectra = usable_rows(library.values, collected.bands, law)
         if not usable.all():
             raise ValueError(
                 f"Spectrum {usable.argmin() + 1} of the library is empty where the data lie. "
                 "Remove it."
             )
-        notes += references.note_on_lack(source.bands, ~covered, "The library")
-        none, library = KnownVertices([], spectra[:0]), library._replace(values=spectra)
-        options = replace(options, n_vertices=m)
+        library, options = library._replace(values=spectra), replace(options, n_vertices=m)
+        known = library.as_sources() if as_sources else KnownVertices([], spectra[:0])
         return UnmixingProblem(
-            source.bands, collected, options, none, library.names, library
+            source.bands, collected, options, known, library.names, library
         ), notes
 
     def _with_vertices(self, rows: np.ndarray) -> tuple[UnmixingProblem, list[str]]:
@@ -88,6 +106,15 @@ class PreparedFit:
                 self.given.known_vertices, source.bands, in_use, law, "known_vertices"
             )
             source = source.with_only(~np.isnan(known.values).any(axis=0))
+        if self.given.vertex_sd is not None:
+            known = with_sd(known, self.given.vertex_sd, source.bands, in_use)
+        if self.all_are_known:
+            if not 2 <= len(known.names) <= MOST_KNOWN:
+                raise ValueError(
+                    f"Without n_vertices, known_vertices must hold 2 to {MOST_KNOWN} vertices, not "
+                    f"{len(known.names)}. Give n_vertices too, or give other vertices."
+                )
+            options = replace(options, n_vertices=len(known.names))
         if len(known.names) > (options.n_vertices or MOST_VERTICES):
             raise ValueError(
                 f"There are {len(known.names)} known vertices, but n_vertices is "
@@ -104,7 +131,7 @@ class PreparedFit:
             recipes = self.recipes.led_by(known.names)
             collected = training.with_recipes(source, collected, recipes.rows, recipes.values)
             names = recipes.names or names
-        known = known._replace(values=known.values[:, collected.bands])
+        known = known.on(collected.bands)
         return UnmixingProblem(source.bands, collected, options, known, names, start=start), notes
 
     def pose(self, tick: Callable[[], object]) -> tuple[UnmixingProblem, list[str]]:
@@ -116,6 +143,11 @@ class PreparedFit:
             notes.append(
                 f"{dropped} bands were left out: dropped, marked as bad or mostly missing."
             )
+        problem, said = with_noise_settled(problem)
+        notes += said
+        if problem.has_bands_in_own_units:
+            mixing = problem.mixing.for_named_bands(problem.training.sample.values)
+            problem = replace(problem, training=problem.training._replace(mixing=mixing))
         for note in notes:
             warn(note, DataWarning)
         if self.source.grid.scale == "log":
@@ -147,15 +179,23 @@ def prepare(
     is_default = mixing == "shape" and asked["alpha"] == 0 and asked.get("method") != "paper"
     if is_default and given.library is not None:
         asked = {**asked, "mixing": "linear"}
-    source, inputs = join(data, MIXING_LAWS[asked["mixing"]].has_unit)
+    has_unit = MIXING_LAWS[asked["mixing"]].has_unit and asked.get("noise") != "counts"
+    source, inputs = join(data, has_unit)
     if len(source.grid) > MOST_BANDS:
         raise ValueError(
             f"The data have {len(source.grid):,} bands, and the limit is {MOST_BANDS:,}. Check "
             "that the bands are on the last axis, or average neighbouring bands."
         )
+    if given.vertex_sd is not None and given.known_vertices is None:
+        raise ValueError("vertex_sd is the spread of known_vertices. Give those too.")
     if given.library is not None:
         options = check_options("auto" if n_vertices is None else n_vertices, **asked)
-        check_for_library(options, **vars(given) | {"library": None, "classes": None})
+        others = vars(given) | {"library": None, "classes": None}
+        if _takes_library_as_sources(source, inputs, options):
+            plain = check_options("auto", mixing=options.mixing)
+            check_for_library(plain, **others)
+        else:
+            check_for_library(options, **others)
         return PreparedFit(source, inputs, given, None, options)
     if given.classes is not None:
         raise ValueError("classes labels the spectra of a library. Give library too.")
@@ -164,7 +204,10 @@ def prepare(
             "known_proportions could belong to any of several inputs. Join them into one table."
         )
     recipes, source = load_recipes(given.known_proportions, source)
-    options = check_options(count_vertices(n_vertices, recipes), **asked)
+    has_known = given.known_vertices is not None
+    m = count_vertices(n_vertices, recipes, has_known)
+    most = MOST_KNOWN if has_known else MOST_VERTICES
+    options = check_options("auto" if m is None else m, **asked, most=most)
     if recipes is not None and options.method == "paper":
         raise ValueError("method='paper' has no place for known_proportions. Leave one out.")
-    return PreparedFit(source, inputs, given, recipes, options)
+    return PreparedFit(source, inputs, given, recipes, options, m is None)

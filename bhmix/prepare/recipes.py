@@ -177,11 +177,11 @@ def load_recipes(given: Any, source: Source) -> tuple[Recipes | None, Source]:
     ), source
 
 
-def count_vertices(n_vertices: Any, recipes: Recipes | None) -> Any:
+def count_vertices(n_vertices: Any, recipes: Recipes | None, has_known: bool) -> Any:
     """`n_vertices` as given, or as the recipes settle it."""
     if recipes is None:
-        if n_vertices is None:
-            raise ValueError("Give n_vertices (-m): a number, or 'auto'.")
+        if n_vertices is None and not has_known:
+            raise ValueError("Give n_vertices (-m): a number, or 'auto'. Or give known_vertices.")
         return n_vertices
     m = recipes.values.shape[1]
     if n_vertices not in (None, "auto", m):

@@ -82,6 +82,11 @@ def _with_labels_as_bands(source: Source, wanted: tuple[str, ...]) -> Source:
     values = np.column_stack([array.values, *(array[name].values for name in labels)])
     coords = {n: c.variable for n, c in array.coords.items() if "band" not in c.dims}
     array = xr.DataArray(values, coords, array.dims, attrs=array.attrs)
+    if "detection_limit" in source.array.coords:
+        limit = np.pad(
+            source.array["detection_limit"], ((0, 0), (0, len(labels))), constant_values=np.nan
+        )
+        array = array.assign_coords(detection_limit=(array.dims, limit))
     return open_source(array.assign_coords(band_name=("band", names + labels)))
 
 

@@ -4,19 +4,18 @@ import contextlib
 import math
 import re
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from bhmix.alerts import DataWarning, warn
 from bhmix.inference.em import likeness
-from bhmix.inference.fitted import Model
+from bhmix.inference.fitted import Model, VertexModel
 from bhmix.inference.posterior import messages
 from bhmix.inference.posterior.messages import Field, Lattice
 from bhmix.io.source import Source
 from bhmix.models.neighbours import Neighbours
-from bhmix.models.reduced import reduce
 
 _ALONG = re.compile(
     r"(depth|time|date|datetime|age|year|distance|position)(\W.*|_.*)?", re.IGNORECASE
@@ -119,9 +118,12 @@ def learn(source: Source, model: Model, seed: int) -> tuple[Neighbours, str]:
     strips = source.blocks(max(lines * math.prod(source.shape[1:]), _ENOUGH // 4))
     for index in np.random.default_rng(seed).permutation(len(strips)):
         part, _, around = patch(source, strips[index], lattice, 1)
-        usable, _, observations, _ = model.encoder.encode(part.load())
+        rows = model.encoder.encode(part.load(), part.stated())
+        usable, observations = rows.usable, rows.observations
         if usable.any() and around is not None:
-            fields.append(messages.lay_out(reduce(model.params, observations), usable, around)[1])
+            fields.append(
+                messages.lay_out(cast(VertexModel, model).reduce(rows), usable, around)[1]
+            )
             sums += likeness.noise_sums(model.params, observations, usable, around)
         if (count := count + usable.sum()) >= _ENOUGH:
             break

@@ -12,6 +12,7 @@ from bhmix.models.basis import Sample
 from bhmix.models.encoder import usable_rows
 from bhmix.models.mixing import MixingLaw, MixingOptions
 from bhmix.models.noise import Isotropic
+from bhmix.models.noise.variance_law import Stated
 from bhmix.prepare.references import usable_bands
 
 _MOST_ROWS = 2**15
@@ -42,7 +43,11 @@ class _Reservoir:
 
 
 def from_rows(
-    source: Source, values: np.ndarray, law: type[MixingLaw], options: MixingOptions
+    source: Source,
+    values: np.ndarray,
+    law: type[MixingLaw],
+    options: MixingOptions,
+    stated: dict[str, np.ndarray] | None = None,
 ) -> TrainingSet:
     filled = values[law.has_signal(values)]
     if not len(filled):
@@ -50,11 +55,14 @@ def from_rows(
         raise ValueError("No observation has a positive value: all are masked, NaN or zero.")
     bands = usable_bands(filled)
     law.check(values if bands.all() else values[:, bands])
-    if np.unique(source.grid.points[bands]).size < 2:
+    if np.unique(source.grid.points[bands]).size < 1 + law.is_closed:
         raise ValueError("Fewer than 2 bands are left: the others are dropped or mostly missing.")
-    _, rows = usable_rows(values, bands, law)
+    usable, rows = usable_rows(values, bands, law)
     mixing = law.learned(rows, source.grid.select(bands), options)
-    return TrainingSet(Sample(rows, np.ones(len(rows))), bands, mixing)
+    known = Stated(**stated or {}).take(np.ix_(usable, bands))
+    return TrainingSet(
+        Sample(rows, np.ones(len(rows))), bands, mixing, source.exposure[bands], known
+    )
 
 
 def stream(source: Source, training: TrainingSet) -> Iterator[np.ndarray]:
@@ -69,8 +77,10 @@ def _most_rows(source: Source) -> int:
 
 def collect(source: Source, law: type[MixingLaw], options: MixingOptions, seed: int) -> TrainingSet:
     n_bands = len(source.grid)
-    if source.size <= _most_rows(source):
-        return from_rows(source, source.load(), law, options)
+    if source.companions:  # which a stream does not carry
+        source = source.thinned(_most_rows(source))
+    if source.size <= _most_rows(source) or source.companions:
+        return from_rows(source, source.load(), law, options, source.stated())
 
     size, rng = max(min(_SAMPLE_ROWS, _MOST_VALUES // n_bands), 2048), np.random.default_rng(seed)
     uniform = _Reservoir(size // 2, n_bands, rng)
@@ -101,6 +111,12 @@ def with_recipes(
     source: Source, training: TrainingSet, rows: np.ndarray, recipes: np.ndarray
 ) -> TrainingSet:
     """With the `recipes` of the observations at the rising flat indices `rows`."""
+    if source.companions and source.size > _most_rows(source):
+        raise ValueError(
+            "With known_proportions and uncertainties or limits, the limit is "
+            f"{_most_rows(source):,} "
+            "observations. Fit a part that holds the recipes, and infer the rest."
+        )
     usable, values = np.zeros(source.size, dtype=bool), []
     for block in source.blocks():
         usable[block.start : block.stop], kept = usable_rows(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bhmix.inference.estimators.base import KnownVertices
+from bhmix.io.matching import listed
 from bhmix.io.source import open_source
 from bhmix.models.mixing import MixingLaw
 from bhmix.prepare import references
@@ -56,6 +57,27 @@ def load_vertices(
             "other bands (drop_bands)."
         )
     law.check(known.values[:, in_use])
-    if not law.has_signal(known.values[:, in_use]).all():
+    if not law.has_signal(known.values[:, in_use]).all() and (law.is_closed or not bands.names):
         raise ValueError(f"A curve in {option} has no positive value. Remove it.")
     return known, notes + references.note_on_lack(bands, lacking, option)
+
+
+def with_sd(known: KnownVertices, given: Any, bands: Bands, in_use: np.ndarray) -> KnownVertices:
+    """`given` is one number, one for each band, or like the vertices, and matches them by name."""
+    if isinstance(given, int | float | np.number):
+        given = np.full(len(in_use), given)
+    if bands.widths is None:
+        bands = bands._replace(widths=np.zeros(len(in_use)))
+    own, (m, _) = _load(given, bands, in_use, "vertex_sd")[0], known.values.shape
+    sd = pd.DataFrame(own.values, own.names)
+    if own.names not in (known.names, [f"v{j + 1}" for j in range(len(sd))]) and len(sd) > 1:
+        if missing := sorted(set(known.names) - set(own.names)):
+            raise ValueError(
+                f"vertex_sd lacks {listed(missing)}. Name its rows as the vertices are."
+            )
+        sd = sd.loc[known.names]
+    if len(sd) not in (1, m):
+        raise ValueError(f"vertex_sd has {len(sd)} rows for {m} known vertices. Give one for each.")
+    if not (sd.to_numpy()[:, in_use & ~np.isnan(known.values).any(axis=0)] >= 0).all():
+        raise ValueError("vertex_sd must have a number of at least 0 for each band of each vertex.")
+    return known._replace(sd=np.broadcast_to(sd.to_numpy(), known.values.shape))

@@ -25,6 +25,7 @@ from bhmix.models.reduced import free_proportions
 from bhmix.prepare.inputs import named
 from bhmix.prepare.later_data import open_for
 from bhmix.prepare.options import check_integer, check_level, check_posterior_options, check_sampler
+from bhmix.prepare.uncertainty import for_input
 from bhmix.results import arviz_adapter, lazy, maps, preview, storage, tally
 from bhmix.results.maps import Maps
 
@@ -153,8 +154,8 @@ class Fit:
             odd += trust.flat(self._model.params, p[~np.isnan(p[:, 0])])
         return doubts + [(message, FitWarning) for message in odd]
 
-    def _open(self, data: Any, mask: Any = None) -> Source:
-        source, notes = open_for(self._model, data, mask)
+    def _open(self, data: Any, mask: Any = None, uncertainty: Any = None) -> Source:
+        source, notes = open_for(self._model, data, mask, uncertainty)
         for note in notes:
             warn(note, DataWarning)
         return source
@@ -166,19 +167,18 @@ class Fit:
         encoder, source = self._model.encoder, self._open(data)
         parts, counts = [], tally.Tally()
         for block in source.blocks():
-            rows = encoder.encode(source.load(block))
-            counts = counts.plus(tally.count(rows.usable, rows.values, encoder.mixing))
+            rows = encoder.encode(source.load(block), {})
+            counts = counts.plus(tally.count(rows.usable, rows.values, self._model))
             found = work(rows)
             parts.append(np.full((len(block), *found.shape[1:]), np.nan))
             parts[-1][rows.usable] = found
         counts.announce()
         return source.label(np.concatenate(parts), *dims)
 
-    def _observe(self, source: Source, values: np.ndarray | None = None) -> EncodedRows:
-        encoder = self._model.encoder
+    def _observe(self, source: Source) -> EncodedRows:
         with single_threaded_blas():
-            rows = encoder.encode(source.load() if values is None else values)
-        tally.count(rows.usable, rows.values, encoder.mixing).announce()
+            rows = self._model.encoder.encode(source.load(), source.stated())
+        tally.count(rows.usable, rows.values, self._model).announce()
         if not rows.usable.any():
             raise ValueError("No observation is usable: all are masked, NaN or zero.")
         return rows
@@ -201,6 +201,7 @@ class Fit:
         sampler: str = "hmc",
         seed: int = 0,
         mask: Any = None,
+        uncertainty: Any = None,
         vertex_uncertainty: bool | None = None,
         device: str | None = None,
         progress: bool = True,
@@ -211,17 +212,23 @@ class Fit:
         rhat (...). With `vertex_uncertainty`, sd and the `level` interval also allow for the
         error of the fitted parameters. By default they do wherever that error matters, as it does
         for small samples. The result is lazy if `data` is backed by Dask, and a dict for a dict.
+        A fit that was made with `uncertainty` needs that of these data too.
         """
         options = check_posterior_options(
             level, draws, chains, sampler, seed, vertex_uncertainty, device
         )
         check_sampler(sampler, self.settings["prior"])
-        if (inputs := named(data, mask)) is not None:
-            return {name: self._infer(each, options, own, progress) for name, each, own in inputs}
-        return self._infer(data, options, mask, progress)
+        if (inputs := named(data, mask)) is None:
+            return self._infer(self._open(data, mask, uncertainty), options, progress)
+        return {
+            name: self._infer(
+                self._open(each, own, for_input(uncertainty, name)), options, progress
+            )
+            for name, each, own in inputs
+        }
 
-    def _infer(self, data: Any, options: PosteriorOptions, mask: Any, progress: bool) -> xr.Dataset:
-        source, options = self._open(data, mask), options.covering(self._size)
+    def _infer(self, source: Source, options: PosteriorOptions, progress: bool) -> xr.Dataset:
+        options = options.covering(self._size)
         if source.array.chunks is not None:
             return lazy.infer(self._model, options, source)
         result = maps.infer(self._model, options, source, progress)
@@ -238,6 +245,7 @@ class Fit:
         seed: int = 0,
         log_likelihood: bool = False,
         posterior_predictive: bool = False,
+        uncertainty: Any = None,
         device: str | None = None,
     ) -> Any:
         """Posterior draws of the proportions, for ArviZ: InferenceData (0.x) or DataTree (1.x)."""
@@ -245,7 +253,7 @@ class Fit:
             0.9, draws, chains, sampler, seed, device=device, summarised=False
         )
         check_sampler(sampler, self.settings["prior"])
-        source, options = self._open(data), options.covering(self._size)
+        source, options = self._open(data, None, uncertainty), options.covering(self._size)
         arviz_adapter.check_size(self._model, options, source.size, posterior_predictive)
         rows = self._observe(source)
         with using(device):
@@ -261,10 +269,12 @@ class Fit:
         bands = {"lower": np.minimum(centre, lower), "upper": np.maximum(centre, upper)}
         return xr.Dataset(bands, attrs={"level": level})
 
-    def log_likelihood(self, data: Any, *, draws: int = 400, seed: int = 0) -> LogLikelihood:
+    def log_likelihood(
+        self, data: Any, *, draws: int = 400, seed: int = 0, uncertainty: Any = None
+    ) -> LogLikelihood:
         """The marginal log-likelihood of fitted or held-out observations' scores."""
         seed, draws = check_integer("seed", seed, 0), check_integer("draws", draws, 2)
-        rows = self._observe(source := self._open(data))
+        rows = self._observe(source := self._open(data, None, uncertainty))
         values, variances = self._model.log_marginal(rows, draws, seed)
         pointwise = np.full(source.size, np.nan)
         pointwise[rows.usable] = values
@@ -307,15 +317,15 @@ class Fit:
         kept = {name: c for name, c in given.coords.items() if given.dims[-1] not in c.dims}
         return self._model.label_curves(curves, *given.dims[:-1]).assign_coords(kept)
 
-    def predictive_check(self, data: Any, *, seed: int = 0) -> xr.Dataset:
+    def predictive_check(self, data: Any, *, seed: int = 0, uncertainty: Any = None) -> xr.Dataset:
         """The data beside new data simulated from the fit.
 
         "observed" and "replicated" hold least-squares proportions, for at most 4,096 of the
         observations. The attribute "divergence" is near 0 where the model describes the data.
         """
         rng = np.random.default_rng(check_integer("seed", seed, 0))
-        source, params = self._open(data), self._model.params
-        rows = self._observe(source, source.some_rows(8 * _ROWS_TO_CHECK))
+        source, params = self._open(data, None, uncertainty), self._model.params
+        rows = self._observe(source.thinned(8 * _ROWS_TO_CHECK))
         some = rows.take(rng.permutation(len(rows.values))[:_ROWS_TO_CHECK])
         simulated = np.vstack([self._model.replicate(some, rng) for _ in range(misfit.REPLICATES)])
         observed, replicated = (

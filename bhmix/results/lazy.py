@@ -27,21 +27,22 @@ class _ChunkSetup(NamedTuple):
     margins: tuple[int, ...]  # along each axis
     counts: tuple[int, ...]  # of the chunks
     has_positions: bool
+    companions: list[str]  # which follow the values along the bands
 
 
-def _checked(model: Model, source: Source, block: range) -> np.ndarray:
-    """The rows of the block, as `open_for` would give them."""
-    rows = source.load(block)
-    matched, notes = in_fits_unit(model, source, rows)
-    rows = matched.factor * np.where(matched.good_bands, rows, np.nan)
+def _checked(model: Model, source: Source, block: range) -> Source:
+    """The block, as `open_for` would give it."""
+    part = source.part(block)
+    matched, notes = in_fits_unit(model, part, part.load())
+    rows = matched.load()
     if np.count_nonzero((rows > 0).any(axis=1)) >= _ROWS_TO_JUDGE_SIGNS:
         try:
-            model.encoder.mixing.check(rows[:, model.encoder.bands])
+            model.check(rows[:, model.encoder.bands])
         except ValueError as error:  # one chunk may be all water, so the rest goes on
             notes.append(str(error))
     for note in notes:
         warn(f"In one chunk: {note}", DataWarning)
-    return rows
+    return matched
 
 
 def _infer_chunk(
@@ -50,7 +51,9 @@ def _infer_chunk(
     """`places` (..., 2) hold flat indices, negative where masked, and a series' positions."""
     model, options, flat = setup.model, setup.options, places[..., 0].ravel().astype(np.int64)
     coords = setup.band_coords | {"included": ("row", flat >= 0)}
-    array = xr.DataArray(values.reshape(len(flat), -1), coords, ("row", "band"))
+    rows, *others = np.hsplit(values.reshape(len(flat), -1), 1 + len(setup.companions))
+    coords |= {n: (("row", "band"), v) for n, v in zip(setup.companions, others, strict=True)}
+    array = xr.DataArray(rows, coords, ("row", "band"))
     source = Source(array, setup.grid, False)
     inner = tuple(
         slice(margin if place > 0 else 0, size - margin if place < count - 1 else size)
@@ -63,10 +66,12 @@ def _infer_chunk(
     lattice = Lattice(values.shape[:-1], positions) if any(setup.margins) else None
     tables, total = [], Tally()
     for block in [range(len(flat))] if lattice else source.blocks():
-        rows = _checked(model, source, block)
+        part = _checked(model, source, block)
         kept = own.ravel() if lattice else slice(None)
         identifiers = flat[block.start : block.stop][kept]
-        table, counts = maps.infer_block(model, options, rows, identifiers, kept, lattice)
+        table, counts = maps.infer_block(
+            model, options, part.load(), part.stated(), identifiers, kept, lattice
+        )
         tables.append(table)
         total = total.plus(counts)
     total.announce("In one chunk: ")
@@ -92,7 +97,11 @@ def infer(model: Model, options: PosteriorOptions, source: Source) -> xr.Dataset
         )
         identifiers = da.where(da.asarray(included.data).rechunk(chunks), identifiers, -1)
     places = da.stack([identifiers, identifiers], axis=-1).astype(float)
-    values, order = array.data, None
+    companions = list(source.companions)
+    others = [
+        array[name].variable.transpose(*array.dims).chunk(array.chunksizes) for name in companions
+    ]
+    values, order = da.concatenate([array.data, *(each.data for each in others)], axis=-1), None
     if lattice is not None and lattice.positions is not None:
         order = lattice.order
         places = da.stack([places[:, 0], da.asarray(lattice.positions)], axis=-1)[order]
@@ -105,7 +114,9 @@ def infer(model: Model, options: PosteriorOptions, source: Source) -> xr.Dataset
     bands = {name: ("band", array[name].values) for name in names}
     counts = tuple(map(len, chunks))
     options = options.covering(source.size)
-    setup = _ChunkSetup(model, options, source.grid, bands, margins, counts, order is not None)
+    setup = _ChunkSetup(
+        model, options, source.grid, bands, margins, counts, order is not None, companions
+    )
     table = da.map_blocks(
         _infer_chunk,
         values,

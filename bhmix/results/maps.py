@@ -53,15 +53,16 @@ def infer_block(
     model: Model,
     options: PosteriorOptions,
     values: np.ndarray,
+    stated: Mapping[str, np.ndarray],
     identifiers: np.ndarray,
     own: np.ndarray | slice = slice(None),
     lattice: Lattice | None = None,
 ) -> Block:
     """Of the rows `own`. Their random numbers come from their identifiers, not from the block."""
-    mixing, rows = model.encoder.mixing, model.encoder.encode(values)
+    mixing, rows = model.encoder.mixing, model.encoder.encode(values, stated)
     usable = rows.usable[own]
     kept = slice(None) if lattice is None else (np.cumsum(rows.usable) - 1)[own][usable]
-    counts = tally.count(usable, rows.values[kept], mixing)
+    counts = tally.count(usable, rows.values[kept], model)
     table = np.full((len(usable), width(model)), np.nan, "f4")
     if not usable.any():
         return table, counts
@@ -79,7 +80,8 @@ def infer_block(
 
 def infer_patch(model: Model, options: PosteriorOptions, patch: Patch, block: range) -> Block:
     identifiers = np.arange(block.start, block.stop)
-    return infer_block(model, options, patch.source.load(), identifiers, *patch[1:])
+    values, stated = patch.source.load(), patch.source.stated()
+    return infer_block(model, options, values, stated, identifiers, *patch[1:])
 
 
 def patches(model: Model, source: Source, blocks: list[range]) -> Iterator[tuple[Patch, range]]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from bhmix.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
 from bhmix.compute.threads import by_slices
+from bhmix.inference.fitted.base import Model
 from bhmix.inference.posterior.summaries import RHAT_LIMIT
-from bhmix.models.mixing import MixingLaw
 
 
 class Tally(NamedTuple):
@@ -55,11 +55,11 @@ class Tally(NamedTuple):
             warn(where + message, category)
 
 
-def count(usable: np.ndarray, values: np.ndarray, mixing: MixingLaw) -> Tally:
+def count(usable: np.ndarray, values: np.ndarray, model: Model) -> Tally:
     """`values` are the usable rows."""
 
     def work(part: slice) -> tuple[int, int]:
-        return int(np.isnan(values[part]).any(axis=1).sum()), mixing.count_replaced(values[part])
+        return int(np.isnan(values[part]).any(axis=1).sum()), model.count_replaced(values[part])
 
     gaps, replaced = np.sum(by_slices(work, *values.shape), axis=0).tolist()
     return Tally(len(usable), int((~usable).sum()), gaps, replaced)

@@ -13,3 +13,8 @@ class Bands(NamedTuple):
     widths: np.ndarray | None = None  # full widths at half maximum
     names: tuple[str, ...] = ()
     has_grid: bool = True  # False if they are merely numbered
+
+    @property
+    def are_named(self) -> bool:
+        """Tracers or genes, which have no order and no common unit."""
+        return bool(self.names) and not self.has_grid

@@ -89,7 +89,9 @@ def make_grid(
 def as_grid(grid: Grid | ArrayLike | None, n_bands: int) -> Grid:
     """Any description of a grid as a `Grid`; None numbers the bands from 0."""
     if not isinstance(grid, Grid):
-        grid = make_grid(np.arange(n_bands) if grid is None else grid)
+        points = np.arange(n_bands) if grid is None else grid
+        is_single = n_bands == 1 == np.size(points)  # one tracer
+        grid = Grid(np.ravel(points).astype(float), np.ones(1)) if is_single else make_grid(points)
     if len(grid) != n_bands:
         raise ValueError(
             f"The grid has {len(grid)} points but the data have {n_bands} bands on their last "

@@ -37,7 +37,7 @@ def test_draws_and_evidence_match_quadrature(name, sd, dof):
     observations = copies(params := linear_params(sd), dof)
     plan = ChainSettings(SAMPLERS[name], 1, 400, 0)
     draws, _ = draw(reduce(params, observations), np.arange(512, dtype="u4"), plan)
-    evidence, _ = marginal_log_likelihood(params, observations, seed_words(0), 1000)
+    evidence, _ = marginal_log_likelihood(reduce(params, observations), seed_words(0), 1000)
     for first in range(0, 512, COPIES):
         p, weights, exact = linear_quadrature(params, observations.scores[first], 1.2, dof)
         chains, mean = draws[0, :, first : first + COPIES].astype(float), weights @ p

@@ -78,7 +78,7 @@ def test_the_marginal_likelihood_and_its_gradient(case):
             quadrature(reduce(params._replace(vertices=vertices), observations))[1].sum(0)
         )
 
-    found, variance = marginal_log_likelihood(params, observations, seed_words(0), 2000)
+    found, variance = marginal_log_likelihood(reduce(params, observations), seed_words(0), 2000)
     assert (np.abs(found - exact(VERTICES)) < 4 * variance**0.5 + 0.01).all()
     reduced = reduce(params, observations)
     chains = estep.start(reduced, SAMPLERS["hmc"], seed_words(0), 500)

@@ -51,7 +51,7 @@ def test_draws_match_quadrature(sampler, sd, dof):
 def test_marginal_likelihood_and_its_error_match_quadrature(sd, dof):
     params = example_params(sd)
     values, variances = marginal_log_likelihood(
-        params, observations := copies(params, dof), seed_words(0), 1000
+        reduce(params, observations := copies(params, dof)), seed_words(0), 1000
     )
     values, variances = (x.reshape(len(PLACES), COPIES).T for x in (values, variances))
     assert_within_error(

@@ -36,6 +36,16 @@ class Ensemble(NamedTuple):
         weights = self.weights[draws, vertex].astype(float)
         return weights @ self.spanning if self.spanning.size else weights
 
+    def less(self, baselines: np.ndarray) -> "Ensemble":
+        """With `baselines` (m, band) taken from each draw's curves."""
+        if not self.spanning.size:
+            return self._replace(weights=(self.weights - baselines).astype("f4"))
+        own = np.broadcast_to(
+            -np.eye(len(baselines), dtype="f4"), (len(self.weights), *[len(baselines)] * 2)
+        )
+        weights, spanning = np.dstack([self.weights, own]), np.vstack([self.spanning, baselines])
+        return self._replace(weights=weights, spanning=spanning)
+
     def variants(self, params: Parameters) -> list[Parameters]:
         steps = zip(*map(np.asarray, self.steps), strict=True)
         return [scoring.apply_step(params, Step(*step)) for step in steps]

@@ -13,7 +13,7 @@ from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Clusters, Dirichlet, IlrNormal, Prior, Sparse, name_of
-from bhmix.models.reduced import free_proportions
+from bhmix.models.reduced import free_proportions, reduce
 from bhmix.space.simplex import ilr
 
 STREAM = 1000  # apart from those of the restarts
@@ -111,7 +111,7 @@ def compare(problem: ScoreProblem, params: Parameters, search: Search) -> Verdic
     fits.append(search.explore(sparse.problem, sparse.params, STREAM).params)
     fits.append(as_clusters(fitted, fits[0], search, None).params)
     observations, seed = small.observations.take(held), seed_words(search.seed)
-    logs = np.array([marginal_log_likelihood(each, observations, seed)[0] for each in fits])
+    logs = np.array([marginal_log_likelihood(reduce(each, observations), seed)[0] for each in fits])
     share = small.weights[held] / small.weights[held].sum()
     gains = logs - logs[0]
     errors = np.linalg.norm((gains - (gains @ share)[:, None]) * share, axis=1)

@@ -92,12 +92,13 @@ def _score(kept: ScoreProblem, held: ScoreProblem, search: Search, explained: fl
     seed = seed_words(search.seed)
     fits = [
         np.average(
-            marginal_log_likelihood(r.params, kept.observations, seed)[0], weights=kept.weights
+            marginal_log_likelihood(reduce(r.params, kept.observations), seed)[0],
+            weights=kept.weights,
         )
         for r in runs
     ]
     params = runs[int(np.argmax(fits))].params
-    values, _ = marginal_log_likelihood(params, held.observations, seed)
+    values, _ = marginal_log_likelihood(reduce(params, held.observations), seed)
     share, n = held.weights / held.weights.sum(), len(kept.weights)
     k, m = params.vertices.shape
     size = (

@@ -107,10 +107,10 @@ def _expectations(mode: np.ndarray, weight: np.ndarray, sums: Expectations) -> E
 
 def _from_amounts(reduced: Reduced, amounts: np.ndarray, trust: np.ndarray) -> Expectations:
     """Of the Gibbs sampler's draws (draw, m, n) and (draw, n)."""
-    design, tau = reduced.shared.design, trust * reduced.gain
+    tau = trust * reduced.gain
     mean = xp.einsum("sn,san->an", tau, amounts) / tau.sum(axis=0)
-    offsets, residuals = amounts - mean, reduced.y - design @ amounts
-    pulls = tau[:, None] * (design.T @ residuals)
+    offsets, residuals = amounts - mean, reduced.y - reduced.mixed(amounts.mT).mT
+    pulls = tau[:, None] * reduced.pulled(residuals.mT).mT
     products = (pulls.T @ amounts.T.mT).transpose(1, 2, 0) / len(tau)
     others = 1 - np.eye(len(mean))[..., None]
     excess = (trust * (amounts.sum(axis=1) - 1) ** 2).mean(axis=0)

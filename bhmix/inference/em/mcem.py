@@ -77,7 +77,8 @@ def _outcomes(
     for _ in range(_PLAIN_STEPS):
         carry, outcome = iteration.plain(problem, sampler, carry)
         yield outcome
-    if stretches.is_called_for() and is_jax(carry.chains.states):
+    shares_a_design = problem.observations.excess is None  # own designs are made in NumPy
+    if stretches.is_called_for() and is_jax(carry.chains.states) and shares_a_design:
         yield from stretches.outcomes(problem, sampler, carry)
     while True:
         carry, outcome = iteration.accelerated(problem, sampler, carry)

@@ -21,15 +21,15 @@ def substitute(
     if problem.recipes is None or not len(chains):
         return expected
     own, p = reduced.take(rows[chains]), problem.recipes[rows[chains]]
-    design, tail, gain = own.shared.design, own.shared.tail, own.gain
-    brightness, mixture = likeliest_brightness(own, p), design @ p.T
+    tail, gain = own.shared.tail, own.gain
+    brightness, mixture = likeliest_brightness(own, p), own.mixed(p).T
     residual, amounts = own.y - brightness * mixture, brightness * p.T
     square, length = gain * (residual**2).sum(axis=0), gain * (mixture**2).sum(axis=0)
     stiffness = 0 if own.stiffness is None else own.stiffness
     variance = 0 if own.stiffness is None else 1 / (length + stiffness)  # of the brightness
     surprise = stiffness * (brightness - 1) ** 2
     trust = 1 / (1 + (square + surprise) / tail)
-    pull = design.T @ (gain * (trust * brightness * residual - variance * mixture))
+    pull = own.pulled((gain * (trust * brightness * residual - variance * mixture)).T).T
     exact = {
         "tau": gain * trust,
         "p": amounts,

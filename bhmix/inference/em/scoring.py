@@ -125,7 +125,8 @@ def observation_scores(
     simplex, in units of its noise.
     """
     scores = _chain_scores(problem, params, reduced, rows, expected)
-    outside = ((reduced.y[:, rows] - reduced.shared.design @ expected.p) ** 2).sum(axis=0)
+    own = reduced.take(rows)
+    outside = ((own.y - own.mixed(expected.p.T).T) ** 2).sum(axis=0)
     scores = xp.vstack([scores, expected.tau * outside])
     n = len(problem.weights)
     if len(rows) == n:

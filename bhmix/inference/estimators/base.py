@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bhmix.inference.em.estimate import FINAL_ROWS, Search
@@ -14,11 +15,13 @@ from bhmix.inference.fitted import Model
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.basis import Sample
 from bhmix.models.mixing import MIXING_LAWS, MixingLaw, MixingOptions
-from bhmix.models.noise import NOISES, Noise
+from bhmix.models.noise import NOISES, Noise, Robust
+from bhmix.models.noise.variance_law import Stated
 from bhmix.models.params import Params
 from bhmix.space.bands import Bands
 
-MOST_VERTICES = 30
+MOST_VERTICES, MOST_KNOWN = 30, 200
+_POOLED_DOF = 5  # what the other classes' spread is worth for a class, in replicates
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,10 @@ class FitOptions:
     prior: str  # or "auto"
     n_clusters: int | None
     spatial: bool
+    left_open: frozenset[str]  # those whose default an estimator may replace
+
+    def as_settings(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "left_open"}
 
     @property
     def plain_prior(self) -> str:
@@ -61,6 +68,8 @@ class TrainingSet(NamedTuple):
     sample: Sample
     bands: np.ndarray  # (band,) True for those in use
     mixing: MixingLaw
+    exposure: np.ndarray  # (band in use,) a value times this is the amount in its bin
+    stated: Stated  # of the sample
     # All the usable rows block by block, unless the sample holds them.
     stream: Callable[[], Iterator[np.ndarray]] | None = None
     recipes: np.ndarray | None = None  # (n, m) of the sample, with NaN where there is none
@@ -69,6 +78,12 @@ class TrainingSet(NamedTuple):
 class KnownVertices(NamedTuple):
     names: list[str]
     values: np.ndarray  # (j, band) on the bands in use
+    sd: np.ndarray | None = None  # (j, band) from one observation to the next
+    replicates: np.ndarray | None = None  # (j,) of which each is the mean
+
+    def on(self, bands: np.ndarray) -> "KnownVertices":
+        sd = None if self.sd is None else self.sd[:, bands]
+        return self._replace(values=self.values[:, bands], sd=sd)
 
 
 class ClassLibrary(NamedTuple):
@@ -76,6 +91,20 @@ class ClassLibrary(NamedTuple):
     classes: np.ndarray  # (spectrum,)
     names: list[str]  # of the classes
     scale: float  # by which it was multiplied
+
+    def as_sources(self) -> KnownVertices:
+        """Each class's mean and sd. A small class borrows some of the others' spread."""
+        groups = pd.DataFrame(self.values).groupby(self.classes)
+        means, dof = groups.mean().to_numpy(), np.maximum(groups.count().to_numpy() - 1, 0)
+        if np.isnan(means).any():
+            name = self.names[np.isnan(means).any(axis=1).argmax()]
+            raise ValueError(f"The class {name!r} has no value in some band. Remove that band.")
+        if not dof.any():
+            return KnownVertices(self.names, means)
+        squares = np.nan_to_num(groups.var().to_numpy()) * dof
+        pooled = squares.sum(axis=0) / np.maximum(dof.sum(axis=0), 1)
+        sd = np.sqrt((squares + _POOLED_DOF * pooled) / (dof + _POOLED_DOF))
+        return KnownVertices(self.names, means, sd, groups.size().to_numpy())
 
 
 @dataclass(frozen=True)
@@ -103,11 +132,47 @@ class UnmixingProblem:
 
     @property
     def noise(self) -> type[Noise]:
-        return NOISES[self.options.noise]
+        """On scores."""
+        return NOISES.get(self.options.noise, Robust)
 
     @property
     def mixing(self) -> MixingLaw:
         return self.training.mixing
+
+    @property
+    def all_are_known(self) -> bool:
+        return len(self.known.names) == self.options.n_vertices and self.training.recipes is None
+
+    @property
+    def says_more_of_values(self) -> bool:
+        """Whether something is known of each value's noise, which scores would lose."""
+        is_stated = any(part is not None for part in (*self.training.stated, self.known.sd))
+        return is_stated or self.options.noise == "counts"
+
+    @property
+    def has_bands_in_own_units(self) -> bool:
+        """Whether named bands go into scores, where the largest unit would drown the others."""
+        is_weighed = self.says_more_of_values or (
+            self.all_are_known and not self.options_for_scores
+        )
+        is_plain = self.options.baseline is None and self.library is None
+        return self.bands.are_named and is_plain and not is_weighed
+
+    @property
+    def options_for_scores(self) -> list[str]:
+        """The options that were given, and that only a fit on principal components has."""
+        options = self.options
+        is_given = {
+            "method='paper'": options.method == "paper",
+            f"noise={options.noise!r}": options.noise not in ("robust", "counts"),
+            "smoothing": options.smoothing != 0,
+            "n_basis": options.n_basis is not None,
+            "n_splines": options.n_splines is not None,
+            "start": self.start is not None,
+            f"prior={options.prior!r}": self.all_are_known and options.prior in ("mixture", "auto"),
+            "spread": self.all_are_known and options.spread is not None,
+        }
+        return [name for name, given in is_given.items() if given]
 
     @property
     def vertex_names(self) -> list[str]:
@@ -138,7 +203,7 @@ class UnmixingProblem:
         }
         if params.brightness_sd is not None:
             found["brightness_sd"] = float(params.brightness_sd)
-        return asdict(self.options) | found
+        return self.options.as_settings() | found
 
 
 class FitRecord(NamedTuple):

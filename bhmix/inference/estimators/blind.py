@@ -15,7 +15,7 @@ from bhmix.inference.em.mcem import Run
 from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.estimators import choices, finishing, posing
 from bhmix.inference.estimators.base import FitRecord, UnmixingProblem
-from bhmix.inference.estimators.finishing import ScoreFit
+from bhmix.inference.estimators.finishing import CurvesOf, ScoreFit
 from bhmix.inference.fitted import Model
 from bhmix.models.encoder import Encoder
 from bhmix.models.params import Parameters, Params, checked_start
@@ -67,14 +67,18 @@ def _run_paper(
 
 def _in_order(params: Parameters, encoder: Encoder, n_known: int) -> Parameters:
     """Known vertices first, and the others by their centre of mass along the grid."""
-    grid, masses = encoder.components.grid, np.abs(encoder.decode(params.vertices.T))
+    grid, mixing = encoder.components.grid, encoder.mixing
+    curves = encoder.components.expand(params.vertices.T)
+    masses = np.abs(mixing.restore(curves) if mixing.is_closed else curves)
     centres = grid.integrate(masses * grid.axis) / grid.integrate(masses)
     return params.reordered(np.append(np.arange(n_known), n_known + np.argsort(centres[n_known:])))
 
 
-def _estimate_by_em(problem: UnmixingProblem, encoder: Encoder, m: int) -> ScoreFit:
+def place_vertices(
+    problem: UnmixingProblem, encoder: Encoder, on_scores: ScoreProblem, curves_of: CurvesOf
+) -> ScoreFit:
+    m = problem.m
     options, search, tables, probe = problem.options, problem.search(m), {}, None
-    encoder, on_scores = posing.pose_blind(problem, encoder, m)
     given = _given_start(problem.start, encoder, on_scores, m)
     if options.spread is None and on_scores.prior is IlrNormal:
         spread, probe = choose_spread(on_scores, search, given)
@@ -90,9 +94,17 @@ def _estimate_by_em(problem: UnmixingProblem, encoder: Encoder, m: int) -> Score
         run, rivals = run_em(on_scores, search, given, probe)
     if problem.training.recipes is None:
         run = run._replace(params=_in_order(run.params, encoder, len(problem.known.names)))
-    draws = finishing.draw_ensemble(problem, encoder, on_scores, run.params)
+    draws = finishing.draw_ensemble(problem, encoder, on_scores, run.params, curves_of)
     notes = [] if problem.training.recipes is None else [_NOT_CALIBRATED]
-    return ScoreFit(encoder, on_scores, run, draws, tables, notes, trust.disagreeing(rivals))
+    found = ScoreFit(
+        encoder, on_scores, run, draws, tables, notes, trust.disagreeing(rivals), curves_of
+    )
+    return finishing.with_prior(problem, found, m)
+
+
+def _on_components(problem: UnmixingProblem, encoder: Encoder) -> ScoreFit:
+    encoder, on_scores = posing.pose_blind(problem, encoder, problem.m)
+    return place_vertices(problem, encoder, on_scores, finishing.sample_curves(problem, encoder))
 
 
 def _checked(problem: UnmixingProblem) -> ScoreFit:
@@ -100,7 +112,7 @@ def _checked(problem: UnmixingProblem) -> ScoreFit:
     m, sample = problem.m, problem.training.sample
     weighted, encoder = posing.balanced(problem, m)
     tasks: list[Callable[[], Any]] = [
-        lambda: finishing.with_prior(weighted, _estimate_by_em(weighted, encoder, m), m),
+        lambda: _on_components(weighted, encoder),
         lambda: alternatives.doubts(sample, problem.mixing, m, "alpha" in problem.selection),
     ]
     found, (doubts, further) = side_by_side(tasks)

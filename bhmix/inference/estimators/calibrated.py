@@ -60,7 +60,8 @@ def _fit(
             spread=1.0
         )  # the vertices are placed, so a wide prior is safe
     run = search.run(search.subsample(on_scores), start.complete(on_scores, found.vertices), 0)
-    some, curves = finishing.some_rows(problem, encoder, on_scores, m)
+    curves_of = finishing.sample_curves(problem, encoder)
+    some, curves = finishing.some_rows(problem, on_scores, curves_of)
     some = some._replace(known=some.known[:, : len(problem.known.names)])
     draws = ensemble.draw_calibrated(
         some, run.params, encoder.components, curves, seed_words(search.seed)
@@ -70,7 +71,9 @@ def _fit(
         f"off by {found.rmse:.2g} (RMSE)."
     )
     tables = {"known_proportions": choices.recipes_table(found)}
-    fit = ScoreFit(encoder, on_scores, run, draws, tables, [note], trust.unpredictable(found))
+    fit = ScoreFit(
+        encoder, on_scores, run, draws, tables, [note], trust.unpredictable(found), curves_of
+    )
     return finishing.with_prior(problem, fit, m)
 
 

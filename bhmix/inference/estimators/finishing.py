@@ -25,6 +25,13 @@ from bhmix.models.priors import PRIORS, Clusters, Dirichlet, name_of
 from bhmix.models.reduced import free_proportions
 from bhmix.version import versions
 
+EQUAL_SUMS = (
+    "The observations' totals vary freely, so the vertices' sizes cannot be known. They were given "
+    "equal sums, and the proportions are shares of the total."
+)
+
+CurvesOf = Callable[[np.ndarray], np.ndarray]  # the whole curves of some rows of a problem
+
 
 class ScoreFit(NamedTuple):
     encoder: Encoder
@@ -34,21 +41,30 @@ class ScoreFit(NamedTuple):
     tables: dict[str, xr.Dataset]
     notes: list[str]
     doubts: list[str]
+    curves_of: CurvesOf
+
+
+def sample_curves(problem: UnmixingProblem, encoder: Encoder) -> CurvesOf:
+    return lambda rows: encoder.curves(problem.training.sample.values[rows])
 
 
 def some_rows(
-    problem: UnmixingProblem, encoder: Encoder, on_scores: ScoreProblem, m: int
+    problem: UnmixingProblem, on_scores: ScoreProblem, curves_of: CurvesOf
 ) -> tuple[ScoreProblem, np.ndarray]:
     """Rows to measure the estimate's error on, and their curves."""
     rng = np.random.default_rng(problem.options.seed)
-    rows, weights = start.pick_rows(on_scores, 2 * SEARCH_ROWS, m, rng)
-    return on_scores.take(rows, weights), encoder.curves(problem.training.sample.values[rows])
+    rows, weights = start.pick_rows(on_scores, 2 * SEARCH_ROWS, problem.m, rng)
+    return on_scores.take(rows, weights), curves_of(rows)
 
 
 def draw_ensemble(
-    problem: UnmixingProblem, encoder: Encoder, on_scores: ScoreProblem, params: Parameters
+    problem: UnmixingProblem,
+    encoder: Encoder,
+    on_scores: ScoreProblem,
+    params: Parameters,
+    curves_of: CurvesOf,
 ) -> Ensemble:
-    some, curves = some_rows(problem, encoder, on_scores, params.vertices.shape[1])
+    some, curves = some_rows(problem, on_scores, curves_of)
     seed = seed_words(problem.options.seed)
     return ensemble.draw(some, params, encoder.components, curves, SAMPLERS["hmc"], seed)
 
@@ -78,7 +94,7 @@ def with_prior(problem: UnmixingProblem, found: ScoreFit, m: int) -> ScoreFit:
         draws = found.ensemble._replace(steps=found.ensemble.steps._replace(prior=still))
         run = run._replace(converged=run.converged and found.run.converged)
     else:
-        draws = draw_ensemble(problem, found.encoder, on_scores, run.params)
+        draws = draw_ensemble(problem, found.encoder, on_scores, run.params, found.curves_of)
     return found._replace(run=run.after(found.run), ensemble=draws, tables=tables)
 
 
@@ -118,18 +134,24 @@ def _settings(found: ScoreFit) -> dict[str, Any]:
 def finish(
     problem: UnmixingProblem, found: ScoreFit, noise: str, n_placed: int
 ) -> tuple[Model, FitRecord]:
-    run, params, names = found.run, found.run.params, problem.vertex_names
     model = VertexModel(
         encoder=found.encoder,
-        params=params,
+        params=found.run.params,
         ensemble=found.ensemble,
-        names=names,
+        names=problem.vertex_names,
         bands=problem.bands,
         baselines=_baselines(problem, found),
     )
+    return model, record(problem, found, model, noise, n_placed)
+
+
+def record(
+    problem: UnmixingProblem, found: ScoreFit, model: Model, noise: str, n_placed: int
+) -> FitRecord:
+    run, params, names = found.run, found.run.params, problem.vertex_names
     settings = problem.settings(model) | _settings(found)
     tolerance = paper.TOLERANCE if problem.options.method == "paper" else TOLERANCE
-    return model, FitRecord(
+    return FitRecord(
         settings=settings,
         versions=versions(),
         method=describe(

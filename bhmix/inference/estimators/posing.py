@@ -66,6 +66,11 @@ def learn_encoder(problem: UnmixingProblem, m: int) -> Encoder:
     return basis.refine(encoder, collected.stream(), n_splines)
 
 
+def widest(problem: UnmixingProblem) -> float:
+    options = problem.options
+    return np.inf if options.method == "paper" else max(_WIDEST, 4 * (options.spread or 0))
+
+
 def pose(problem: UnmixingProblem, encoder: Encoder, k: int) -> tuple[Encoder, ScoreProblem]:
     options, sample, d = problem.options, problem.training.sample, encoder.n_leading
     known = encoder.curves(problem.known.values)
@@ -93,7 +98,7 @@ def pose(problem: UnmixingProblem, encoder: Encoder, k: int) -> tuple[Encoder, S
         roughness=Roughness(roughness[:-1, :-1], roughness[:-1, -1]),
         noise_floor=basis.noise_floor(components, problem.mixing.is_closed),
         known=scores,
-        widest=np.inf if options.method == "paper" else max(_WIDEST, 4 * (options.spread or 0)),
+        widest=widest(problem),
         has_brightness=not problem.mixing.is_closed,
         recipes=problem.training.recipes,
     )

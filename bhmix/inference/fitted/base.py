@@ -72,6 +72,22 @@ class Model(ABC):
         """The maps that it adds, and whether each has a value for every vertex."""
         return self.params.prior.fields
 
+    @property
+    def has_unit(self) -> bool:
+        """Whether later data must be on the scale of the fitted ones."""
+        return self.encoder.mixing.has_unit
+
+    @property
+    def takes_uncertainty(self) -> bool:
+        return False
+
+    def check(self, values: np.ndarray) -> None:
+        """Raise a ValueError for rows, on the bands in use, that are data of another kind."""
+        self.encoder.mixing.check(values)
+
+    def count_replaced(self, values: np.ndarray) -> int:
+        return self.encoder.mixing.count_replaced(values)
+
     @abstractmethod
     def summarise(
         self,

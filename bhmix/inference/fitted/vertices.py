@@ -1,5 +1,6 @@
 """Mixtures of one curve for each vertex, through the reduced density."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,12 @@ from bhmix.inference.posterior.summaries import Summary
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.reduced import Reduced, likeliest_brightness, log_likelihood, reduce
+from bhmix.space.simplex import ilr_inverse
+
+# From proportions (n, m) to the scores of new observations like some rows.
+NoiseAdder = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+
+_OWN_VALUES = 2**21  # of designs and weights, to hold at once
 
 
 def _reduce_all(params: Parameters, observations: Observations) -> Reduced:
@@ -32,8 +39,15 @@ def _reduce_all(params: Parameters, observations: Observations) -> Reduced:
 
 @dataclass(frozen=True, kw_only=True)
 class VertexModel(Model):
-    def _reduce(self, rows: EncodedRows, lattice: Lattice | None = None) -> Reduced:
-        reduced = _reduce_all(self.params, rows.observations)
+    def _likelihood(self, rows: EncodedRows) -> Reduced:
+        return _reduce_all(self.params, rows.observations)
+
+    def _has_own_design(self, rows: EncodedRows) -> np.ndarray:
+        excess = rows.observations.excess
+        return np.zeros(len(rows.values), bool) if excess is None else excess.any(axis=(1, 2))
+
+    def reduce(self, rows: EncodedRows, lattice: Lattice | None = None) -> Reduced:
+        reduced = self._likelihood(rows)
         if lattice is None or self.neighbours is None:
             return reduced
         return with_neighbours(reduced, self.neighbours, rows.usable, lattice)
@@ -62,7 +76,7 @@ class VertexModel(Model):
         identifiers: np.ndarray,
         options: PosteriorOptions,
     ) -> tuple[Summary, np.ndarray]:
-        reduced, asked = self._reduce(rows)._replace(nearby=nearby), options.vertex_uncertainty
+        reduced, asked = self.reduce(rows)._replace(nearby=nearby), options.vertex_uncertainty
         arguments = identifiers.astype(np.uint32), options.chain_settings, options.level
         summary = summaries.summarise(reduced, *arguments)
         if self.ensemble.matters if asked is None else asked:
@@ -78,13 +92,18 @@ class VertexModel(Model):
         identifiers: np.ndarray,
         options: PosteriorOptions,
     ) -> tuple[Summary, np.ndarray]:
-        nearby = None if lattice is None else self._reduce(rows, lattice).take(kept).nearby
+        nearby = None if lattice is None else self.reduce(rows, lattice).take(kept).nearby
         rows = rows.take(kept)
-        excess = rows.observations.excess
-        if excess is None or (has_own := excess.any(axis=(1, 2))).all():
+        has_own, most = (
+            self._has_own_design(rows),
+            _OWN_VALUES // (len(self.names) ** 2 + rows.values.shape[1]),
+        )
+        if not has_own.any():
             return self._summarise_alike(rows, nearby, identifiers, options)
         # Complete rows keep the shared design, so no result depends on the rest of its block.
-        groups = np.flatnonzero(~has_own), np.flatnonzero(has_own)
+        groups = np.array_split(np.flatnonzero(has_own), 1 + has_own.sum() // most)
+        if not has_own.all():
+            groups.append(np.flatnonzero(~has_own))
         found = [
             self._summarise_alike(
                 rows.take(at), None if nearby is None else nearby[..., at], identifiers[at], options
@@ -94,25 +113,30 @@ class VertexModel(Model):
         order = np.argsort(np.concatenate(groups))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
 
+    def _noise_about(self, rows: EncodedRows) -> NoiseAdder:
+        like = rows.observations.without_excess()
+        return lambda p, rng: misfit.add_noise(self.params, p, like, rng)
+
     def draw(
         self, rows: EncodedRows, lattice: Lattice | None, options: PosteriorOptions
     ) -> PosteriorDraws:
-        reduced, identifiers = self._reduce(rows, lattice), np.flatnonzero(rows.usable)
+        reduced, identifiers = self.reduce(rows, lattice), np.flatnonzero(rows.usable)
         p, stats = draws.draw(reduced, identifiers.astype(np.uint32), options.chain_settings)
 
         def for_each_draw(function: Any) -> np.ndarray:
             return np.array([[function(draw).astype("f4") for draw in chain] for chain in p])
 
-        like = rows.observations.without_excess()
+        add_noise = self._noise_about(rows)
         return PosteriorDraws(
             p,
             stats,
             lambda: for_each_draw(lambda at: log_likelihood(reduced, at)),
-            lambda rng: for_each_draw(lambda at: misfit.add_noise(self.params, at, like, rng)),
+            lambda rng: for_each_draw(lambda at: add_noise(at, rng)),
         )
 
     def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
-        return marginal_log_likelihood(self.params, rows.observations, seed_words(seed), draws)
+        return marginal_log_likelihood(self.reduce(rows), seed_words(seed), draws)
 
     def replicate(self, like: EncodedRows, rng: np.random.Generator) -> np.ndarray:
-        return misfit.replicate(self.params, like.observations.without_excess(), rng)
+        p = ilr_inverse(self.params.prior.draw(rng, len(like.values)))
+        return self._noise_about(like)(p, rng)

@@ -12,6 +12,7 @@ from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import gibbs, sites, warp
 from bhmix.inference.posterior.chart import Chart
 from bhmix.inference.posterior.sites import Site
+from bhmix.inference.samplers import swaps
 from bhmix.inference.samplers.base import (
     BLOCK,
     ChainState,
@@ -21,6 +22,7 @@ from bhmix.inference.samplers.base import (
     Sampler,
     start_chains,
 )
+from bhmix.inference.samplers.random import open_streams
 from bhmix.models.reduced import Reduced, load_chunk
 
 _LEAST_EFFICIENCY = 0.1  # effective draws for each draw
@@ -43,6 +45,8 @@ class ChainSettings(NamedTuple):
         return _LEAST_EFFICIENCY * self.chains * self.draws
 
     def is_compiled(self, reduced: Reduced, thin: int = 1) -> bool:
+        if gibbs.needs_swaps(reduced):
+            return False
         is_short = (
             not repays_compiling(self.size) and self.chains * self.draws * thin <= _MOST_IN_NUMPY
         )
@@ -153,10 +157,17 @@ def _chains(
         seed = np.array([seed_words(settings.seed, number, thin) for number in numbers])[places]
         if aimed is not None:
             return _run_in_chart(aimed, identifiers[rows], settings, seed, thin, with_stats)
-        state = gibbs.start(seed, identifiers[rows], reduced.shape[0] + 1)
-        tables, chunk = gibbs.tabulate(reduced.shared), load_chunk(reduced, rows)
-        p = gibbs.run(tables, chunk, state, settings.draws, thin)
-        return p, {"n_present": (p > 0).sum(axis=1, dtype="i1")} if with_stats else {}
+        if gibbs.needs_swaps(reduced):
+            target, streams = (
+                gibbs.swap_target(reduced.take(rows)),
+                open_streams(seed, identifiers[rows]),
+            )
+            p = swaps.run(target, streams, settings.draws, thin)
+        else:
+            state = gibbs.start(seed, identifiers[rows], reduced.shape[0] + 1)
+            tables, chunk = gibbs.tabulate(reduced.shared), load_chunk(reduced, rows)
+            p = gibbs.run(tables, chunk, state, settings.draws, thin)
+        return p, {"n_present": (p > 0).sum(axis=1, dtype="i2")} if with_stats else {}
 
     return run
 
@@ -227,7 +238,7 @@ def pooled(
         settings._replace(chains=1, draws=BLOCK, seed=settings.seed + 1 + j)
         for j in range(len(variants))
     ]
-    if settings.is_compiled(variants[0]):
+    if settings.is_compiled(variants[0]) or variants[0].has_zeros:
         pairs = zip(variants, each_settings, strict=True)
         return np.concatenate(
             [draw_chunk(v, rows, len(rows), identifiers, own, 1) for v, own in pairs], 2

@@ -20,11 +20,13 @@ from bhmix.compute.small import gram, identity, matvec, total
 from bhmix.inference.samplers import truncated
 from bhmix.inference.samplers.base import BLOCK
 from bhmix.inference.samplers.random import Streams, draw_uniform, open_streams, to_normal
+from bhmix.inference.samplers.swaps import SparseTarget
 from bhmix.models.priors import Sparse
-from bhmix.models.reduced import Chunk, Shared
+from bhmix.models.reduced import Chunk, Reduced, Shared
 
 _LONGEST = 100.0  # move, where no part ends the line
 _SMALLEST = 1e-12  # amount of a part that is present
+_MOST_SWEPT = 12  # parts: a draw takes m³ steps, so more go to `samplers.swaps`
 
 
 class GibbsTables(NamedTuple):
@@ -199,3 +201,25 @@ def run(tables: GibbsTables, chunk: Chunk, state: GibbsState, draws: int, thin: 
         blocks.append(amounts)
     kept = np.concatenate(blocks[thin:])[: draws * thin : thin]
     return kept / kept.sum(axis=1, keepdims=True)
+
+
+def needs_swaps(reduced: Reduced) -> bool:
+    return reduced.has_zeros and reduced.shape[0] >= _MOST_SWEPT and reduced.nearby is None
+
+
+def swap_target(reduced: Reduced) -> SparseTarget:
+    """A total that is fixed becomes one that is very stiff."""
+    prior, gain, designs = cast(Sparse, reduced.shared.prior), reduced.gain, reduced.designs
+    products = gain[:, None, None] * (designs.mT @ designs)
+    stiffness, tail = reduced.stiffness, float(reduced.shared.tail)
+    if stiffness is None:
+        stiffness = 1e4 + 10 * np.einsum("naa->n", products)
+    return SparseTarget(
+        gram=products + stiffness[:, None, None],
+        pull=gain[:, None] * reduced.pulled(reduced.y.T) + stiffness[:, None],
+        constant=gain * (reduced.y**2).sum(axis=0) + stiffness,
+        tail=tail,
+        shape=(tail + 1) / 2,
+        by_size=np.append(-np.inf, prior.log_by_size()),
+        log_odds=np.log(prior.odds),
+    )

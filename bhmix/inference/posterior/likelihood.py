@@ -43,11 +43,11 @@ def _on_the_faces(reduced: Reduced, rows: np.ndarray, seed: np.ndarray, draws: i
 
 
 def marginal_log_likelihood(
-    params: Parameters, observations: Observations, seed: np.ndarray, draws: int = 200
+    reduced: Reduced, seed: np.ndarray, draws: int = 200
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n,) log p(c_i) with the proportions integrated out, and its Monte Carlo variance."""
-    reduced = reduce(params, observations)
-    n, rows = len(reduced.gain), split_rows(len(reduced.gain), params.vertices.shape[1])
+    d, n = reduced.shape
+    rows = split_rows(n, d + 1)
     log_weights = _on_the_faces if reduced.has_zeros else _in_the_chart
 
     def work(index: int) -> np.ndarray:

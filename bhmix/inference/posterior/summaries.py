@@ -7,6 +7,7 @@ import numpy as np
 
 from bhmix.compute.backend import Array
 from bhmix.compute.devices import map_chunks, split_rows
+from bhmix.compute.threads import by_slices
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import cubature, sites
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
@@ -175,3 +176,27 @@ def widen(
 
     _, sd, lower, upper = np.concatenate(map_chunks(work, len(rows)), axis=1)[:, :n]
     return summary._replace(sd=sd, lower=lower, upper=upper)
+
+
+def under_shifts(proportions: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """(draw, n, m) those of the same mixtures, if the vertices are H (I + E) for `shifts` E."""
+    moved = np.maximum(proportions @ np.linalg.pinv(np.eye(shifts.shape[1]) + shifts).mT, 1e-12)
+    return moved / moved.sum(axis=-1, keepdims=True)
+
+
+def widen_by_shifts(summary: Summary, shifts: np.ndarray, level: float) -> Summary:
+    """With the error that `shifts` of the vertices give each posterior's mean, added in squares."""
+
+    def work(some: np.ndarray) -> tuple[np.ndarray, ...]:
+        moves = np.sort(under_shifts(some, shifts) - some, axis=0)
+        tail = round((1 - level) / 2 * (len(moves) + 1) - 0.5)
+        return np.minimum(moves[tail], 0), np.maximum(moves[-1 - tail], 0), (moves**2).mean(axis=0)
+
+    mean = summary.proportion
+    parts = by_slices(lambda part: work(mean[part]), len(mean), shifts[..., 0].size)
+    down, up, variance = map(np.concatenate, zip(*parts, strict=True))
+    lower = summary.lower - (np.hypot(mean - summary.lower, down) - np.abs(mean - summary.lower))
+    upper = summary.upper + (np.hypot(summary.upper - mean, up) - np.abs(summary.upper - mean))
+    return summary._replace(
+        sd=np.sqrt(summary.sd**2 + variance), lower=np.maximum(lower, 0), upper=np.minimum(upper, 1)
+    )

@@ -13,6 +13,7 @@ import numpy as np
 
 from bhmix.io.arrays import choose_variable
 from bhmix.io.extras import require
+from bhmix.io.tables.limits import limit_of
 from bhmix.io.text import decode, read_bytes
 
 _ALIGNED, _SPACES = "  ", " "
@@ -38,6 +39,17 @@ class Cells(NamedTuple):
 
     def __call__(self, rows: Any = slice(None), columns: Any = slice(None)) -> "Cells":
         return Cells._make(part[rows][:, columns] for part in self)
+
+    def column(self, index: int) -> np.ndarray:
+        """Numbers, or text, or a mixture in which stray words and limits can be dealt with."""
+        text, numbers, is_word = (part[:, index] for part in self)
+        if is_word.sum() > (~np.isnan(numbers)).sum():
+            return text.astype(str).astype(object)
+        is_text = is_word | [
+            isinstance(cell, str) and (cell[:1] in "<≤" or cell[:1].isalpha()) for cell in text
+        ]
+        is_text &= is_word | np.isfinite(numbers)
+        return np.where(is_text, text, numbers) if is_text.any() else numbers
 
     @property
     def transposed(self) -> "Cells":
@@ -268,6 +280,18 @@ def _with_points(cells: np.ndarray, decimal: str) -> np.ndarray:
     return np.array("\0".join(cells).replace(".", "?").replace(",", ".").split("\0"), dtype=object)
 
 
+def _mark_limits(text: np.ndarray, numbers: np.ndarray, is_word: np.ndarray) -> None:
+    """Values below a limit count as numbers. In the first row or column, "<5" may be a bin."""
+    for column in np.flatnonzero(is_word[1:].any(axis=0)):
+        rows = 1 + np.flatnonzero(is_word[1:, column])
+        found = np.array([limit_of(cell) for cell in text[rows, column]], float)
+        is_limit = ~np.isnan(found)
+        is_label = column == 0 and is_limit.sum() == 1 and (found > 0).any()
+        if not is_label and 2 * (~is_limit).sum() < len(text) - 1:
+            numbers[rows[is_limit], column] = found[is_limit] / 2
+            is_word[rows[is_limit], column] = False
+
+
 def to_cells(text: np.ndarray, file: Path, decimal: str | None) -> Cells:
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -285,4 +309,5 @@ def to_cells(text: np.ndarray, file: Path, decimal: str | None) -> Cells:
             value = _to_number(cell, decimal)
             numbers[row, column] = np.nan if value is None else value
             is_word[row, column] = value is None
+    _mark_limits(text, numbers, is_word)
     return Cells(text, numbers, is_word)

@@ -8,8 +8,9 @@ import pandas as pd
 import xarray as xr
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from bhmix.io.arrays import band_coords, coords_from_labels, with_note
+from bhmix.io.arrays import COMPANIONS, band_coords, coords_from_labels, with_note
 from bhmix.io.labels import find_axis
+from bhmix.io.tables import limits
 
 _IDENTIFIERS = ("id", "index", "sample", "sample_id", "no", "unnamed: 0", "")
 # Columns that describe a sample, where the bands have names and no positions.
@@ -28,7 +29,7 @@ _DAMAGED = re.compile(
 RESERVED = frozenset(
     {"band", "band_name", "bin_width", "good_band", "included", "weight", "vertex", "chain"}
     | {"draw", "score", "scores", "proportion", "proportions", "mode", "sd", "lower", "upper"}
-    | {"residual", "ess", "rhat"}
+    | {"residual", "ess", "rhat", *COMPANIONS}
 )
 
 
@@ -110,12 +111,23 @@ def check_labels(frame: pd.DataFrame, bands: list[int]) -> None:
             )
 
 
+def with_limits_resolved(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[int, np.ndarray]]:
+    """Also the detection limits, by the place of their column."""
+    frame, below = frame.infer_objects(), {}
+    for place, kind in enumerate(frame.dtypes):
+        if not is_numeric_dtype(kind) and (found := limits.resolve(frame.iloc[:, place])):
+            frame = frame.copy(deep=False)
+            frame.isetitem(place, found[0].to_numpy())
+            below[place] = found[1]
+    return frame, below
+
+
 def from_frame(frame: pd.DataFrame) -> xr.DataArray:
     """Columns labelled by positions are the bands, or else all numeric columns are."""
-    frame = frame.infer_objects()
+    frame, below = with_limits_resolved(frame)
     labels, bands = list(frame.columns), band_columns(frame)
-    if len(bands) < 2:
-        raise ValueError("The table has fewer than 2 numeric columns. Give it one for each band.")
+    if not bands:
+        raise ValueError("The table has no numeric column. Give it one for each band.")
     check_labels(frame, bands)
     types = frame.dtypes.tolist()  # pandas builds them anew at each look
     for column in (i for i in bands if not is_numeric_dtype(types[i])):
@@ -132,6 +144,13 @@ def from_frame(frame: pd.DataFrame) -> xr.DataArray:
     values = frame.iloc[:, bands].to_numpy(dtype=float, na_value=np.nan)
     names = ", ".join(str(labels[i]) for i in others)
     notes = [f"Kept as labels, not as bands: {names}."] if others else []
+    if below.keys() & set(bands):
+        limit = np.column_stack([below.get(i, np.full(len(frame), np.nan)) for i in bands])
+        coords["detection_limit"] = (dim, "band"), limit
+        notes.append(
+            f"{np.isfinite(limit).sum():,} values lie below a detection limit, and stand as half "
+            "of it."
+        )
     if "bin_width" in coords and np.ptp(coords["bin_width"][1]) > 1e-9:
         notes.append("The bins differ in width, so each value is divided by its bin's width.")
     return with_note(xr.DataArray(values, coords, (dim, "band")), *notes)
@@ -152,7 +171,8 @@ def to_densities(
     `bins` is a number of bins or their edges. By default the bins hold about equally many of the
     pooled measurements, and are few enough for a typical group to fill. With `log`, the grid and
     the densities are those of the natural logarithm of the measurements. Half a measurement is
-    added to each bin, since an empty bin in a sample does not mean a density of zero.
+    added to each bin, since an empty bin in a sample does not mean a density of zero. The
+    counts travel as the coordinate "bin_count", so that `unmix` knows how much each group says.
     """
     for name in (value, group):
         if name not in table.columns:
@@ -173,6 +193,7 @@ def to_densities(
     densities = np.where(totals > 0, (counts + 0.5) / (totals + 0.5 * len(widths)) / widths, np.nan)
     dim, coords = sample_coords(pd.Index(groups, name=group), [("count", totals[:, 0].astype(int))])
     coords |= band_coords(edges[:-1] + widths / 2) | {"weight": ("band", widths)}
+    coords["bin_count"] = (dim, "band"), counts
     array = xr.DataArray(densities, coords, (dim, "band"))
     if left_out := len(table) - int(totals.sum()):
         array = with_note(array, f"{left_out} measurements were missing or outside the bins.")

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from bhmix.io.labels import find_axis
+from bhmix.io.labels import find_axis, is_identifier
 from bhmix.io.tables.cells import Cells
 
 _GRID_WORD = re.compile(
@@ -30,8 +30,12 @@ def is_grid_word(cell: object) -> bool:
     return bool(_GRID_WORD.match(str(cell)))
 
 
-def is_feature_word(cell: object) -> bool:
-    return bool(_FEATURE_WORD.fullmatch(str(cell)))
+def has_features_in_rows(cells: Cells) -> bool:
+    """Genes and the like, by the corner's word or by their identifiers."""
+    if len(cells.text) < 3:
+        return False
+    known = [is_identifier(str(cell)) for cell in cells.text[1:200, 0]]
+    return bool(_FEATURE_WORD.fullmatch(str(cells.text[0, 0])) or np.mean(known) > 0.5)
 
 
 def is_counter(values: np.ndarray) -> bool:

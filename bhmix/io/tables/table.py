@@ -14,7 +14,13 @@ from bhmix.io.labels import find_axis
 from bhmix.io.tables import cells as cell_readers
 from bhmix.io.tables import instruments, layout, long_form, metadata
 from bhmix.io.tables.cells import Cells
-from bhmix.io.tables.frames import band_columns, check_labels, from_frame, to_densities
+from bhmix.io.tables.frames import (
+    band_columns,
+    check_labels,
+    from_frame,
+    to_densities,
+    with_limits_resolved,
+)
 
 _ABOUT_BANDS = re.compile(
     r"(fwhm|bbl|band ?widths?|resolution)([ _]?[(\[]?\w{1,2}[)\]]?)?", re.IGNORECASE
@@ -32,16 +38,8 @@ class TableOptions(NamedTuple):
     encoding: str | None = None
 
 
-def _column(cells: Cells, index: int) -> np.ndarray:
-    """Numbers, or text, or a mixture in which the stray words can be reported."""
-    text, numbers, is_word = (part[:, index] for part in cells)
-    if is_word.sum() > (~np.isnan(numbers)).sum():
-        return text.astype(str).astype(object)
-    return np.where(is_word, text, numbers) if is_word.any() else numbers
-
-
 def _frame(cells: Cells, labels: Sequence[object]) -> pd.DataFrame:
-    frame = pd.DataFrame({i: _column(cells, i) for i in range(len(labels))})
+    frame = pd.DataFrame({i: cells.column(i) for i in range(len(labels))})
     return frame.set_axis(pd.Index(labels, dtype=object), axis=1)
 
 
@@ -64,7 +62,10 @@ def _wide(cells: Cells, header: bool) -> xr.DataArray:
         labels = [place - 1 if is_band else "name" for place, is_band in places]
     frame = _frame(body, labels)
     # The first column of words names the samples, or else the first that is no band.
-    check_labels(frame, bands := band_columns(frame))
+    numbers = with_limits_resolved(frame)[0]
+    check_labels(numbers, bands := band_columns(numbers))
+    if len(bands) < 2 and not header:
+        raise ValueError("The table has fewer than 2 numeric columns. Give it one for each band.")
     others = sorted(set(range(len(labels))) - set(bands))
     for column in sorted(others, key=lambda other: numeric[other])[:1]:
         frame = frame.iloc[:, np.arange(len(labels)) != column]
@@ -146,13 +147,12 @@ def read(path: Path, workbook: bool, sheet: str | None, options: TableOptions) -
 def _interpret(cells: Cells, path: Path, options: TableOptions) -> xr.DataArray:
     if not any(options[:5]) and (lines := instruments.from_lines(cells)) is not None:
         return lines
-    is_by_feature = layout.is_feature_word(cells.text[0, 0]) and len(cells.text) > 2
-    if is_by_feature and options.samples != "rows" and not any(options[1:5]):
+    if layout.has_features_in_rows(cells) and options.samples != "rows" and not any(options[1:5]):
         return _features_in_rows(cells)
     header = layout.has_header(cells)
     if options.samples is None and (header or any(options[1:5])):
         names, body = list(map(str, cells.text[0])), cells(slice(1, None))
-        frame = _frame(body, names)
+        frame = with_limits_resolved(_frame(body, names))[0]
         if options.group_column is not None:
             (group,) = long_form.find(frame, options.group_column)
             values = long_form.find(frame, options.value_column)

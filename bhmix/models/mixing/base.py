@@ -1,7 +1,7 @@
 """What the rest may ask of a way of mixing. Values are rows (n, band), with NaN where missing."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +15,14 @@ class MixingOptions(NamedTuple):
 
     alpha: float | None = 0.0  # None if it is still to be chosen
     baseline: int | None = None
+
+
+class Tangent(NamedTuple):
+    """A law's way back to values, near some curves. Each broadcasts to (n, band)."""
+
+    expected: np.ndarray  # the values
+    slope: np.ndarray  # of a value against its curve
+    level: np.ndarray  # by which `restore` falls short of them
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,10 @@ class MixingLaw(ABC):
         """Curves (..., band) as users know them."""
 
     @abstractmethod
+    def tangent(self, curves: np.ndarray, values: np.ndarray, exposure: np.ndarray) -> Tangent:
+        """At the `curves` that were fitted to `values`. Times the `exposure`, those are amounts."""
+
+    @abstractmethod
     def describe(self, brightness_sd: float | None) -> str: ...
 
     @abstractmethod
@@ -70,6 +82,13 @@ class MixingLaw(ABC):
     def span(self, m: int) -> int:
         """How many components the mixtures of m vertices fill. A brightness takes one more."""
         return m - 1 if self.is_closed else m
+
+    def on(self, bands: slice) -> Self:
+        return replace(self, grid=self.grid.select(bands))
+
+    def for_named_bands(self, values: np.ndarray) -> Self:
+        """Its nearest relative whose curves do not depend on any band's unit."""
+        return self
 
     def additive(self) -> Self:
         """Its nearest relative that takes no logarithm, in which rare materials stand out."""

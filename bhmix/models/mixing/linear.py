@@ -1,11 +1,12 @@
 """Values as measured, less a polynomial baseline if one is to be ignored. They mix linearly."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from bhmix.models.mixing.base import MixingLaw, MixingOptions, fit_seen
+from bhmix.models.mixing.base import MixingLaw, MixingOptions, Tangent, fit_seen
 from bhmix.space.components import Components
 from bhmix.space.grid import Grid
 
@@ -14,6 +15,7 @@ from bhmix.space.grid import Grid
 class Linear(MixingLaw):
     unit: float  # a typical size of the values, so that no tolerance depends on their units
     baseline: int | None  # the degree of the polynomial
+    band_sizes: Sequence[float] = ()  # over `unit`, for bands that each have a unit of their own
 
     is_closed, has_unit, default_prior, quantity = False, True, "dirichlet", "value"
 
@@ -32,7 +34,18 @@ class Linear(MixingLaw):
             raise ValueError(
                 f"A baseline of degree {baseline} leaves too little of {len(grid)} bands. Lower it."
             )
-        return cls(grid, float(np.median(np.nanmax(np.abs(values), axis=1))), baseline)
+        return cls(grid, float(np.median(np.nanmax(np.abs(values), axis=1))) or 1.0, baseline)
+
+    def on(self, bands: slice) -> Self:
+        return replace(super().on(bands), band_sizes=self.band_sizes[bands])
+
+    def for_named_bands(self, values: np.ndarray) -> Self:
+        sizes = np.sqrt(np.nanmean(values**2, axis=0)) / self.unit
+        return replace(self, band_sizes=np.where(sizes > 0, sizes, 1).tolist())
+
+    @property
+    def _units(self) -> np.ndarray:
+        return self.unit * np.asarray(self.band_sizes or 1.0)
 
     @property
     def residual_unit(self) -> float:
@@ -40,6 +53,8 @@ class Linear(MixingLaw):
 
     def describe(self, brightness_sd: float | None) -> str:
         less = "" if self.baseline is None else f" less a baseline of degree {self.baseline}"
+        if brightness_sd is None or np.isinf(brightness_sd):
+            return f"linear mixing{less}, {'fixed' if brightness_sd is None else 'free'} totals"
         return f"linear mixing{less}, brightness sd {brightness_sd:.2g}"
 
     @staticmethod
@@ -48,6 +63,8 @@ class Linear(MixingLaw):
 
     @staticmethod
     def has_signal(values: np.ndarray) -> np.ndarray:
+        if values.shape[1] == 1:
+            return ~np.isnan(values[:, 0])
         # Zero throughout, or one negative value throughout, is how files mark what is empty.
         highest = np.fmax.reduce(values, axis=1)
         return (highest > 0) | (highest > np.fmin.reduce(values, axis=1))
@@ -65,7 +82,7 @@ class Linear(MixingLaw):
         return self.ignored()
 
     def whole_curves(self, values: np.ndarray) -> np.ndarray:
-        return values / self.unit
+        return values / self._units
 
     def curves(self, values: np.ndarray, leading: Components | None) -> np.ndarray:
         curves, ignored = self.whole_curves(values), self.ignored()
@@ -85,4 +102,7 @@ class Linear(MixingLaw):
         return -float(np.mean(residuals.astype(float) ** 2))
 
     def restore(self, curves: np.ndarray) -> np.ndarray:
-        return curves * self.unit
+        return curves * self._units
+
+    def tangent(self, curves: np.ndarray, values: np.ndarray, exposure: np.ndarray) -> Tangent:
+        return Tangent(curves * self._units, self._units, np.asarray(1.0))

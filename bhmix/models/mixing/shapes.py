@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bhmix.models.mixing.base import MixingLaw, MixingOptions, fit_seen
+from bhmix.models.mixing.base import MixingLaw, MixingOptions, Tangent, fit_seen
 from bhmix.space import power_family
 from bhmix.space.components import Components
 from bhmix.space.grid import Grid
 from bhmix.space.operations import normalize
 from bhmix.space.zeros import choose_floor, relative
+
+_LEAST_POWER = 1e-3  # g^α over its mean
 
 
 @dataclass(frozen=True)
@@ -113,3 +115,10 @@ class Shapes(MixingLaw):
 
     def restore(self, curves: np.ndarray) -> np.ndarray:
         return power_family.to_densities(curves, self.grid, self.alpha)
+
+    def tangent(self, curves: np.ndarray, values: np.ndarray, exposure: np.ndarray) -> Tangent:
+        if self.alpha:  # a curve that dips out of its range keeps a slope
+            curves = np.maximum(curves, (_LEAST_POWER - 1) / self.alpha)
+        densities, seen = self.restore(curves), ~np.isnan(values)
+        level = (np.fmax(values, 0) @ exposure / ((densities * seen) @ exposure))[:, None]
+        return Tangent(level * densities, level * densities / (1 + self.alpha * curves), level)

@@ -1,8 +1,9 @@
-"""A symmetric Dirichlet law, whose density does not vanish on the faces of the simplex.
+"""A Dirichlet law, whose density does not vanish on the faces of the simplex.
 
 A concentration of 1 is uniform. Below that, the density grows without bound toward the faces and
-corners, where pure samples and two-part mixtures lie. It has no mean to learn: one would let
-a cluster of similar samples pass for a pure one. With the concentration a, the penalty is
+corners, where pure samples and two-part mixtures lie. While vertices are sought it is symmetric:
+a mean would let a cluster of similar samples pass for a pure one. With that one concentration a,
+the penalty is
 
     _PULL · (a − log a) + n · spread · a
 
@@ -28,18 +29,17 @@ _PULL = 4.0  # toward the uniform law, worth about this many observations
 
 
 class LocalDirichlet(NamedTuple):
-    concentration: Array  # (n,)
+    others: Array  # (d, n) the concentrations of all but the reference
+    whole: Array  # (n,) the sum of all
     scale: Array  # (n,) of the logistic law that stands in for it
     log_beta: Array  # (n,)
 
     def energy_and_force(self, at: Ratios) -> tuple[Array, Array]:
-        m = len(at.log_q) + 1
-        energy = -total(at.log_q) - m * at.log_reference
-        return self.concentration * energy, self.concentration * (m * at.parts - 1)
+        energy = -total(self.others * at.log_q) - self.whole * at.log_reference
+        return energy, self.whole * at.parts - self.others
 
     def curvature(self, at: Ratios) -> Array:
-        d = len(at.parts)
-        return (d + 1) * self.concentration * (identity(d) - at.parts[:, None]) * at.parts
+        return self.whole * (identity(len(at.parts)) - at.parts[:, None]) * at.parts
 
     def log_normaliser(self) -> Array:
         return self.log_beta
@@ -56,7 +56,7 @@ class LocalDirichlet(NamedTuple):
 
 
 class Dirichlet(NamedTuple):
-    concentration: np.ndarray  # (m,) all equal
+    concentration: np.ndarray  # (m,)
 
     @classmethod
     def guessed(cls, z: np.ndarray, weights: np.ndarray, spread: float) -> "Dirichlet":
@@ -82,12 +82,14 @@ class Dirichlet(NamedTuple):
         return {}
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        d = len(self.concentration) - 1
-        return np.zeros(d), self.variance * np.eye(d)
+        a, basis = self.concentration, helmert(len(self.concentration))
+        return (special.digamma(a) - special.digamma(a[0])) @ basis, (
+            basis.T * polygamma(1, a)
+        ) @ basis
 
     @property
     def variance(self) -> float:
-        return float(polygamma(1, self.concentration[0]))
+        return float(polygamma(1, self.concentration).mean())
 
     def sample_proportions(self) -> Array:
         import numpyro
@@ -111,12 +113,14 @@ class Dirichlet(NamedTuple):
         return log_p @ a - self.localised().log_beta[0] + 0.5 * math.log(len(a))
 
     def localised(self) -> LocalDirichlet:
-        a = self.concentration
-        log_beta = np.ones(len(a)) * (special.gammaln(a).sum() - special.gammaln(a.sum()))
-        return LocalDirichlet._make([a, xp.maximum(1 / a, a**-0.5), log_beta])
+        a, m = self.concentration, len(self.concentration)
+        others = np.arange(m - 1)[:, None] + (np.arange(m - 1)[:, None] >= np.arange(m))
+        log_beta = special.gammaln(a).sum() - special.gammaln(a.sum())
+        alike = a.sum(), xp.maximum(1 / a.min(), a.min() ** -0.5), log_beta
+        return LocalDirichlet._make([a[others], *(np.ones(m) * each for each in alike)])
 
     def reordered(self, order: np.ndarray) -> "Dirichlet":
-        return self
+        return Dirichlet(self.concentration[order])
 
     def penalty(self, restraint: Restraint) -> float:
         a = float(self.concentration[0])

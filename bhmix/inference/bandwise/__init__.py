@@ -1,0 +1,1 @@
+"""Fits that weigh each value on its own: known sources, counts and stated uncertainties."""

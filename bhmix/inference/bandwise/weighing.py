@@ -1,0 +1,194 @@
+"""Each observation's weights on the bands, which depend on its fit and are renewed with it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bhmix.inference.bandwise import positive
+from bhmix.inference.bandwise.positive import Approximation
+from bhmix.models.bandwise import Sources
+from bhmix.models.mixing import MixingLaw
+from bhmix.models.noise.variance_law import Stated, VarianceLaw, check_uncertainty
+
+_ROUNDS = 10
+_USUALLY_PRESENT = 6  # sources in one mixture
+_SWEEPS = 2  # of the constraints, in a round
+
+# From the gram, the pull and the last posterior to the next.
+Solver = Callable[[Sources, np.ndarray, np.ndarray, Approximation], Approximation]
+
+
+class Measurements(NamedTuple):
+    """Usable rows (n, band), in the forms that weighing needs."""
+
+    mixing: MixingLaw
+    values: np.ndarray
+    curves: np.ndarray  # 0 where there is none; of the limit, for a value below one
+    seen: np.ndarray
+    below: np.ndarray | None
+    sd: np.ndarray | None
+
+    @property
+    def measured(self) -> np.ndarray:
+        """Neither missing nor below a limit."""
+        return self.seen if self.below is None else self.seen & ~self.below
+
+
+def measurements(
+    mixing: MixingLaw, values: np.ndarray, stated: Stated, law: VarianceLaw
+) -> Measurements:
+    if law.is_counts and stated.counts is not None:
+        values = np.where(np.isnan(values), np.nan, stated.counts / law.exposure)
+    elif law.usual_count:
+        values = values * law.usual_count / np.nansum(values * law.exposure, axis=1, keepdims=True)
+    seen, below, bounds = ~np.isnan(values), None, values
+    if "stated" in law.used:
+        check_uncertainty(stated.sd, seen)
+    if stated.limit is not None and not np.isnan(stated.limit).all():
+        below = seen & ~np.isnan(stated.limit)
+        bounds = np.where(below, stated.limit, values)
+    curves = np.nan_to_num(mixing.whole_curves(bounds)) * seen
+    return Measurements(mixing, values, curves, seen, below, stated.sd)
+
+
+class Weighing(NamedTuple):
+    """The likelihood of each row as a weighted regression, and the posterior that follows."""
+
+    response: np.ndarray  # (n, band)
+    weight: np.ndarray  # (n, band) precisions, less the row's `trust`
+    variance: np.ndarray  # (n, band) by the law alone
+    trust: np.ndarray  # (n,) the mean of the row's Gamma factor
+    gram: np.ndarray  # (n, column, column) under the weights
+    amounts: Approximation
+
+    def residuals(self, sources: Sources) -> np.ndarray:
+        return self.response - self.amounts.mean @ sources.columns
+
+    def fitted_variance(self, sources: Sources) -> np.ndarray:
+        """(n, band) of the fitted curves."""
+        cov = self.amounts.cov
+        return np.maximum(cov.reshape(len(cov), -1) @ _products(sources.columns), 0)
+
+    @property
+    def spent(self) -> np.ndarray:
+        """(n,) the degrees of freedom that the amounts take."""
+        return self.trust * np.einsum("nab,nab->n", self.gram, self.amounts.cov)
+
+
+def _products(columns: np.ndarray) -> np.ndarray:
+    return (columns[:, None] * columns).reshape(len(columns) ** 2, columns.shape[1])
+
+
+def weighted_gram(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """(n, j, j) of `columns` (j, band), under each row of weights."""
+    if len(columns) > len(weight):
+        return (weight[:, None] * columns) @ columns.T
+    return (weight @ _products(columns).T).reshape(-1, len(columns), len(columns))
+
+
+def rough_totals(data: Measurements, sources: Sources, law: VarianceLaw) -> np.ndarray:
+    """(n,) from the sizes of the values alone."""
+    weight = data.seen * law.even**-0.5
+    sizes = (np.abs(data.curves) * weight).sum(axis=1)
+    return np.maximum(sizes, 1e-300) / (weight @ np.abs(sources.curves).mean(axis=0))
+
+
+def on_the_simplex(
+    sources: Sources, gram: np.ndarray, pull: np.ndarray, before: Approximation
+) -> Approximation:
+    """The amounts' posterior, under uniform proportions.
+
+    With many sources that law would put a little of each in every mixture. A sharper likelihood
+    keeps the absent ones nearer to zero.
+    """
+    m = len(sources.curves)
+    total = np.maximum(before.mean[:, :m].sum(axis=1), 1e-6 * sources.total)
+    precision, pull, diagonal = gram.copy(), pull.copy(), np.arange(gram.shape[1])
+    if sources.total_sd == 0:
+        centre, stiffness = sources.total, 1e6 + 1e2 * np.einsum("naa->n", gram[:, :m, :m])
+    elif np.isinf(sources.total_sd):
+        centre, stiffness = total, 0.1 / total**2
+    else:
+        centre, stiffness = sources.total, np.full(len(gram), sources.total_sd**-2.0)
+    precision[:, :m, :m] += stiffness[:, None, None]
+    # A larger total has room for more amounts, which is no reason to prefer it.
+    sharpness = max(m / _USUALLY_PRESENT, 1)
+    pull[:, :m] += (stiffness * centre - (m - 1) / total / sharpness)[:, None]
+    precision[:, diagonal, diagonal] *= 1 + 1e-12
+    precision[:, diagonal, diagonal] += 1e-3 / total[:, None] ** 2
+    found = positive.approximate(sharpness * precision, sharpness * pull, before.sites, _SWEEPS)
+    return found._replace(cov=sharpness * found.cov)
+
+
+def _match_limits(
+    data: Measurements, sources: Sources, before: Weighing, fitted: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The response and the precision of the Gaussian that acts as lying below the limit does."""
+    own, variance = before.weight * before.trust[:, None], before.fitted_variance(sources) + 1e-300
+    rest = variance / np.maximum(1 - variance * own, 1e-6)
+    centre = fitted + rest * own * (fitted - before.response)
+    sd = np.sqrt(rest + noise)
+    room = np.clip((data.curves - centre) / sd, -30, 6)
+    lift = positive.hazard(room)
+    narrowing = lift * (lift + room)
+    return centre - sd / (lift + room), narrowing / (sd**2 - rest * narrowing)
+
+
+def begin(
+    data: Measurements, sources: Sources, law: VarianceLaw, solve: Solver = on_the_simplex
+) -> Weighing:
+    """From equal proportions."""
+    n, m, count = len(data.curves), len(sources.curves), len(sources.columns)
+    totals = np.full(n, sources.total)
+    if np.isinf(sources.total_sd):
+        totals = rough_totals(data, sources, law)
+    mean = np.zeros((n, count))
+    mean[:, :m] = totals[:, None] / m
+    sites = np.stack([mean[:, :m] ** -2, 1 / mean[:, :m]])
+    amounts = Approximation(mean, np.eye(count) * mean[:, None] ** 2, sites)
+    nothing, plain = np.zeros(data.curves.shape), np.asarray(np.inf)
+    start = Weighing(nothing, nothing, nothing, np.ones(n), 0 * amounts.cov, amounts)
+    return renew(data, sources, law._replace(value_dof=plain, row_dof=plain), start, solve)
+
+
+def mixtures(data: Measurements, sources: Sources, fit: Weighing) -> np.ndarray:
+    """(n, band) the fitted curves. A shape's level is no part of its curve."""
+    columns = sources.curves if data.mixing.is_closed else sources.columns
+    return fit.amounts.mean[:, : len(columns)] @ columns
+
+
+def renew(
+    data: Measurements,
+    sources: Sources,
+    law: VarianceLaw,
+    before: Weighing,
+    solve: Solver = on_the_simplex,
+) -> Weighing:
+    columns, trust, mixture = sources.columns, before.trust, mixtures(data, sources, before)
+    fitted, response = before.amounts.mean @ columns, data.curves
+    at = data.mixing.tangent(mixture, data.values, law.exposure)
+    variance = law.variance(at, before.amounts.mean[:, : len(sources.curves)], data.sd)
+    if law.is_counts:
+        response = mixture + np.where(data.seen, data.values - at.expected, 0) / at.slope
+    weight, squares = data.seen / variance, (response - fitted) ** 2 * data.measured
+    if np.isfinite(law.value_dof):
+        weight *= (law.value_dof + 1) / (law.value_dof + trust[:, None] * squares / variance)
+    if np.isfinite(law.row_dof):
+        left = np.maximum(data.measured.sum(axis=1) - before.spent, 0)
+        trust = (law.row_dof + left) / (law.row_dof + np.vecdot(weight, squares))
+    if data.below is not None:
+        matched = _match_limits(data, sources, before, fitted, variance / trust[:, None])
+        response = np.where(data.below, matched[0], response)
+        weight = np.where(data.below, matched[1] / trust[:, None], weight)
+    gram, pull = weighted_gram(columns, weight), (weight * response) @ columns.T
+    found = solve(sources, gram * trust[:, None, None], pull * trust[:, None], before.amounts)
+    return Weighing(response, weight, variance, trust, gram, found)
+
+
+def weigh(data: Measurements, sources: Sources, law: VarianceLaw) -> Weighing:
+    """A fixed number of rounds, so that no row's result depends on the others."""
+    found = begin(data, sources, law)
+    for _ in range(_ROUNDS):
+        found = renew(data, sources, law, found)
+    return found

@@ -1,0 +1,82 @@
+"""What fits that weigh each value share: their model as scores, and their record."""
+
+from typing import Any
+
+import numpy as np
+
+from bhmix.inference.bandwise.weighing import Weighing
+from bhmix.inference.checks.ensemble import Ensemble
+from bhmix.inference.em.problem import WIDEST_BRIGHTNESS_SD
+from bhmix.inference.estimators.base import UnmixingProblem
+from bhmix.inference.fitted import WeightedModel
+from bhmix.models.bandwise import Sources
+from bhmix.models.encoder import Encoder
+from bhmix.models.noise import Full
+from bhmix.models.noise.variance_law import VarianceLaw
+from bhmix.models.params import Parameters
+from bhmix.models.priors import Dirichlet, Prior, name_of
+from bhmix.space.components import decompose
+
+_SHOWN = 0.05  # the relative sd beyond counting noise from which it is named
+
+
+def assemble(
+    problem: UnmixingProblem,
+    curves: np.ndarray,
+    weighed: tuple[Sources, VarianceLaw, Weighing],
+    prior: Prior,
+    ensemble: Ensemble,
+) -> WeightedModel:
+    """`curves` are the vertices as users see them. The scores span those."""
+    (sources, law, fit), mixing = weighed, problem.mixing
+    grid, ignored = mixing.grid, mixing.ignored()
+    flat = curves - curves @ (ignored * grid.weights).T @ ignored
+    own = decompose(flat, grid, closed=mixing.is_closed)
+    some = mixing.curves(problem.training.sample.thinned(256).values, None)
+    variances = decompose(np.vstack([some, flat]), grid, closed=mixing.is_closed).variances
+    components = own.truncate(max(own.rank, 1))._replace(variances=variances)
+    projection = components.curves * grid.weights
+    usual = np.median(fit.variance, axis=0) * sources.inflation
+    cov = (projection * usual) @ projection.T
+    sd = None if mixing.is_closed else float(np.hypot(sources.total_sd, sources.total - 1))
+    params = Parameters(
+        components.project(flat).T,
+        Full(cov + 1e-9 * np.diag(np.diag(cov))),
+        prior,
+        None if sd is None else float(np.clip(sd, 1e-3, WIDEST_BRIGHTNESS_SD)),
+    )
+    k, dof = len(components.curves), float(law.row_dof)
+    baselines = curves - components.expand(params.vertices.T)
+    return WeightedModel(
+        encoder=Encoder(problem.training.bands, mixing, components, k, None, dof),
+        params=params,
+        ensemble=ensemble.less(baselines),
+        names=problem.vertex_names,
+        bands=problem.bands,
+        baselines=baselines,
+        sources=sources,
+        law=law,
+    )
+
+
+def settings(problem: UnmixingProblem, model: WeightedModel) -> dict[str, Any]:
+    prior = model.params.prior
+    found = {"prior": name_of(prior), "spread": 0.0, "n_known_proportions": 0}
+    if isinstance(prior, Dirichlet):
+        found["concentration"] = float(prior.concentration.mean())
+    return problem.settings(model) | found
+
+
+def describe(model: WeightedModel) -> str:
+    law, sources, mixing = model.law, model.sources, model.encoder.mixing
+    sd = float(sources.total_sd / sources.total) or None
+    kind = "counts" if law.is_counts else "noise by value"
+    if law.is_counts and law.weight("square") > _SHOWN**2:
+        kind += f" that also vary by {law.weight('square') ** 0.5:.0%}"
+    if "stated" in law.used:
+        kind += f", {law.weight('stated') ** 0.5:.2g} times the stated uncertainty"
+    if "spread" in law.used:
+        kind += f", {law.weight('spread') ** 0.5:.2g} times the sources' spread"
+    if np.isfinite(law.value_dof):
+        kind += ", with heavy tails"
+    return f"{mixing.describe(sd)}, {kind}"

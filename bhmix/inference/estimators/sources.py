@@ -1,0 +1,134 @@
+"""All the vertices are known, so only the noise, the totals and the prior are left to learn."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from bhmix.compute.rows import evenly
+from bhmix.inference.bandwise import correlation, known, population, reduction, source_errors
+from bhmix.inference.bandwise.known import Learned
+from bhmix.inference.bandwise.weighing import Measurements
+from bhmix.inference.checks.ensemble import Ensemble
+from bhmix.inference.em.scoring import Step
+from bhmix.inference.estimators import band_finishing, first_laws
+from bhmix.inference.estimators.base import MOST_VERTICES, FitRecord, UnmixingProblem, history_table
+from bhmix.inference.fitted import Model
+from bhmix.inference.fitted.weighted import ClassCounts
+from bhmix.models.noise.variance_law import are_whole
+from bhmix.models.priors import PRIORS, Prior
+from bhmix.version import versions
+
+_ROWS = 512
+_DRAWS = 100
+_OTHER_UNIT = 3.0  # totals past this factor cannot be 1
+_UNSEEN_NOISE = (
+    "There are too few bands for residuals to show the noise, so it was taken as at least a tenth "
+    "of the sources' spread. Give vertex_sd or uncertainty if you know it."
+)
+
+
+def _check_distinct(problem: UnmixingProblem, curves: np.ndarray, even: np.ndarray) -> None:
+    names, white = problem.known.names, curves / np.sqrt(even)
+    ignored = np.linalg.qr((problem.mixing.ignored() / np.sqrt(even)).T)[0]
+    white = white - white @ ignored @ ignored.T
+    same = np.argwhere(np.triu(squareform(pdist(white) < 1e-6)))
+    if len(same):
+        raise ValueError(
+            f"No band tells {names[same[0, 0]]!r} from {names[same[0, 1]]!r}: one known vertex "
+            "repeats the other. Merge them, or add a band in which they differ."
+        )
+    is_roomy = len(names) <= min(white.shape[1] / 2, MOST_VERTICES)
+    if is_roomy and np.linalg.matrix_rank(white[1:] - white[0], rtol=1e-6) < len(names) - 1:
+        raise ValueError("A known vertex repeats another, or is a mixture of others. Remove it.")
+
+
+def _learn(problem: UnmixingProblem) -> tuple[np.ndarray, Measurements, Learned]:
+    """Also the given curves, and the rows that were learned from."""
+    mixing, values, exposure = problem.mixing, problem.known.values, problem.training.exposure
+    is_counts = problem.options.noise == "counts"
+    is_counted = is_counts and are_whole(values * exposure) and problem.m <= MOST_VERTICES
+    # A counted source has zeros by chance, and half a count is its likeliest truth.
+    smoothed = values + 0.5 / exposure if is_counted else values
+    curves = mixing.whole_curves(smoothed if mixing.is_closed else values)
+    spare = len(exposure) - problem.m - len(mixing.ignored())
+    choices = first_laws.choices_for(problem, curves, spare)
+    _check_distinct(problem, curves, choices.first.even)
+    rows = first_laws.pick_rows(problem, min(_ROWS, 2**22 // problem.m**2))
+    data = first_laws.measured(problem, rows, choices.first)
+    sources = first_laws.with_free_totals(curves, data, choices.first)
+    is_same_unit = 1 / _OTHER_UNIT < sources.total < _OTHER_UNIT or (values < 0).any()
+    if spare < 1 and is_same_unit and not is_counts:  # a free total would explain anything
+        sources = sources._replace(total=np.asarray(1.0), total_sd=np.asarray(0.0))
+    error = None
+    if is_counted:
+        error = smoothed / exposure / mixing.tangent(curves, smoothed, exposure).slope ** 2
+    return curves, data, known.learn(data, sources, choices, error, problem.tick)
+
+
+def _is_for_scores(problem: UnmixingProblem, found: Learned) -> bool:
+    """Whether a fit on principal components can be made, with totals near 1."""
+    has_room = problem.n > problem.m and 2 * problem.m < len(problem.mixing.grid)
+    is_tied = np.isfinite(found.sources.total_sd) and 0.5 < found.sources.total < 2
+    is_plain = not (problem.says_more_of_values or problem.bands.are_named)
+    return bool(has_room and is_tied and is_plain and problem.m <= MOST_VERTICES)
+
+
+def _first_prior(problem: UnmixingProblem) -> Prior:
+    name = problem.options.prior
+    if problem.m > MOST_VERTICES and name != "sparse":
+        if "prior" not in problem.options.left_open:
+            raise ValueError(f"Over {MOST_VERTICES} known vertices need prior='sparse'. Set that.")
+        name = "sparse"
+    return population.uninformed(PRIORS[name], problem.m)
+
+
+def _ensemble(curves: np.ndarray, error_cov: np.ndarray | None, seed: int) -> Ensemble:
+    """The vertices stay as they were given. Only the proportions feel their error."""
+    m, rng = len(curves), np.random.default_rng(seed)
+    shifts = (
+        np.zeros((1, m, m))
+        if error_cov is None
+        else source_errors.draw_shifts(error_cov, _DRAWS, rng)
+    )
+    steps = Step(shifts, np.zeros((len(shifts), 0)), *np.zeros((2, len(shifts))))
+    return Ensemble(np.eye(m)[None], curves, steps, error_cov is not None)
+
+
+def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
+    if not problem.all_are_known or problem.options_for_scores:
+        return None
+    prior, replicates = _first_prior(problem), problem.known.replicates
+    curves, data, found = _learn(problem)
+    sources, law, fit, error_cov = found
+    agreement = correlation.measure(sources, fit, law.size, not problem.bands.are_named)
+    if agreement.between_groups > correlation.CLEAR and _is_for_scores(problem, found):
+        return None  # a smooth misfit, which principal components describe better
+    shared = max(agreement.shared, 0 if replicates is None else np.mean(1 / replicates))
+    if error_cov is None and shared > 0 and problem.m <= MOST_VERTICES:
+        sources = sources._replace(inflation=np.asarray(agreement.own))
+        error_cov = source_errors.like_the_noise(sources, fit, shared)
+    else:
+        sources = sources._replace(inflation=np.asarray(agreement.between_groups))
+    reduced = reduction.reduce_weighed(data, sources, law, fit, prior)
+    prior = population.learn(
+        reduced.take(evenly(len(fit.trust), population.MOST_ROWS)),
+        problem.options.seed,
+        problem.tick,
+    )
+
+    ensemble = _ensemble(curves, error_cov, problem.options.seed)
+    model = band_finishing.assemble(problem, curves, (sources, law, fit), prior, ensemble)
+    settings, notes = band_finishing.settings(problem, model), []
+    if problem.library is not None:
+        model = replace(model, classes=ClassCounts(np.bincount(problem.library.classes)))
+        settings |= {
+            "library_size": len(problem.library.values),
+            "library_scale": problem.library.scale,
+        }
+    if len(law.size) <= len(sources.columns) and law.used == ["even"]:
+        notes.append(_UNSEEN_NOISE)
+    method = [band_finishing.describe(model), f"all vertices known, {settings['prior']} prior"]
+    return model, FitRecord(
+        settings, versions(), method, problem.m, True, [], notes, history_table([]), {}
+    )

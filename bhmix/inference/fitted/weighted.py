@@ -1,0 +1,136 @@
+"""Mixtures of one curve for each vertex, where each value is weighed on its own."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from bhmix.inference.bandwise import reduction, weighing
+from bhmix.inference.bandwise.weighing import Measurements
+from bhmix.inference.checks import outliers
+from bhmix.inference.fitted.base import PosteriorOptions
+from bhmix.inference.fitted.vertices import NoiseAdder, VertexModel
+from bhmix.inference.posterior import summaries
+from bhmix.inference.posterior.summaries import Summary
+from bhmix.models.bandwise import Sources
+from bhmix.models.encoder import EncodedRows
+from bhmix.models.noise.variance_law import VarianceLaw, check_counts
+from bhmix.models.reduced import Reduced, likeliest_brightness
+
+_MOST_FOR_EVIDENCE = 30
+
+
+class ClassCounts(NamedTuple):
+    """Where the sources are the classes of a library."""
+
+    replicates: np.ndarray  # (m,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightedModel(VertexModel):
+    """Its `params` describe the scores as nearly as they can. The posteriors come from these."""
+
+    sources: Sources
+    law: VarianceLaw
+    classes: ClassCounts | None = None
+
+    parts: ClassVar[dict[str, type]] = VertexModel.parts | {
+        "sources": Sources,
+        "law": VarianceLaw,
+        "classes": ClassCounts,
+    }
+
+    @property
+    def fields(self) -> dict[str, bool]:
+        of_classes = {} if self.classes is None else {"presence": True}
+        return self.params.prior.fields | of_classes | {"unexplained": False}
+
+    @property
+    def has_unit(self) -> bool:
+        return super().has_unit and bool(np.isfinite(self.sources.total_sd))
+
+    @property
+    def takes_uncertainty(self) -> bool:
+        return "stated" in self.law.used
+
+    def check(self, values: np.ndarray) -> None:
+        super().check(values)
+        if self.law.is_counts and not self.law.usual_count:
+            check_counts(values * self.law.exposure)
+
+    def count_replaced(self, values: np.ndarray) -> int:
+        return 0 if self.law.is_counts else super().count_replaced(values)
+
+    def _has_own_design(self, rows: EncodedRows) -> np.ndarray:
+        if not reduction.suits_one_design(self.sources, self.law):
+            return np.ones(len(rows.values), bool)
+        has_gaps, limit = np.isnan(rows.values).any(axis=1), rows.stated.limit
+        return has_gaps if limit is None else has_gaps | ~np.isnan(limit).all(axis=1)
+
+    def _measurements(self, rows: EncodedRows) -> Measurements:
+        return weighing.measurements(self.encoder.mixing, rows.values, rows.stated, self.law)
+
+    def _weighed(self, rows: EncodedRows) -> tuple[Reduced, np.ndarray, np.ndarray]:
+        """Also each row's usual total, and its values (n, band) as the regression took them."""
+        sources, law, prior = self.sources, self.law, self.params.prior
+        if not self._has_own_design(rows).any():
+            curves = self.encoder.mixing.whole_curves(rows.values)
+            return *reduction.reduce_evenly(curves, sources, law, prior), curves
+        fit = weighing.weigh(data := self._measurements(rows), sources, law)
+        reduced = reduction.reduce_weighed(data, sources, law, fit, prior)
+        return (
+            reduced,
+            reduction.levels(sources, fit),
+            np.where(data.measured, fit.response, np.nan),
+        )
+
+    def _likelihood(self, rows: EncodedRows) -> Reduced:
+        return self._weighed(rows)[0]
+
+    def _summarise_alike(
+        self,
+        rows: EncodedRows,
+        nearby: np.ndarray | None,
+        identifiers: np.ndarray,
+        options: PosteriorOptions,
+    ) -> tuple[Summary, np.ndarray]:
+        (reduced, levels, curves), asked = self._weighed(rows), options.vertex_uncertainty
+        summary = summaries.summarise(
+            reduced._replace(nearby=nearby),
+            identifiers.astype(np.uint32),
+            options.chain_settings,
+            options.level,
+        )
+        if self.ensemble.matters if asked is None else asked:
+            summary = summaries.widen_by_shifts(summary, self.ensemble.steps.shift, options.level)
+        if self.classes is not None:  # unless the prior is sparse, every class is there
+            summary.more.setdefault("presence", np.ones_like(summary.proportion))
+        p, spare = summary.proportion, reduction.spare_bands(self.sources, self.law)
+        summary.more["unexplained"] = outliers.unexplained(
+            reduced, p, spare, float(self.law.row_dof)
+        )
+        amounts = (levels * likeliest_brightness(reduced, p))[:, None] * p
+        residuals = np.nan_to_num(curves - amounts @ self.sources.curves)
+        grid, ignored = self.encoder.mixing.grid, self.encoder.mixing.ignored()
+        left = grid.integrate(residuals**2) - ((residuals @ (ignored * grid.weights).T) ** 2).sum(1)
+        return summary, np.maximum(left, 0)
+
+    def _noise_about(self, rows: EncodedRows) -> NoiseAdder:
+        """Normal, with each value's present variance."""
+        fit = weighing.weigh(self._measurements(rows), self.sources, self.law)
+        totals = fit.amounts.mean[:, : len(self.names)].sum(axis=1, keepdims=True)
+        sd = np.sqrt(fit.variance / fit.trust[:, None])
+
+        def scores(p: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+            curves = totals * p @ self.sources.curves + sd * rng.standard_normal(sd.shape)
+            return self.encoder.components.project(curves)
+
+        return scores
+
+    def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
+        if len(self.names) > _MOST_FOR_EVIDENCE:
+            raise ValueError(
+                f"The marginal likelihood sums over the faces, which are too many past "
+                f"{_MOST_FOR_EVIDENCE} vertices. Use fit.sample(log_likelihood=True)."
+            )
+        return super().log_marginal(rows, draws, seed)

@@ -1,0 +1,128 @@
+"""Noise that is independent from value to value, with a variance that is a sum of terms.
+
+With μ the fitted value, s the observation's total and a_j its amount of source j:
+
+    even      the same in every band; for named bands, the sources' spread in that band
+    flat      s² (for shapes, noise that was added before the normalisation)
+    size      (s · the band's usual value)²
+    mean      μ · s, or for counts μ
+    square    μ²
+    stated    the user's own uncertainty, squared
+    spread    Σ_j a_j² ω_jb², with ω the sources' own sd
+
+For named bands, each term has the unit of its band, so that no result depends on that unit.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bhmix.models.mixing.base import Tangent
+
+TERMS = ("even", "flat", "size", "mean", "square", "stated", "spread")
+# No count is expected under these shares of its band's usual one, and of its observation's mean.
+_LEAST_OF_BAND, _LEAST_OF_ROW = 0.05, 1e-3
+
+
+class Stated(NamedTuple):
+    """What the data's owner knows of each value (n, band), if anything."""
+
+    sd: np.ndarray | None = None
+    limit: np.ndarray | None = None  # that a value lies below, and NaN for those that were measured
+    counts: np.ndarray | None = None  # from which a density was made
+
+    def take(self, index: Any) -> "Stated":
+        return Stated._make(part if part is None else part[index] for part in self)
+
+
+class VarianceLaw(NamedTuple):
+    weights: np.ndarray  # (term,)
+    by_band: np.ndarray  # (band,) a factor on the whole sum
+    even: np.ndarray  # (band,) that term, in the space of the curves
+    size: np.ndarray  # (band,) the usual value
+    unit: np.ndarray  # (band,) `size` for named bands, and one number for the others
+    source_sd: np.ndarray  # (m, band) ω, in the space of the curves
+    exposure: np.ndarray  # (band,) a count is a value times this
+    is_counts: np.ndarray  # ()
+    usual_count: np.ndarray  # () for densities that come without their counts; 0 to refuse those
+    value_dof: np.ndarray  # () of each value's Student's t
+    row_dof: np.ndarray  # () of the t that an observation's values share
+
+    @property
+    def used(self) -> list[str]:
+        return [name for name, weight in zip(TERMS, self.weights, strict=True) if weight > 0]
+
+    @property
+    def is_even(self) -> bool:
+        """Whether all observations weigh their bands alike."""
+        return self.used == ["even"] and bool(np.isinf(self.value_dof))
+
+    def weight(self, name: str) -> float:
+        return float(self.weights[TERMS.index(name)])
+
+    def term(
+        self, name: str, at: Tangent, amounts: np.ndarray, sd: np.ndarray | None
+    ) -> np.ndarray:
+        """A variance in the space of the curves, which broadcasts to (n, band)."""
+        if name == "even":
+            return self.even
+        if name == "spread":
+            return amounts**2 @ self.source_sd**2
+        total = at.level * amounts.sum(axis=1, keepdims=True)
+        if name == "stated":
+            variance = np.nan_to_num(np.asarray(sd, float)) ** 2
+        elif name == "square":
+            variance = at.expected**2
+        elif name != "mean":
+            variance = (total * (self.size if name == "size" else self.unit)) ** 2
+        elif self.is_counts:
+            counts = np.abs(at.expected) * self.exposure
+            least = _LEAST_OF_ROW * counts.mean(axis=1, keepdims=True)
+            least = least + _LEAST_OF_BAND * np.abs(total) * self.size * self.exposure
+            variance = np.maximum(counts, least) / self.exposure**2
+        else:
+            variance = np.abs(at.expected) * self.unit * np.abs(total)
+        return variance / at.slope**2
+
+    def variance(self, at: Tangent, amounts: np.ndarray, sd: np.ndarray | None) -> np.ndarray:
+        """(n, band) in the space of the curves."""
+        total = np.zeros((len(amounts), len(self.even)))
+        for name in self.used:
+            total += self.weight(name) * self.term(name, at, amounts, sd)
+        return total * self.by_band
+
+
+def check_uncertainty(sd: np.ndarray | None, seen: np.ndarray) -> None:
+    if sd is None:
+        raise ValueError(
+            "This fit was made with an uncertainty for each value. Give uncertainty= "
+            "(--uncertainty) for these data too."
+        )
+    if (wrong := seen & ~(sd > 0)).any():
+        raise ValueError(
+            f"uncertainty must be positive wherever there is a value, and {wrong.sum():,} are not: "
+            f"the first is {sd[wrong][0]:g}. Correct them, or mark those values as missing."
+        )
+
+
+def check_counts(counts: np.ndarray) -> None:
+    if (counts < 0).any():
+        raise ValueError(
+            f"noise='counts' needs counts, and the data go down to {np.nanmin(counts):g}. Give the "
+            "values as counted, with NaN for those that are missing."
+        )
+    if not are_whole(counts):
+        raise ValueError(
+            "noise='counts' needs whole numbers, whose size tells their noise. Give the counts "
+            "before any scaling, or leave noise out."
+        )
+
+
+def are_whole(values: np.ndarray) -> bool:
+    """Nearly: counts are sometimes shared out between bands."""
+    given = values[np.abs(values) > 0]
+    return (
+        bool(np.mean(np.abs(given - np.maximum(given.round(), 1)) < 0.01) > 0.8)
+        if given.size
+        else True
+    )

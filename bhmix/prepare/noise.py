@@ -1,0 +1,68 @@
+"""What the data and the options say of the noise, and the pairs of them that cannot be."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bhmix.inference.estimators.base import MOST_VERTICES, UnmixingProblem
+from bhmix.models.noise.variance_law import Stated, are_whole, check_counts
+
+_FEW_COUNTS = 20  # in a typical band; more are close to normal
+
+
+def _clash(problem: UnmixingProblem) -> str | None:
+    """An option that belongs to a fit on principal components alone."""
+    clashes = problem.options_for_scores
+    if problem.options.noise == "counts" and problem.options.baseline is not None:
+        clashes.append("baseline")
+    return clashes[0] if clashes else None
+
+
+def with_noise_settled(problem: UnmixingProblem) -> tuple[UnmixingProblem, list[str]]:
+    """Counts and limits that came with the data are used where the options allow. And notes."""
+    training, options, notes = problem.training, problem.options, []
+    stated, values, clash = training.stated, training.sample.values, _clash(problem)
+    if options.noise == "counts" and stated.counts is None:
+        check_counts(values * training.exposure)
+    asked = {
+        "noise='counts'": options.noise == "counts",
+        "uncertainty": stated.sd is not None,
+        "vertex_sd": problem.known.sd is not None and problem.library is None,
+        f"over {MOST_VERTICES} vertices": (options.n_vertices or 0) > MOST_VERTICES,
+    }
+    names = [name for name, is_asked in asked.items() if is_asked]
+    if names and clash:
+        raise ValueError(
+            f"{clash} cannot be used with {names[0]}. It belongs to a fit on principal components, "
+            "and here each value is weighed on its own. Leave one of them out."
+        )
+    if asked["noise='counts'"] and asked["uncertainty"]:
+        raise ValueError("Counts tell their own noise. Leave out uncertainty, or noise='counts'.")
+    for name in set(names) - {"noise='counts'", "uncertainty"}:
+        if not problem.all_are_known:
+            raise ValueError(
+                f"A fit with {name} needs all the vertices to be known, and no known_proportions. "
+                "Leave n_vertices out."
+            )
+    if stated.counts is not None and options.noise != "counts":
+        if (
+            clash
+            or stated.sd is not None
+            or "noise" not in options.left_open
+            or options.baseline is not None
+        ):
+            stated = stated._replace(counts=None)
+        else:
+            options = replace(options, noise="counts")
+            notes.append("The densities come with their counts, which give the noise.")
+    elif clash and stated.limit is not None:
+        stated = Stated()
+        notes.append(f"With {clash}, a value below a limit counts as a measurement of half of it.")
+    elif "noise" in options.left_open and stated.sd is None and _look_like_counts(problem):
+        notes.append("The values are small whole numbers. If they are counts, set noise='counts'.")
+    return replace(problem, options=options, training=training._replace(stated=stated)), notes
+
+
+def _look_like_counts(problem: UnmixingProblem) -> bool:
+    values = problem.training.sample.values[:1000] * problem.training.exposure
+    return bool(np.nanmin(values) >= 0 and np.nanmedian(values) < _FEW_COUNTS and are_whole(values))
