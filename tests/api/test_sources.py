@@ -7,7 +7,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import bhmix
-from bhmix import metrics
 from bhmix.cli import main
 
 RNG = np.random.default_rng(0)
@@ -162,7 +161,7 @@ def test_histograms_bring_their_counts_to_a_blind_fit(alpha):
     densities = bhmix.to_densities(table, "x", "group", np.arange(31) - 0.5)
     fit = bhmix.unmix(densities, 3, alpha=alpha, progress=False)
     assert fit.settings["noise"] == "counts"
-    assert metrics.vertex_error(fit.vertices.values, PROFILES, np.arange(30)) < 0.3
+    assert np.abs(fit.vertices.values - PROFILES).sum(axis=1).max() < 0.2
     assert rmse(fit, true) < 0.08
     assert cover(fit, true) > 0.8
     assert fit.infer(densities.values[1:2])["proportion"].notnull().all()

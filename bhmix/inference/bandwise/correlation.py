@@ -18,7 +18,7 @@ _RIDGE = 1e-8
 _MOST_SHARED = 0.9  # of the groups' disagreement: the observations keep some noise of their own
 # However many bands a source has, its error is taken to average away over no more than this. On
 # measured sources, the errors of the proportions do not fall with thousands of genes.
-_MOST_INDEPENDENT = 50
+MOST_INDEPENDENT = 50
 CLEAR = 2.0  # the inflation from which bands clearly err together
 
 
@@ -85,7 +85,7 @@ def measure(sources: Sources, fit: Weighing, sizes: np.ndarray, is_ordered: bool
 
     whole = float(np.mean(norms**2))
     own, shared = inflation * (1 - part), inflation * part
-    shared = max(shared, follows * max(whole / _MOST_INDEPENDENT, 1))
+    shared = max(shared, follows * max(whole / MOST_INDEPENDENT, 1))
     if is_ordered and inflation > CLEAR:  # a smooth misfit is as large in the plane as anywhere
         unit = left / (norms[:, None] + 1e-300)
         largest = whole * float(np.linalg.norm(unit[:_MOST_ROWS], 2)) ** 2 / len(unit[:_MOST_ROWS])

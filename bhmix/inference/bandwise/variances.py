@@ -108,7 +108,7 @@ def _choose_row_dof(squares: np.ndarray, dof: np.ndarray) -> float:
 def _improved_bands(residuals: Residuals, law: VarianceLaw, shared: float) -> np.ndarray:
     """(band,) factors, pulled together by as much as chance explains their spread.
 
-    The `shared` part of a band's residuals is one error, however many rows repeat it.
+    The `shared` part of a band's residuals counts as one error, however many rows repeat it.
     """
     standard = residuals.squares / residuals.variance * law.by_band
     dof = residuals.dof.sum(axis=0)
@@ -156,7 +156,10 @@ def improved(
     law = law._replace(weights=weights)
     if choices.by_band:
         standard = fit.residuals(sources) * np.sqrt(fit.weight * law.by_band)
-        shared = correlation.following(standard, amounts)
+        values = np.linalg.svd(amounts / amounts.sum(axis=1, keepdims=True), compute_uv=False) ** 2
+        shared = correlation.following(standard, amounts) * np.linalg.norm(values) / values.sum()
+        # With more bands than this, the intervals allow for factors that follow that error.
+        shared *= min(correlation.MOST_INDEPENDENT / len(law.size), 1)
         law = law._replace(by_band=_improved_bands(tamed, law, shared))
     if choices.value_tails:
         law = law._replace(value_dof=np.asarray(_choose_value_dof(residuals)))
