@@ -8,10 +8,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from common import RESULTS, show, unmix
-from peers import fcls
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from sklearn.cross_decomposition import PLSRegression
+from textbook import on_simplex as fcls
 
 import bhmix
 from bhmix import baselines, metrics, simulate

@@ -17,6 +17,7 @@ from bhmix.results import maps
 from bhmix.results.fit import Fit
 
 Auto = Literal["auto"]
+Mixing = str | tuple[str, float, float]
 
 
 def unmix(
@@ -25,8 +26,9 @@ def unmix(
     grid: Any = None,
     seed: int = 0,
     *,
-    mixing: str = "shape",
+    mixing: Mixing = "shape",
     baseline: int | None = None,
+    shift: bool = False,
     alpha: float | Auto = 0.0,
     prior: str | None = None,
     n_clusters: int | None = None,
@@ -64,9 +66,11 @@ def unmix(
         grid: The bands' positions, or a `bhmix.space.Grid`. By default, the data's own.
         seed: The same seed gives the same result.
         mixing: "shape" normalises each observation, and mixes in the geometry `alpha`. "linear"
-            takes the values as measured, and gives shares of area or volume.
+            takes the values as measured, and gives shares of area or volume. "intimate" is for the
+            reflectance of powders, at 30° and 0° or as ("intimate", incidence, emergence).
         baseline: With linear mixing, the degree of a polynomial to ignore in each observation:
             0 for an offset, 1 for a slope, 2 for a curve.
+        shift: Whether each observation may be displaced along the grid.
         alpha: The geometry of shapes, from 0 (Bayes Hilbert) to 1 (linear), or "auto".
         prior: The law of the proportions. "normal" is the default for shapes, and "dirichlet" for
             linear mixing. "sparse" lets materials be absent, "mixture" finds clusters, and "auto"
@@ -84,7 +88,7 @@ def unmix(
             from names to curves. They are resampled if they have a grid of their own.
         vertex_sd: How much the known vertices vary, or are in error: an sd for each of their
             values.
-        known_proportions: The recipes of some observations, as fractions or percentages: an array
+        known_proportions: The recipes of some observations, as shares or as amounts: an array
             (..., vertex) with NaN for the others, a DataFrame or a table's path with a row for each
             named sample, or a list of the data's own columns. Columns name the vertices.
         library: Many spectra for each class, as anything that `data` can be, or as a mapping from
@@ -128,7 +132,7 @@ def select(
     grid: Any = None,
     seed: int = 0,
     *,
-    mixing: str = "shape",
+    mixing: Mixing = "shape",
     baseline: int | None = None,
     alpha: float | Auto = 0.0,
     noise: str | None = None,

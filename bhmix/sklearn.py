@@ -32,8 +32,9 @@ class Unmixer(TransformerMixin, BaseEstimator):
         n_vertices: Any = 3,
         *,
         grid: Any = None,
-        mixing: str = "shape",
+        mixing: Any = "shape",
         baseline: int | None = None,
+        shift: bool = False,
         alpha: Any = 0.0,
         prior: str | None = None,
         n_clusters: int | None = None,
@@ -53,6 +54,7 @@ class Unmixer(TransformerMixin, BaseEstimator):
         self.grid = grid
         self.mixing = mixing
         self.baseline = baseline
+        self.shift = shift
         self.alpha = alpha
         self.prior = prior
         self.n_clusters = n_clusters

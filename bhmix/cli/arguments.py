@@ -9,7 +9,7 @@ from typing import Any
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.priors import PRIORS
-from bhmix.prepare.options import METHODS, NOISE_CHOICES
+from bhmix.prepare.options import METHODS, NOISE_CHOICES, split_mixing
 from bhmix.version import VERSION
 
 READING = (
@@ -34,6 +34,15 @@ def _or_auto(kind: Callable[[str], Any]) -> Callable[[str], Any]:
             raise argparse.ArgumentTypeError(f"{text!r} is neither {what} nor 'auto'") from None
 
     return number_or_auto
+
+
+def _mixing(text: str) -> Any:
+    name, *angles = text.split(",")
+    try:
+        split_mixing(mixing := [name, *map(float, angles)] if angles else name)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    return mixing
 
 
 def _ranges(text: str) -> list[tuple[float, float]]:
@@ -127,9 +136,10 @@ def _add_model(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     add = parser.add_argument_group("model").add_argument
     add(
         "--mixing",
-        choices=tuple(MIXING_LAWS),
+        type=_mixing,
         default="shape",
-        help="of normalised curves (the default), or of the values as measured",
+        metavar="|".join(MIXING_LAWS),
+        help="of normalised curves (the default), of the values, or of powders (intimate,30,0)",
     )
     add("--baseline", type=int, metavar="DEGREE", help="linear mixing: a polynomial to ignore")
     add(
@@ -172,6 +182,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="of the proportions (normal, or dirichlet if linear)",
     )
     add("--n-clusters", type=int, metavar="K", help="of the prior mixture; by default, chosen")
+    add("--shift", action="store_true", help="observations may be displaced along the grid")
     add("--spatial", action="store_true", help="let neighbours share information")
     add(
         "--spread",

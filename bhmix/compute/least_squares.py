@@ -6,27 +6,39 @@ from scipy.optimize import nnls
 _ROUNDS = 12
 
 
+def nonnegative_from_gram(gram: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Block principal pivoting (Kim and Park, 2011) for a gram (m, m) or (n, m, m).
+
+    Gives (n, m) amounts, and the rows that are still unsolved, whose negative parts are cut off.
+    """
+    n, m = targets.shape
+    gram = np.broadcast_to(
+        gram + 1e-13 * np.einsum("...aa", gram)[..., None, None] * np.eye(m), (n, m, m)
+    )
+    result, free, rows = np.zeros((n, m)), np.ones((n, m), dtype=bool), np.arange(n)
+    for _ in range(_ROUNDS):
+        chosen, wanted, own = free[rows], targets[rows], gram[rows]
+        systems = np.where(chosen[:, :, None] & chosen[:, None], own, np.eye(m))
+        result[rows] = found = np.linalg.solve(systems, (wanted * chosen)[:, :, None])[:, :, 0]
+        slack = 1e-10 * np.abs(wanted).max(axis=1, keepdims=True)
+        wrong = np.where(chosen, found < 0, (own @ found[..., None])[..., 0] - wanted < -slack)
+        free[rows] ^= wrong
+        if not len(rows := rows[wrong.any(axis=1)]):
+            break
+    return np.maximum(result, 0), rows
+
+
 def nonnegative_least_squares(vertices: np.ndarray, values: np.ndarray) -> np.ndarray:
     """(n, m) a ≥ 0 that bring a · `vertices` (m, band) closest to `values` (n, band).
 
-    NaN values are skipped. Block principal pivoting (Kim and Park, 2011) solves nearly all rows
-    together, and SciPy solves the few that it leaves.
+    NaN values are skipped. SciPy solves those rows, and the few that pivoting leaves.
     """
     m, missing = len(vertices), np.isnan(values)
-    gram, targets = vertices @ vertices.T, np.where(missing, 0, values) @ vertices.T
-    gram += 1e-13 * np.trace(gram) * np.eye(m)
-    result, free = np.zeros(targets.shape), np.ones(targets.shape, dtype=bool)
+    result, rows = nonnegative_from_gram(
+        vertices @ vertices.T, np.where(missing, 0, values) @ vertices.T
+    )
     gappy = missing.any(axis=1)
-    rows = np.flatnonzero(~gappy)
-    for _ in range(_ROUNDS):
-        chosen, wanted = free[rows], targets[rows]
-        systems = np.where(chosen[:, :, None] & chosen[:, None], gram, np.eye(m))
-        result[rows] = np.linalg.solve(systems, (wanted * chosen)[:, :, None])[:, :, 0]
-        slack = 1e-10 * np.abs(wanted).max(axis=1, keepdims=True)
-        wrong = np.where(chosen, result[rows] < 0, result[rows] @ gram - wanted < -slack)
-        free[rows] ^= wrong
-        rows = rows[wrong.any(axis=1)]
-    for row in np.append(rows, np.flatnonzero(gappy)):
+    for row in np.union1d(rows, np.flatnonzero(gappy)):
         seen = ~missing[row]
         result[row] = nnls(vertices[:, seen].T, values[row, seen], maxiter=100 * m)[0]
     return result

@@ -9,6 +9,7 @@ included    False for observations that are masked
 The `COMPANIONS` have an entry for each value.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -25,6 +26,8 @@ BAND_NAMES = ("band", "bands", "channel", "channels", *WAVELENGTH_NAMES)
 # With the names that the model has for them.
 COMPANIONS = {"uncertainty": "sd", "detection_limit": "limit", "bin_count": "counts"}
 
+# Numbered, these are still names.
+_THINGS = re.compile(r"(feature|tracer|species|element|compound|marker|taxon|analyte)[_ ]?", re.I)
 NO_DATA = -9999  # in the rasters that are written
 
 Window = tuple[slice, ...]
@@ -45,9 +48,12 @@ def coords_from_labels(labels: Sequence[object]) -> dict[str, Any]:
     coords: dict[str, Any] = {"band": np.arange(len(labels))}
     if axis is not None and len(axis.members) == len(labels):
         coords = band_coords(axis.points, axis.unit)
-        if axis.widths is None:
+        if axis.widths is not None:
+            coords["bin_width"] = ("band", axis.widths)
+        elif not _THINGS.fullmatch(axis.prefix):
             return coords
-        coords["bin_width"] = ("band", axis.widths)
+        else:
+            coords = {"band": np.arange(len(labels))}
     return coords | {"band_name": ("band", [str(label) for label in labels])}
 
 

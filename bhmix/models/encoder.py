@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bhmix.compute.threads import by_rows, by_slices
+from bhmix.models.alignment import Alignment, bridged, moved_back, nearest_bands
 from bhmix.models.mixing.base import MixingLaw, excess_of_gaps, is_usable
 from bhmix.models.noise.base import NoiseScale
 from bhmix.models.noise.variance_law import Stated
@@ -21,12 +22,15 @@ class EncodedRows(NamedTuple):
     observations: Observations
     leftover: np.ndarray  # (n,) their squared norms outside the basis
     stated: Stated
+    shift: np.ndarray  # (n,) by which each was displaced, and has been moved back
 
     def take(self, rows: np.ndarray | slice) -> "EncodedRows":
         """Some of the usable ones, as a block of their own."""
         leftover, observations = self.leftover[rows], self.observations.take(rows)
         usable, stated = np.ones(len(leftover), bool), self.stated.take(rows)
-        return EncodedRows(usable, self.values[rows], observations, leftover, stated)
+        return EncodedRows(
+            usable, self.values[rows], observations, leftover, stated, self.shift[rows]
+        )
 
 
 class Encoder(NamedTuple):
@@ -36,6 +40,7 @@ class Encoder(NamedTuple):
     n_leading: int  # the components that the mixtures span
     noise_scale: NoiseScale | None
     dof: float
+    alignment: Alignment | None = None
 
     def usable_rows(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return usable_rows(values, self.bands, self.mixing)
@@ -71,11 +76,23 @@ class Encoder(NamedTuple):
         has_gaps = any(by_slices(work, *rows.shape))
         return Observations(scores, scale, self.dof, excess if has_gaps else None), leftover
 
+    def aligned(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Usable rows moved back, and (n,) their shifts."""
+        if self.alignment is None or not len(rows):
+            return rows, np.zeros(len(rows))
+        grid = self.mixing.grid
+        misfits = self.alignment.misfits(self.mixing.whole_curves(bridged(rows, grid)), grid)
+        shifts = self.alignment.likeliest(misfits)
+        return moved_back(rows, shifts, grid), shifts
+
     def encode(self, values: np.ndarray, stated: Mapping[str, np.ndarray]) -> EncodedRows:
         """`stated` holds what is known of the values, by the names of `Stated`."""
         usable, rows = self.usable_rows(values)
         known = Stated(**stated).take(np.ix_(usable, self.bands))
-        return EncodedRows(usable, rows, *self.observe(rows), known)
+        rows, shifts = self.aligned(rows)
+        if self.alignment is not None:
+            known = stated_moved_back(known, shifts, self.mixing)
+        return EncodedRows(usable, rows, *self.observe(rows), known, shifts)
 
     def decode(self, scores: np.ndarray) -> np.ndarray:
         """Scores (..., k) as curves on the bands in use."""
@@ -89,3 +106,7 @@ def usable_rows(
     values = values if bands.all() else values[:, bands]
     (usable,) = by_rows(lambda some: (is_usable(some, mixing),), values)
     return usable, values if usable.all() else values[usable]
+
+
+def stated_moved_back(stated: Stated, shifts: np.ndarray, mixing: MixingLaw) -> Stated:
+    return stated.take((np.arange(len(shifts))[:, None], nearest_bands(shifts, mixing.grid)))

@@ -52,13 +52,17 @@ def joint_model(
     scale: ArrayLike,
     dof: float,
     excess: np.ndarray | None = None,
+    factors: np.ndarray | None = None,
 ) -> None:
-    """`mixture_model` for any choice of prior and noise, and the `excess` of `Observations`."""
+    """`mixture_model` for any prior and noise, `Observations.excess` and `Weights.factors`."""
     import numpyro
 
     vertices = jnp.asarray(params.vertices)
     with numpyro.plate("observation", n):
-        mean = jnp.matmul(params.prior.sample_proportions(), vertices.T, precision="highest")
+        shares = params.prior.sample_proportions()
+        if factors is not None:
+            shares = shares * factors / (shares * factors).sum(axis=-1, keepdims=True)
+        mean = jnp.matmul(shares, vertices.T, precision="highest")
         shading = None if params.brightness_sd is None else params.brightness_sd * mean
         noise = params.noise.distribution(mean, scale, dof, shading, excess)
         numpyro.sample("scores", noise, obs=scores)

@@ -1,12 +1,13 @@
 """Figures of a fit. Each function returns a matplotlib figure."""
 
-from bhmix.plots.checks import convergence, predictive_check, scree, selection
+from bhmix.plots.checks import calibration, convergence, predictive_check, scree, selection
 from bhmix.plots.curves import vertices
 from bhmix.plots.fields import proportions, residuals, simplex, uncertainty
 from bhmix.plots.priors import clusters, neighbours, presence
 from bhmix.plots.report import write_report
 
 __all__ = [
+    "calibration",
     "clusters",
     "convergence",
     "neighbours",

@@ -81,8 +81,32 @@ def predictive_check(fit: Fit, data: Any) -> Figure:
     return figure
 
 
+def _left_out(table: xr.Dataset) -> Figure:
+    figure, axes = panels(table.sizes["vertex"], (2.9, 2.9))
+    for j, axis in enumerate(axes):
+        known, found = table["known"].values[:, j], table["found"].values[:, j]
+        axis.axline((known.mean(), known.mean()), slope=1, color="0.6", linewidth=0.8)
+        axis.plot(known, found, "o", color=colour(j), markersize=4, alpha=0.8)
+        error = np.sqrt(np.mean((found - known) ** 2))
+        axis.set_title(
+            f"{literal(table['vertex'].values[j], 20)}: RMSE {error:.2g}", fontsize="medium"
+        )
+        axis.set(xlabel="known proportion", ylabel="found when left out")
+        axis.set_aspect("equal", "datalim")
+    return figure
+
+
+def calibration(fit: Fit) -> Figure:
+    """Found against known proportions, for each recipe when it was left out."""
+    if "left_out" not in fit.selection:
+        raise ValueError("This fit left no recipe out. Fit with more known_proportions.")
+    return _left_out(fit.selection["left_out"])
+
+
 def selection(table: xr.Dataset) -> Figure:
     """A table from `bhmix.select` or `Fit.selection`, with the choice dashed."""
+    if "found" in table:
+        return _left_out(table)
     (dim,) = table.dims
     names = [name for name in _TITLES if name in table]
     figure, axes = panels(len(names), (3.2, 2.7) if len(names) > 1 else (5, 3))

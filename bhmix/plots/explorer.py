@@ -48,18 +48,29 @@ def _rows(source: Source, picked: np.ndarray) -> np.ndarray:
     return np.concatenate(list(parts))
 
 
+def _basis(model: Model) -> np.ndarray:
+    """Shapes are mixed in their geometry and then restored, which the page does for itself."""
+    factors = 1 if model.encoder.mixing.is_closed else model.signal_factors[:, None]
+    return model.vertex_curves * model.encoder.mixing.residual_unit * factors
+
+
 def _curves(model: Model, values: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The observations as `Model.mix` scales them, and (n, ...) the terms of their mixtures.
+    """The observations as the page mixes them, and (n, ...) the terms of their mixtures.
 
     The terms are a brightness and the amounts of the baselines.
     """
     mixing, (usable, rows) = model.encoder.mixing, model.encoder.usable_rows(values)
     curves, ignored = np.full((len(p), len(mixing.grid)), np.nan), mixing.ignored()
-    curves[usable] = mixing.comparable(rows)
+    rows = model.encoder.aligned(rows)[0]
+    curves[usable] = (
+        mixing.comparable(rows)
+        if mixing.is_closed
+        else mixing.whole_curves(rows) * mixing.residual_unit
+    )
     terms = np.eye(1, 1 + len(ignored)).repeat(len(p), 0)
     if mixing.is_closed or not (usable := usable & ~np.isnan(p[:, 0])).any():
         return curves, terms
-    mixed, seen, weights = model.mix(p[usable]), curves[usable], mixing.grid.weights
+    mixed, seen, weights = p[usable] @ _basis(model), curves[usable], mixing.grid.weights
     both = np.array([np.where(np.isnan(seen), mixed, seen), mixed])
     levels = both @ (ignored * weights).T
     rest = both - levels @ ignored
@@ -104,8 +115,6 @@ def payload(fit: Fit, data: Any) -> str:
     sources = (
         {str(name): one for name, one in data.items()} if isinstance(data, dict) else {"": data}
     )
-    # Shapes are mixed in their geometry and then restored, which the page does for itself.
-    basis = fit.vertices if fit.alpha is None else model.vertex_curves
     whole = {
         "names": model.names,
         "colours": [mpl.colors.to_hex(colour(j)) for j in range(len(model.names))],
@@ -117,7 +126,7 @@ def payload(fit: Fit, data: Any) -> str:
         "axis": grid.axis[bands].tolist(),
         "weights": (grid.weights[bands] * grid.weights.sum() / grid.weights[bands].sum()).tolist(),
         "starts": [int(-(-run[0] // bands.step)) for run in grid.runs()],
-        "basis": np.asarray(basis)[:, bands].tolist(),
+        "basis": _basis(model)[:, bands].tolist(),
         "baselines": mixing.ignored()[:, bands].tolist(),
         "scenes": [
             _scene(model, name, maps, sources.get(name), bands, _MOST_BYTES / len(each))

@@ -65,8 +65,8 @@ def neighbours(fit: Fit) -> Figure:
 
 
 def unexplained(result: Fit | xr.Dataset) -> Figure:
-    """The observations that the library cannot explain."""
-    maps = _with(result, "unexplained", "a library")
+    """The observations that the fit cannot explain."""
+    maps = _with(result, "unexplained", "this version")
     if fields.is_image(maps):
         return fields.images(maps["unexplained"], "unexplained", "cividis", 1)
     return fields.bars(maps, "unexplained", "unexplained", stacked=False)

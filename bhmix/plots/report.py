@@ -50,6 +50,7 @@ _FIGURES: dict[str, tuple[str, str, Callable[[Any], Figure]]] = {
     "neighbours": ("Neighbours", "Smaller steps share more information.", priors.neighbours),
     "residuals": ("Residuals", "No mixture explains the large ones.", fields.residuals),
     "unexplained": ("Unexplained", "Where a material seems to be missing.", priors.unexplained),
+    "calibration": ("Calibration", "Each recipe, as the others predict it.", checks.calibration),
     "simplex": ("Simplex", "A vertex is well placed if observations are near it.", fields.simplex),
     "scree": (
         "Principal components",
@@ -58,7 +59,13 @@ _FIGURES: dict[str, tuple[str, str, Callable[[Any], Figure]]] = {
     ),
     "convergence": ("Convergence", "The fit stops under the dashed line.", checks.convergence),
 }
-_OF_THE_FIT = ("neighbours", "simplex", "scree", "convergence")  # and not of each input
+_OF_THE_FIT = (
+    "calibration",
+    "neighbours",
+    "simplex",
+    "scree",
+    "convergence",
+)  # and not of each input
 _CHOICES = ("alpha", "n_vertices", "smoothing", "known_proportions", "prior", "n_clusters")
 NAMES = ("vertices", *_FIGURES, "check", *(f"choice_{option}" for option in _CHOICES))
 
@@ -68,8 +75,10 @@ def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:
         data = join(open_inputs(data), fit._model.has_unit)[0].array
     png = render(lambda: curves.vertices(fit, data))
     yield Picture("vertices", "Vertices", "The pure shapes that the data are mixed from.", png)
-    optional = {name: name in fit._maps for name in ("presence", "cluster", "unexplained")}
+    optional = {name: name in fit._maps for name in ("presence", "cluster")}
     optional |= {
+        "unexplained": bool(fit._maps.attrs.get("n_unexplained")),
+        "calibration": "left_out" in fit.selection,
         "neighbours": fit.settings["spatial"],
         "convergence": fit.history.sizes["iteration"] > 0,
     }
@@ -91,6 +100,8 @@ def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:
         png = render(lambda: checks.predictive_check(fit, data))
         yield Picture("check", "Predictive check", caption, png)
     for option, table in fit.selection.items():
+        if option not in _CHOICES:
+            continue
         png, choice = render(functools.partial(checks.selection, table)), table.attrs["choice"]
         caption = f"The data chose {choice if isinstance(choice, str) else format(choice, 'g')}."
         yield Picture(f"choice_{option}", f"Choice of {next(iter(table.dims))}", caption, png)

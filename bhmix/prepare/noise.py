@@ -15,6 +15,10 @@ def _clash(problem: UnmixingProblem) -> str | None:
     clashes = problem.options_for_scores
     if problem.options.noise == "counts" and problem.options.baseline is not None:
         clashes.append("baseline")
+    if problem.options.noise == "counts" and problem.mixing.takes_angles:
+        raise ValueError(
+            "Reflectance is no count. Leave out noise='counts', or use mixing='linear'."
+        )
     return clashes[0] if clashes else None
 
 
@@ -39,10 +43,9 @@ def with_noise_settled(problem: UnmixingProblem) -> tuple[UnmixingProblem, list[
     if asked["noise='counts'"] and asked["uncertainty"]:
         raise ValueError("Counts tell their own noise. Leave out uncertainty, or noise='counts'.")
     for name in set(names) - {"noise='counts'", "uncertainty"}:
-        if not problem.all_are_known:
+        if len(problem.known.names) != options.n_vertices:
             raise ValueError(
-                f"A fit with {name} needs all the vertices to be known, and no known_proportions. "
-                "Leave n_vertices out."
+                f"A fit with {name} needs all the vertices to be known. Leave n_vertices out."
             )
     if stated.counts is not None and options.noise != "counts":
         if (

@@ -19,7 +19,7 @@ MOST_BASELINE = 10
 MOST_DRAWS = 100_000
 NOISE_CHOICES = (*NOISES, "counts")
 METHODS = ("default", "paper")
-_FOR_A_LIBRARY = ("n_vertices", "seed", "baseline", "n_basis", "mixing")
+_FOR_A_LIBRARY = ("n_vertices", "seed", "baseline", "n_basis", "mixing", "angles")
 
 
 def check_integer(name: str, value: Any, least: int, most: float = float("inf")) -> int:
@@ -71,8 +71,23 @@ def _check_prior(prior: Any, n_clusters: Any, mixing: str, sampler: Any, paper: 
     return prior
 
 
+def split_mixing(mixing: Any) -> tuple[str, tuple[float, float] | None]:
+    """The law's name, and any angles that come with it."""
+    if not isinstance(mixing, tuple | list) or not mixing:
+        return check_choice("mixing", mixing, MIXING_LAWS), None
+    name = check_choice("mixing", mixing[0], MIXING_LAWS)
+    if len(mixing) != 3 or not MIXING_LAWS[name].takes_angles:
+        raise ValueError(
+            f"mixing must be a name, or ('intimate', incidence, emergence), not {mixing!r}."
+        )
+    incidence, emergence = (
+        check_number("An angle", x, 0, 89.9, "from 0 to under 90 degrees") for x in mixing[1:]
+    )
+    return name, (incidence, emergence)
+
+
 def _check_mixing(mixing: Any, baseline: Any, alpha: Any, paper: bool) -> None:
-    law = MIXING_LAWS[check_choice("mixing", mixing, MIXING_LAWS)]
+    law = MIXING_LAWS[mixing]
     law.check_options(
         MixingOptions(float(alpha) if isinstance(alpha, numbers.Real) else None, baseline)
     )
@@ -109,11 +124,15 @@ def check_options(
     prior: Any = None,
     n_clusters: Any = None,
     spatial: Any = False,
+    shift: Any = False,
     most: int = MOST_VERTICES,
 ) -> FitOptions:
     left_open = frozenset(n for n, v in {"noise": noise, "prior": prior}.items() if v is None)
     paper = check_choice("method", method, METHODS) == "paper"
+    mixing, angles = split_mixing(mixing)
     _check_mixing(mixing, baseline, alpha, paper)
+    if not isinstance(shift, bool | np.bool_):
+        raise ValueError(f"shift must be True or False, not {shift!r}. Its size is learned.")
     if not isinstance(spatial, bool | np.bool_):
         raise ValueError(
             f"spatial must be True or False, not {spatial!r}. Its strength is learned."
@@ -165,6 +184,8 @@ def check_options(
         if n_clusters is None
         else check_integer("n_clusters", n_clusters, 1, MOST_CLUSTERS),
         spatial=bool(spatial),
+        shift=bool(shift),
+        angles=angles,
         left_open=left_open,
     )
 

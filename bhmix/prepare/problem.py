@@ -27,11 +27,12 @@ from bhmix.prepare import references, surroundings, training
 from bhmix.prepare.classes import load_library
 from bhmix.prepare.inputs import Inputs, join
 from bhmix.prepare.noise import with_noise_settled
-from bhmix.prepare.options import check_choice, check_for_library, check_options
+from bhmix.prepare.options import check_for_library, check_options, split_mixing
 from bhmix.prepare.recipes import Recipes, count_vertices, load_recipes
 from bhmix.prepare.vertices import load_vertices, with_sd
 
 MOST_BANDS = 100_000
+_FEWEST_TO_SHIFT = 8
 
 
 @dataclass(frozen=True)
@@ -106,8 +107,13 @@ class PreparedFit:
                 self.given.known_vertices, source.bands, in_use, law, "known_vertices"
             )
             source = source.with_only(~np.isnan(known.values).any(axis=0))
-        if self.given.vertex_sd is not None:
-            known = with_sd(known, self.given.vertex_sd, source.bands, in_use)
+            if self.given.vertex_sd is not None:
+                known = with_sd(known, self.given.vertex_sd, source.bands, in_use)
+            factor = law.factor_between(known.values, rows)
+            known, notes = (
+                known.times(factor),
+                notes + references.note_on_factor(factor, "known_vertices"),
+            )
         if self.all_are_known:
             if not 2 <= len(known.names) <= MOST_KNOWN:
                 raise ValueError(
@@ -129,8 +135,8 @@ class PreparedFit:
             ]
         if self.recipes is not None:
             recipes = self.recipes.led_by(known.names)
-            collected = training.with_recipes(source, collected, recipes.rows, recipes.values)
-            names = recipes.names or names
+            collected = training.with_recipes(source, collected, recipes)
+            names, notes = recipes.names or names, notes + recipes.notes
         known = known.on(collected.bands)
         return UnmixingProblem(source.bands, collected, options, known, names, start=start), notes
 
@@ -144,7 +150,7 @@ class PreparedFit:
                 f"{dropped} bands were left out: dropped, marked as bad or mostly missing."
             )
         problem, said = with_noise_settled(problem)
-        notes += said
+        notes += said + problem.mixing.notes
         if problem.has_bands_in_own_units:
             mixing = problem.mixing.for_named_bands(problem.training.sample.values)
             problem = replace(problem, training=problem.training._replace(mixing=mixing))
@@ -175,16 +181,21 @@ class PreparedFit:
 def prepare(
     data: Source | Inputs, given: KnownParts, n_vertices: Any, asked: Mapping[str, Any]
 ) -> PreparedFit:
-    mixing = check_choice("mixing", asked["mixing"], MIXING_LAWS)
+    mixing = split_mixing(asked["mixing"])[0]
     is_default = mixing == "shape" and asked["alpha"] == 0 and asked.get("method") != "paper"
     if is_default and given.library is not None:
-        asked = {**asked, "mixing": "linear"}
-    has_unit = MIXING_LAWS[asked["mixing"]].has_unit and asked.get("noise") != "counts"
+        mixing, asked = "linear", {**asked, "mixing": "linear"}
+    has_unit = MIXING_LAWS[mixing].has_unit and asked.get("noise") != "counts"
     source, inputs = join(data, has_unit)
     if len(source.grid) > MOST_BANDS:
         raise ValueError(
             f"The data have {len(source.grid):,} bands, and the limit is {MOST_BANDS:,}. Check "
             "that the bands are on the last axis, or average neighbouring bands."
+        )
+    if asked.get("shift") and (source.bands.are_named or len(source.grid) < _FEWEST_TO_SHIFT):
+        raise ValueError(
+            "shift=True moves each observation along a grid, and these bands have names and no "
+            "order, or are too few. Give their positions as grid, or leave shift out."
         )
     if given.vertex_sd is not None and given.known_vertices is None:
         raise ValueError("vertex_sd is the spread of known_vertices. Give those too.")

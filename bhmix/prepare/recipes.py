@@ -18,7 +18,19 @@ _ROUNDING = 0.025  # how far a recipe's sum may be from the whole
 class Recipes(NamedTuple):
     names: list[str]  # of the vertices; empty if the columns have none
     rows: np.ndarray  # rising flat indices of the observations
-    values: np.ndarray  # (row, m)
+    values: np.ndarray  # (row, m) shares
+    totals: np.ndarray  # (row,) the sums as they were given, which is 0 for a blank
+    are_amounts: bool  # and not shares of one whole
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.are_amounts:
+            return []
+        return [
+            f"The recipes sum to between {self.totals.min():.4g} and {self.totals.max():.4g}, so "
+            "they "
+            "were taken as amounts, and the proportions are shares of their sum."
+        ]
 
     def led_by(self, known: list[str]) -> "Recipes":
         """With the columns of the `known` vertices first."""
@@ -30,14 +42,18 @@ class Recipes(NamedTuple):
                 f"has {listed(self.names)}. Give them the same names."
             )
         names = known + [name for name in self.names if name not in known]
-        return Recipes(names, self.rows, self.values[:, [self.names.index(n) for n in names]])
+        return self._replace(names=names, values=self.values[:, list(map(self.names.index, names))])
 
     def written_into(self, maps: xr.Dataset) -> xr.Dataset:
         """`maps` with the recipes in place of what was inferred for those observations."""
         places = np.unravel_index(self.rows, maps["residual"].shape)
         used = ~np.isnan(maps["residual"].values[places])
-        places = tuple(index[used] for index in places)
         ordered = self.led_by(maps["vertex"].values.tolist()).values
+        if "amount" in maps:
+            amounts = ordered * self.totals[:, None]
+            maps["amount"].values[tuple(index[used] for index in places)] = amounts[used]
+        used &= self.totals > 0
+        places = tuple(index[used] for index in places)
         for field in ("proportion", "mode", "lower", "upper"):
             maps[field].values[places] = ordered[used]
         maps["sd"].values[places] = 0
@@ -136,8 +152,8 @@ def _table(given: Any, source: Source) -> tuple[np.ndarray, Any, Source]:
     return values.reshape(source.size, -1), [], source
 
 
-def _checked(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Rows of fractions or of percentages, scaled to sum to exactly 1."""
+def _are_amounts(values: np.ndarray, labels: np.ndarray) -> bool:
+    """Or else fractions or percentages, among which a row that does not close is a mistake."""
 
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
         if wrong.any():
@@ -150,13 +166,17 @@ def _checked(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
     refuse(np.isnan(values).any(axis=1), "are partly missing", "Write 0 for what is absent.")
     refuse((values < 0).any(axis=1), "are negative", "Correct them, or leave those rows empty.")
     sums = values.sum(axis=1)
+    refuse(np.isinf(sums) | (sums.max() == 0), "are infinite, or all zero", "Correct them.")
     whole = 100 if np.median(sums) > 10 else 1
+    closes = np.abs(sums / whole - 1) <= _ROUNDING
+    if 2 * (closes | (np.abs(sums - 1) <= _ROUNDING)).sum() <= len(sums) and closes.mean() < 0.5:
+        return True
     refuse(
-        ~(np.abs(sums / whole - 1) <= _ROUNDING),
-        f"do not sum to {'100 (percent)' if whole > 1 else 'one'}",
-        "Give a column for every material, the solvent too, all in fractions or all in percent.",
+        ~closes,
+        f"do not sum to {'100 (percent)' if whole > 1 else 'one'} as the others do",
+        "Give a column for every material, all in fractions or all in percent.",
     )
-    return values / sums[:, None]
+    return False
 
 
 def load_recipes(given: Any, source: Source) -> tuple[Recipes | None, Source]:
@@ -172,8 +192,14 @@ def load_recipes(given: Any, source: Source) -> tuple[Recipes | None, Source]:
     rows, labels = np.flatnonzero(~np.isnan(values).all(axis=1)), source.sample_names
     if not len(rows):
         raise ValueError("known_proportions holds no recipe: all of it is missing. Leave it out.")
+    values = values[rows]
+    are_amounts, totals = (
+        _are_amounts(values, rows if labels is None else labels[rows]),
+        values.sum(axis=1),
+    )
+    values = np.where(totals[:, None] > 0, values, 1)
     return Recipes(
-        names, rows, _checked(values[rows], rows if labels is None else labels[rows])
+        names, rows, values / values.sum(axis=1, keepdims=True), totals, are_amounts
     ), source
 
 

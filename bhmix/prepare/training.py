@@ -13,6 +13,7 @@ from bhmix.models.encoder import usable_rows
 from bhmix.models.mixing import MixingLaw, MixingOptions
 from bhmix.models.noise import Isotropic
 from bhmix.models.noise.variance_law import Stated
+from bhmix.prepare.recipes import Recipes
 from bhmix.prepare.references import usable_bands
 
 _MOST_ROWS = 2**15
@@ -107,10 +108,8 @@ def collect(source: Source, law: type[MixingLaw], options: MixingOptions, seed: 
     return pilot._replace(sample=sample, stream=functools.partial(stream, source, pilot))
 
 
-def with_recipes(
-    source: Source, training: TrainingSet, rows: np.ndarray, recipes: np.ndarray
-) -> TrainingSet:
-    """With the `recipes` of the observations at the rising flat indices `rows`."""
+def with_recipes(source: Source, training: TrainingSet, given: Recipes) -> TrainingSet:
+    rows, recipes = given.rows, np.column_stack([given.values, given.totals])
     if source.companions and source.size > _most_rows(source):
         raise ValueError(
             "With known_proportions and uncertainties or limits, the limit is "
@@ -130,7 +129,11 @@ def with_recipes(
     table = np.full((len(sample.weights), recipes.shape[1]), np.nan)
     if source.size <= _most_rows(source):  # the sample is the usable rows, in their order
         table[np.cumsum(usable)[rows] - 1] = recipes
-        return training._replace(recipes=table)
-    weights = np.append(sample.weights, np.ones(len(rows)))
-    sample = Sample(np.vstack([sample.values, *values]), weights)
-    return training._replace(sample=sample, recipes=np.vstack([table, recipes]))
+    else:
+        weights = np.append(sample.weights, np.ones(len(rows)))
+        sample, table = (
+            Sample(np.vstack([sample.values, *values]), weights),
+            np.vstack([table, recipes]),
+        )
+    totals = table[:, -1] if given.are_amounts else None
+    return training._replace(sample=sample, recipes=table[:, :-1], totals=totals)

@@ -149,7 +149,9 @@ class Fit:
             doubts.insert(0, (stopped, ConvergenceWarning))
         names, free = self._model.names, slice(self._record.n_placed, None)
         p = self._maps["proportion"].values.reshape(-1, len(names))
-        odd = trust.unreached(np.nanmax(p, axis=0)[free], names[free]) + self._record.doubts
+        odd = list(self._record.doubts)
+        if not self._model.ensemble.is_of_shifts:  # or else the intervals hold that doubt
+            odd = trust.unreached(np.nanmax(p, axis=0)[free], names[free]) + odd
         if names[free]:
             odd += trust.flat(self._model.params, p[~np.isnan(p[:, 0])])
         return doubts + [(message, FitWarning) for message in odd]
@@ -245,12 +247,17 @@ class Fit:
         seed: int = 0,
         log_likelihood: bool = False,
         posterior_predictive: bool = False,
+        vertex_uncertainty: bool = False,
         uncertainty: Any = None,
         device: str | None = None,
     ) -> Any:
-        """Posterior draws of the proportions, for ArviZ: InferenceData (0.x) or DataTree (1.x)."""
+        """Posterior draws of the proportions, for ArviZ: InferenceData (0.x) or DataTree (1.x).
+
+        With `vertex_uncertainty`, each draw has one set of vertices for all the observations, so
+        that sums over them hold the vertices' error.
+        """
         options = check_posterior_options(
-            0.9, draws, chains, sampler, seed, device=device, summarised=False
+            0.9, draws, chains, sampler, seed, vertex_uncertainty, device, summarised=False
         )
         check_sampler(sampler, self.settings["prior"])
         source, options = self._open(data, None, uncertainty), options.covering(self._size)

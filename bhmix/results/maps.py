@@ -31,6 +31,8 @@ Block = tuple[np.ndarray, Tally]  # the fields side by side (n, width), and the 
 def _columns(model: Model) -> dict[str, slice | int]:
     """Where each field lies in a block's table. The last is one column."""
     wide = dict.fromkeys(_BY_VERTEX, True) | model.fields
+    if model.encoder.alignment is not None:
+        wide["shift"] = False
     columns: dict[str, slice | int] = {}
     place, m = 0, len(model.names)
     for name, by_vertex in (wide | dict.fromkeys(_BY_OBSERVATION, False)).items():
@@ -71,7 +73,7 @@ def infer_block(
     with using(options.device):
         summary, misfit = model.summarise(rows, kept, lattice, identifiers[usable], options)
     residual = mixing.residual_unit * np.sqrt(misfit / mixing.grid.weights.sum())
-    fields = summary._asdict() | summary.more | {"residual": residual}
+    fields = summary._asdict() | summary.more | {"residual": residual, "shift": rows.shift[kept]}
     table[usable] = np.column_stack([fields[name] for name in _columns(model)])
     poor = summaries.mixes_badly(summary.rhat, summary.ess, options.chain_settings)
     odd = np.count_nonzero(fields.get("unexplained", 0))

@@ -49,7 +49,13 @@ def _from_2(root: xr.Dataset, details: dict[str, Any], is_calibrated: bool) -> S
     )
     placed = details["names"] if is_calibrated else details["settings"]["known_vertices"]
     kind = "library" if "bundles_members" in root else "vertices"
-    return root, details | {"model": kind, "n_placed": len(placed), "method": []}
+    settings = {"shift": False, "angles": None} | details["settings"]
+    return root, details | {
+        "settings": settings,
+        "model": kind,
+        "n_placed": len(placed),
+        "method": [],
+    }
 
 
 def describe_older(model: Model, record: FitRecord) -> list[str]:

@@ -15,12 +15,13 @@ from bhmix.inference.fitted import MODELS
 from bhmix.inference.fitted.base import Model
 from bhmix.io.atomic import replacing
 from bhmix.io.storable import from_storable, to_storable, write_netcdf
+from bhmix.models.alignment import Alignment
 from bhmix.models.encoder import Encoder
 from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.noise import NOISES
 from bhmix.models.noise.base import NoiseScale
 from bhmix.models.params import Parameters
-from bhmix.models.priors import PRIORS
+from bhmix.models.priors import SAVED_PRIORS
 from bhmix.results.maps import Maps
 from bhmix.results.migrations import describe_older, migrate
 from bhmix.space.bands import Bands
@@ -78,6 +79,8 @@ def _pack(model: Model, record: FitRecord) -> xr.Dataset:
     for name in model.parts:
         if (part := getattr(model, name)) is not None:
             arrays |= _pack_arrays(name, part._asdict())
+    if encoder.alignment is not None:
+        arrays |= _pack_arrays("alignment", encoder.alignment._asdict())
     if model.bands.widths is not None:
         arrays["band_widths"] = ("input_band", model.bands.widths)
     if scale is not None:
@@ -88,7 +91,7 @@ def _pack(model: Model, record: FitRecord) -> xr.Dataset:
         "mixing": _name_of(encoder.mixing, MIXING_LAWS),
         "transform": {k: v for k, v in vars(encoder.mixing).items() if k != "grid"},
         "n_leading": encoder.n_leading,
-        "prior": _name_of(params.prior, PRIORS),
+        "prior": _name_of(params.prior, SAVED_PRIORS),
         "brightness_sd": params.brightness_sd,
         "noise": _name_of(params.noise, NOISES),
         "noise_scale": None if scale is None else list(map(float, scale[1:])),
@@ -116,12 +119,21 @@ def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, FitReco
     kind = MODELS[details["model"]]
     widths = root["band_widths"].values if "band_widths" in root else None
     parts = {name: _unpack_arrays(name, root) for name in kind.parts}
+    shifts = _unpack_arrays("alignment", root)
     model = kind(
-        encoder=Encoder(bands, mixing, components, details["n_leading"], scale, float(root["dof"])),
+        encoder=Encoder(
+            bands,
+            mixing,
+            components,
+            details["n_leading"],
+            scale,
+            float(root["dof"]),
+            Alignment(**shifts) if shifts else None,
+        ),
         params=Parameters(
             root["vertices"].values,
             NOISES[details["noise"]](root["noise_cov"].values),
-            PRIORS[details["prior"]](**_unpack_arrays("prior", root)),
+            SAVED_PRIORS[details["prior"]](**_unpack_arrays("prior", root)),
             details["brightness_sd"],
         ),
         ensemble=Ensemble(

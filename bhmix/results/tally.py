@@ -17,6 +17,7 @@ class Tally(NamedTuple):
     n_replaced: int = 0  # values
     n_poorly_mixed: int = 0
     n_unexplained: int = 0
+    n_clipped: int = 0  # values
 
     def plus(self, other: "Tally") -> "Tally":
         return Tally._make(int(a + b) for a, b in zip(self, other, strict=True))
@@ -27,6 +28,7 @@ class Tally(NamedTuple):
             "left out, and their results are NaN.": self.n_left_out,
             "of the observations lack some bands, and were unmixed without.": self.n_with_gaps,
             "zero or negative values were replaced by a small positive floor.": self.n_replaced,
+            "values were brighter than a powder can be, and were lowered.": self.n_clipped,
         }
         return [f"{count:,} {note}" for note, count in notes.items() if count]
 
@@ -58,8 +60,10 @@ class Tally(NamedTuple):
 def count(usable: np.ndarray, values: np.ndarray, model: Model) -> Tally:
     """`values` are the usable rows."""
 
-    def work(part: slice) -> tuple[int, int]:
-        return int(np.isnan(values[part]).any(axis=1).sum()), model.count_replaced(values[part])
+    def work(part: slice) -> tuple[int, int, int]:
+        some = values[part]
+        gaps = int(np.isnan(some).any(axis=1).sum())
+        return gaps, model.count_replaced(some), model.encoder.mixing.count_clipped(some)
 
-    gaps, replaced = np.sum(by_slices(work, *values.shape), axis=0).tolist()
-    return Tally(len(usable), int((~usable).sum()), gaps, replaced)
+    gaps, replaced, clipped = np.sum(by_slices(work, *values.shape), axis=0).tolist()
+    return Tally(len(usable), int((~usable).sum()), gaps, replaced, n_clipped=clipped)

@@ -148,7 +148,7 @@ def test_recipes_in_the_datas_own_columns(prefix):
     ("recipes", "options", "cause"),
     [
         (TABLE.assign(oil=-TABLE.oil), {}, "'s0', .* and 25 more are negative"),
-        (TABLE[["water", "oil"]], {}, "do not sum to one"),
+        (TABLE.assign(oil=TABLE.oil + (TABLE.index == "s7")), {}, "'s7' do not sum to one"),
         (pd.concat([100 * TABLE[:29], TABLE[29:]]), {}, "'s29' do not sum to 100"),
         (TABLE.rename(index={"s3": "S-3"}), {}, "do not have: 'S-3'"),
         (TABLE.rename(index={"s3": "s4"}), {}, "gives 's4' two recipes"),
@@ -179,4 +179,5 @@ def test_the_command_line(fitted, tmp_path, monkeypatch, capsys, recipes):
     written = pd.read_csv("out/proportions.csv", index_col=0)
     assert written.columns.tolist() == NAMES
     assert_allclose(written, fitted.proportions, atol=0.003)
-    assert "Choice of shrinkage" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert "Choice of shrinkage" in page and "<h2>Calibration" in page

@@ -74,11 +74,11 @@ def measure(sources: Sources, fit: Weighing, sizes: np.ndarray, is_ordered: bool
     for order in orders:
         apart, dof, places = -common, -spent, np.cumsum(leverage[order]) / leverage.sum()
         for bands in np.split(order, np.searchsorted(places, np.arange(1, _GROUPS) / _GROUPS)):
-            fitted, own = _projected(
+            fitted, taken = _projected(
                 columns[:, bands], weight[:, bands], residuals[:, bands], ridge
             )
             apart[:, bands] += fitted
-            dof = dof + own
+            dof = dof + taken
         standard = apart * np.sqrt(weight)
         if dof.mean() > 0.5 and (found := float((standard**2).sum() / dof.sum())) > inflation:
             inflation, part = found, min(following(standard, amounts), _MOST_SHARED)
@@ -89,5 +89,5 @@ def measure(sources: Sources, fit: Weighing, sizes: np.ndarray, is_ordered: bool
     if is_ordered and inflation > CLEAR:  # a smooth misfit is as large in the plane as anywhere
         unit = left / (norms[:, None] + 1e-300)
         largest = whole * float(np.linalg.norm(unit[:_MOST_ROWS], 2)) ** 2 / len(unit[:_MOST_ROWS])
-        own, shared = max(own, largest * (1 - follows)), max(shared, largest * follows)
+        shared = max(shared, largest - own)
     return Agreement(inflation, own, shared)

@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.inference.em import calibration, estep, faces, recipes, scoring
+from bhmix.inference.calibration.trial import group
+from bhmix.inference.em import estep, faces, recipes, scoring
 from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.em.scoring import Step
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
-from bhmix.models.reduced import likeliest_brightness, reduce
+from bhmix.models.reduced import reduce
 from bhmix.space.components import Components
+from bhmix.space.simplex import helmert
 
 _DRAWS = 200
 _VARIANTS = 32
@@ -45,6 +47,34 @@ class Ensemble(NamedTuple):
         )
         weights, spanning = np.dstack([self.weights, own]), np.vstack([self.spanning, baselines])
         return self._replace(weights=weights, spanning=spanning)
+
+    @property
+    def is_of_shifts(self) -> bool:
+        """Whether its steps say how the vertices move, and nothing of the other parameters."""
+        return self.steps.prior.shape[1] == 0
+
+    def _of_shifts(self, weights: np.ndarray, shifts: np.ndarray) -> "Ensemble":
+        steps = Step(shifts, np.zeros((len(shifts), 0)), *np.zeros((2, len(shifts))))
+        return Ensemble(weights.astype("f4"), self.spanning, steps, True)
+
+    def among(self, simplices: np.ndarray, centre: np.ndarray, keeps_own: np.ndarray) -> "Ensemble":
+        """About a new `centre`, at `simplices` (draw, m, m) whose rows combine the vertices.
+
+        Where `keeps_own` (draw,) is true, a draw keeps its own error within the plane too.
+        """
+        each, eye = np.arange(len(simplices)) % len(self.steps.shift), np.eye(len(centre))
+        own = eye + self.steps.shift[each].mT
+        simplices = np.where(keeps_own[:, None, None], simplices @ own, simplices)
+        weights = simplices @ np.linalg.pinv(own) @ self.weights[each]
+        return self._of_shifts(weights, (simplices @ np.linalg.inv(centre)).mT - eye)
+
+    def rescaled(self, sizes: np.ndarray, sums: np.ndarray) -> "Ensemble":
+        """For vertices multiplied by the diagonal `sizes`. Each draw keeps their `sums`."""
+        moved = np.eye(len(sums)) + self.steps.shift
+        moved *= (sums / (sums @ moved))[:, None]
+        return self._of_shifts(
+            sizes @ self.weights, np.linalg.inv(sizes) @ moved @ sizes - np.eye(len(sums))
+        )
 
     def variants(self, params: Parameters) -> list[Parameters]:
         steps = zip(*map(np.asarray, self.steps), strict=True)
@@ -103,33 +133,33 @@ def _matters(shifts: np.ndarray, expected: estep.Expectations) -> bool:
 
 
 def draw_calibrated(
-    problem: ScoreProblem,
-    params: Parameters,
-    components: Components,
-    curves: np.ndarray,
-    seed: np.ndarray,
+    amounts: np.ndarray,
+    vertices: np.ndarray,
+    n_known: int,
+    residuals: np.ndarray,
+    error_cov: np.ndarray,
+    rng: np.random.Generator,
 ) -> Ensemble:
-    """For vertices that recipes placed. Replicates err together, so they share their signs.
+    """For `vertices` (m, band) that recipes of these `amounts` placed, with those `residuals`.
 
-    The noise already holds the vertices' error, so the variants are all the fit itself.
+    Replicates err together, so they share their signs. The noise already holds the vertices' error
+    among the recipes, so the shifts, of recipes that err by `error_cov`, matter only beyond them.
     """
-    assert problem.recipes is not None
-    known, (m, j) = problem.has_recipe, (params.vertices.shape[1], problem.known.shape[1])
-    p, vertices = problem.recipes[known], components.expand(params.vertices.T)
-    brightness = likeliest_brightness(reduce(params, problem.observations.take(known)), p)
-    residuals = curves[known] - brightness[:, None] * (p @ vertices)
-    group = calibration.group(p)
-    count = group.max() + 1
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (_DRAWS, 1, count))[..., group]
-    influence = np.pad(np.linalg.pinv(p[:, j:]), ((j, 0), (0, 0)))
-    weights = signs * influence * np.sqrt(count / max(count - m + j, 1))
+    m, numbers = len(vertices), group(amounts)
+    count, first = numbers.max() + 1, np.unique(numbers, return_index=True)[1]
+
+    def influence(design: np.ndarray) -> np.ndarray:
+        return np.pad(np.linalg.pinv(design[:, n_known:], rtol=1e-4), ((n_known, 0), (0, 0)))
+
+    signs = rng.choice([-1.0, 1.0], (_DRAWS, 1, count))[..., numbers]
+    weights = signs * influence(amounts) * np.sqrt(count / max(count - m + n_known, 1))
     weights = np.concatenate([np.broadcast_to(np.eye(m), (_DRAWS, m, m)), weights], axis=2)
-    still = Step(
-        np.zeros((_VARIANTS, m, m)),
-        np.zeros((_VARIANTS, params.prior.size)),
-        *np.zeros((2, _VARIANTS)),
+    errors = (
+        rng.multivariate_normal(np.zeros(m - 1), error_cov, (_VARIANTS // 2, count)) @ helmert(m).T
     )
-    return _pack(weights, np.vstack([vertices, residuals]), still, False)
+    shifts = (influence(amounts[first]) @ errors).mT
+    steps = Step(np.vstack([shifts, -shifts]), np.zeros((_VARIANTS, 0)), *np.zeros((2, _VARIANTS)))
+    return _pack(weights, np.vstack([vertices, residuals]), steps, False)
 
 
 def draw(

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
-from bhmix.inference.em.calibration import Calibration
 from bhmix.inference.em.estimate import Rival
 from bhmix.inference.em.problem import ScoreProblem
 from bhmix.models.params import Parameters
@@ -13,6 +12,7 @@ _NEAR = 0.75  # the proportion from which an observation counts as near a vertex
 _MANY = 30  # observations near a vertex
 _ALIKE = 0.1  # of the mean distance between vertices
 _THIN = 0.5  # in standard deviations of the noise
+_NO_BETTER = 0.8
 _POOR_RECIPES = 0.15  # as an RMSE
 _FREE_BRIGHTNESS = 0.5  # as its sd about 1
 _DIFFERENT = 0.2  # as a vertex error
@@ -68,12 +68,13 @@ def disagreeing(rivals: list[Rival]) -> list[str]:
     ]
 
 
-def unpredictable(found: Calibration) -> list[str]:
-    if found.rmse < _POOR_RECIPES:
+def unpredictable(rmse: float, spread: float) -> list[str]:
+    """`spread` is the error of always answering with the recipes' mean."""
+    if rmse < min(_POOR_RECIPES, _NO_BETTER * spread):
         return []
     return [
         f"The known recipes predict one another poorly: one that is left out is off by "
-        f"{found.rmse:.2f}. Check that they belong to these samples, give more of them, "
+        f"{rmse:.2g}. Check that they belong to these samples, give more of them, "
         "or try another mixing, alpha or baseline."
     ]
 

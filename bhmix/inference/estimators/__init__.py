@@ -1,20 +1,35 @@
 """The ways from a problem to a fitted model: a file for each, behind `base.Estimator`."""
 
-from bhmix.inference.estimators import automatic, blind, calibrated, library, sources, weighted
+from dataclasses import replace
+
+from bhmix.inference.estimators import (
+    aligning,
+    automatic,
+    blind,
+    calibrated,
+    library,
+    sources,
+    weighted,
+)
 from bhmix.inference.estimators.base import Estimator, FitRecord, UnmixingProblem
 from bhmix.inference.fitted import Model
 
 # Each is asked in turn. The last takes any problem.
 ESTIMATORS: tuple[Estimator, ...] = (
+    calibrated.estimate,
     sources.estimate,
     library.estimate,
     weighted.estimate,
-    calibrated.estimate,
     blind.estimate,
 )
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
+    alignment, doubts = None, list[str]()
+    if problem.options.shift:
+        problem, alignment, doubts = aligning.aligned(problem)
     problem = automatic.settle(problem)
     model, record = next(filter(None, (estimator(problem) for estimator in ESTIMATORS)))
-    return model, record._replace(selection=problem.selection | record.selection)
+    model = replace(model, encoder=model.encoder._replace(alignment=alignment))
+    selection = problem.selection | record.selection
+    return model, record._replace(selection=selection, doubts=doubts + record.doubts)

@@ -61,7 +61,9 @@ def assemble(
 
 def settings(problem: UnmixingProblem, model: WeightedModel) -> dict[str, Any]:
     prior = model.params.prior
-    found = {"prior": name_of(prior), "spread": 0.0, "n_known_proportions": 0}
+    recipes = problem.training.recipes
+    count = 0 if recipes is None else int(np.isfinite(recipes[:, 0]).sum())
+    found = {"prior": name_of(prior), "spread": 0.0, "n_known_proportions": count}
     if isinstance(prior, Dirichlet):
         found["concentration"] = float(prior.concentration.mean())
     return problem.settings(model) | found

@@ -47,10 +47,13 @@ class FitOptions:
     prior: str  # or "auto"
     n_clusters: int | None
     spatial: bool
+    shift: bool
+    angles: tuple[float, float] | None
     left_open: frozenset[str]  # those whose default an estimator may replace
 
     def as_settings(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "left_open"}
+        found = {name: value for name, value in vars(self).items() if name != "left_open"}
+        return found | {"angles": self.angles and list(self.angles)}
 
     @property
     def plain_prior(self) -> str:
@@ -61,7 +64,7 @@ class FitOptions:
 
     @property
     def for_mixing(self) -> MixingOptions:
-        return MixingOptions(self.alpha, self.baseline)
+        return MixingOptions(self.alpha, self.baseline, self.angles)
 
 
 class TrainingSet(NamedTuple):
@@ -73,6 +76,7 @@ class TrainingSet(NamedTuple):
     # All the usable rows block by block, unless the sample holds them.
     stream: Callable[[], Iterator[np.ndarray]] | None = None
     recipes: np.ndarray | None = None  # (n, m) of the sample, with NaN where there is none
+    totals: np.ndarray | None = None  # (n,) of those, if they were amounts and not shares
 
 
 class KnownVertices(NamedTuple):
@@ -80,6 +84,11 @@ class KnownVertices(NamedTuple):
     values: np.ndarray  # (j, band) on the bands in use
     sd: np.ndarray | None = None  # (j, band) from one observation to the next
     replicates: np.ndarray | None = None  # (j,) of which each is the mean
+
+    def times(self, factor: float) -> "KnownVertices":
+        return self._replace(
+            values=factor * self.values, sd=None if self.sd is None else factor * self.sd
+        )
 
     def on(self, bands: np.ndarray) -> "KnownVertices":
         sd = None if self.sd is None else self.sd[:, bands]
@@ -141,7 +150,7 @@ class UnmixingProblem:
 
     @property
     def all_are_known(self) -> bool:
-        return len(self.known.names) == self.options.n_vertices and self.training.recipes is None
+        return len(self.known.names) == self.options.n_vertices
 
     @property
     def says_more_of_values(self) -> bool:

@@ -13,21 +13,16 @@ from bhmix.inference.em.estimate import Rival
 from bhmix.inference.em.estimate import estimate as run_em
 from bhmix.inference.em.mcem import Run
 from bhmix.inference.em.problem import ScoreProblem
-from bhmix.inference.estimators import choices, finishing, posing
+from bhmix.inference.estimators import choices, finishing, opening, posing
 from bhmix.inference.estimators.base import FitRecord, UnmixingProblem
 from bhmix.inference.estimators.finishing import CurvesOf, ScoreFit
 from bhmix.inference.fitted import Model
 from bhmix.models.encoder import Encoder
 from bhmix.models.params import Parameters, Params, checked_start
-from bhmix.models.priors import IlrNormal
+from bhmix.models.priors import Dirichlet, IlrNormal
 
 _BALANCED = (
     "One material fills most observations, so it was weighted to count as one of the others."
-)
-_NOT_CALIBRATED = (
-    "The recipes anchor the fit, but no correlated noise was learned from them and none was left "
-    "out as a test. That needs more different recipes than vertices, with the default noise and no "
-    "smoothing."
 )
 
 
@@ -95,11 +90,14 @@ def place_vertices(
     if problem.training.recipes is None:
         run = run._replace(params=_in_order(run.params, encoder, len(problem.known.names)))
     draws = finishing.draw_ensemble(problem, encoder, on_scores, run.params, curves_of)
-    notes = [] if problem.training.recipes is None else [_NOT_CALIBRATED]
+    notes = [] if problem.training.recipes is None else [finishing.NOT_TESTED]
     found = ScoreFit(
         encoder, on_scores, run, draws, tables, notes, trust.disagreeing(rivals), curves_of
     )
-    return finishing.with_prior(problem, found, m)
+    found = opening.with_equal_sums(problem, finishing.with_prior(problem, found, m))
+    return (
+        opening.opened(problem, found) if isinstance(found.run.params.prior, Dirichlet) else found
+    )
 
 
 def _on_components(problem: UnmixingProblem, encoder: Encoder) -> ScoreFit:

@@ -1,93 +1,237 @@
 """Vertices and noise from known recipes, where there are enough to leave some out."""
 
+import itertools
+from dataclasses import replace
+from typing import NamedTuple, cast
+
 import numpy as np
 
-from bhmix.compute.devices import seed_words
+from bhmix.inference.calibration import matching, trial
+from bhmix.inference.calibration.regression import Form, Regression, Standards, closed
 from bhmix.inference.checks import ensemble, trust
-from bhmix.inference.em import calibration, start
+from bhmix.inference.em import start
+from bhmix.inference.em.mcem import Run
 from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.estimators import choices, finishing, posing
 from bhmix.inference.estimators.base import FitRecord, UnmixingProblem
 from bhmix.inference.estimators.finishing import ScoreFit
-from bhmix.inference.estimators.posing import pose
 from bhmix.inference.fitted import Model
 from bhmix.models.encoder import Encoder
 from bhmix.models.noise import Full, Robust
-from bhmix.models.priors import IlrNormal
+from bhmix.models.params import Parameters
+from bhmix.models.priors import Dirichlet, IlrNormal, IlrStudent, Prior
+from bhmix.models.weights import Weights
+from bhmix.space.simplex import ilr
 
-_CALIBRATION_BASIS = 64  # scores beyond the mixtures' own
+_BASIS = 64  # scores beyond the mixtures' own
+_FEWER = (0, 2, 4, 8, 16, 32)
+_BASELINES = (None, 0, 1, 2)
+# The brightness sd of shapes, of values whose brightness does not vary, and of amounts.
+_RIGID, _STEADY, _FREE = 1e-6, 3e-4, 3.0
+_NARROW = 2.0  # the gain in log density for each coordinate of a recipe, over the uniform law
+_LEAST_SD = 0.02  # of a log-ratio that the recipes hold fixed
 
 
-def _pose(
-    problem: UnmixingProblem, encoder: Encoder, m: int
-) -> tuple[Encoder, ScoreProblem, calibration.Calibration] | None:
-    """The problem in which only the prior is left, if the recipes can give all else."""
-    options, d = problem.options, encoder.n_leading
-    posing.count_components(problem, encoder, m)  # for its checks
-    most = options.n_basis or max(min(encoder.components.rank, d + _CALIBRATION_BASIS), d)
-    encoder, on_scores = pose(problem, encoder, min(most, len(encoder.components.curves)))
-    if not calibration.is_possible(on_scores):
-        return None
-    most = len(encoder.components.curves)
-    # Known vertices have scores of their own at the end, which must not be cut off.
-    fewer = (
-        [] if options.n_basis or problem.known.names else [d, d + 2, d + 4, d + 8, d + 16, d + 32]
-    )
-    found = calibration.calibrate(on_scores, [k for k in fewer if k < most] + [most])
-    encoder, on_scores = pose(problem, encoder, len(found.vertices))
+class _View(NamedTuple):
+    """The observations under one treatment of their scatter."""
+
+    problem: UnmixingProblem
+    encoder: Encoder  # with all the components
+    standards: Standards
+    noise_floor: float
+
+
+def _totals(problem: UnmixingProblem, has_recipe: np.ndarray) -> np.ndarray:
+    """Shapes have lost theirs."""
+    totals = problem.training.totals
     return (
-        encoder._replace(dof=np.inf),
-        on_scores._replace(
-            observations=on_scores.observations._replace(dof=np.inf),
-            known=found.vertices,
-            noise=Full,
-            held_noise=Full(found.noise_cov),
-            held_brightness_sd=found.brightness_sd if on_scores.has_brightness else None,
-        ),
-        found,
+        np.ones(has_recipe.sum())
+        if totals is None or problem.mixing.is_closed
+        else totals[has_recipe]
     )
 
 
-def _fit(
-    problem: UnmixingProblem,
-    encoder: Encoder,
-    on_scores: ScoreProblem,
-    found: calibration.Calibration,
-) -> ScoreFit:
-    m, search = problem.m, problem.search(problem.m)
+def _view(problem: UnmixingProblem, has_recipe: np.ndarray) -> _View:
+    encoder = posing.learn_encoder(problem, problem.m)
+    d, components = encoder.n_leading, encoder.components
+    if problem.options.n_basis:
+        posing.count_components(problem, encoder, problem.m)  # for its checks
+    most = problem.options.n_basis or max(min(components.rank, d + _BASIS), d)
+    on_scores = posing.pose(problem, encoder, min(most, len(components.curves)))[1]
+    assert on_scores.recipes is not None
+    (scores, scale, *_), totals = (
+        on_scores.observations.take(has_recipe),
+        _totals(problem, has_recipe),
+    )
+    standards = Standards(
+        scores, scale, on_scores.recipes[has_recipe], totals / totals.mean(), on_scores.known.T
+    )
+    return _View(problem, encoder, standards, on_scores.noise_floor)
+
+
+def _treatments(problem: UnmixingProblem) -> list[UnmixingProblem]:
+    """As measured, and less a baseline where the user has left that open."""
+    mixing, options = problem.mixing, problem.options
+    is_open = not (mixing.is_closed or problem.bands.are_named or options.baseline is not None)
+    if not is_open or len(mixing.grid) < 4 * (problem.m + len(_BASELINES)):
+        return [problem]
+    found = []
+    for degree in _BASELINES:
+        each = problem.with_options(baseline=degree)
+        law = type(mixing).learned(
+            problem.training.sample.values, mixing.grid, each.options.for_mixing
+        )
+        stream = problem.training.stream if degree is None else None
+        found.append(replace(each, training=problem.training._replace(mixing=law, stream=stream)))
+    return found
+
+
+def _forms(problem: UnmixingProblem, totals: np.ndarray) -> list[Form]:
+    """The plainest first. Amounts add up as they are, and may stand on a background."""
+    if problem.mixing.is_closed:
+        return [Form(_RIGID, False, has_factors, False) for has_factors in (False, True)]
+    pairs = list(itertools.product((False, True), repeat=2))
+    if totals.std() < 0.01:
+        return [Form(_STEADY, is_shaded, has_factors, False) for is_shaded, has_factors in pairs]
+    return [Form(_FREE, False, bool(problem.known.names), has) for has in (False, True)]
+
+
+def _narrow_prior(p: np.ndarray) -> Prior | None:
+    """The recipes' own law, if it suits them far better than the whole simplex does."""
+    p = np.unique(p, axis=0)
+    (n, m), smallest = p.shape, np.where(p > 0, p, 1).min(axis=0)
+    z = ilr(closed(np.where(p > 0, p, smallest / 4)))
+    cov = np.atleast_2d(np.cov(z.T))
+    # Few recipes show the directions in which they vary least as narrower than they are.
+    cov = (
+        (
+            cov
+            + m / n * np.diag(np.linalg.eigvalsh(cov)[[0] * (m - 1)])
+            + _LEAST_SD**2 * np.eye(m - 1)
+        )
+        * (n + m)
+        / max(n - m, 1)
+    )
+    prior = IlrStudent(z.mean(axis=0), cov)
+    gain = np.mean(prior.log_density(z) - Dirichlet(np.ones(m)).log_density(z))
+    return cast(Prior, prior) if gain > _NARROW and n > m else None
+
+
+def _with_learned_prior(problem: UnmixingProblem, found: ScoreFit) -> ScoreFit:
+    on_scores, search = found.on_scores, problem.search(problem.m)
     if problem.options.spread is None and on_scores.prior is IlrNormal:
         on_scores = on_scores._replace(
             spread=1.0
         )  # the vertices are placed, so a wide prior is safe
-    run = search.run(search.subsample(on_scores), start.complete(on_scores, found.vertices), 0)
-    curves_of = finishing.sample_curves(problem, encoder)
-    some, curves = finishing.some_rows(problem, on_scores, curves_of)
-    some = some._replace(known=some.known[:, : len(problem.known.names)])
-    draws = ensemble.draw_calibrated(
-        some, run.params, encoder.components, curves, seed_words(search.seed)
+    run = search.run(search.subsample(on_scores), start.complete(on_scores, on_scores.known), 0)
+    return finishing.with_prior(problem, found._replace(on_scores=on_scores, run=run), problem.m)
+
+
+def _pose(view: _View, found: matching.Calibration) -> tuple[Encoder, ScoreProblem]:
+    """The problem in which only the prior is left."""
+    fit, problem = found.fit, view.problem
+    encoder, on_scores = posing.pose(problem, view.encoder, len(fit.background) - _added(view))
+    components = encoder.components._replace(mean=encoder.components.expand(fit.background))
+    scores = on_scores.observations.scores - fit.background
+    assert on_scores.recipes is not None
+    return encoder._replace(components=components, dof=np.inf), on_scores._replace(
+        observations=on_scores.observations._replace(scores=scores, dof=np.inf),
+        known=fit.vertices.T,
+        noise=Full,
+        recipes=closed(on_scores.recipes * fit.factors),
+        held_noise=Full(found.noise_cov),
+        held_brightness_sd=fit.brightness_sd if on_scores.has_brightness else None,
     )
-    note = (
-        f"Leaving out one of the {found.n_recipes} known recipes at a time, the proportions are "
-        f"off by {found.rmse:.2g} (RMSE)."
-    )
-    tables = {"known_proportions": choices.recipes_table(found)}
-    fit = ScoreFit(
-        encoder, on_scores, run, draws, tables, [note], trust.unpredictable(found), curves_of
-    )
-    return finishing.with_prior(problem, fit, m)
+
+
+def _added(view: _View) -> int:
+    """How many scores at the end are the known vertices' own."""
+    if not view.problem.known.names:
+        return 0
+    d, components = view.encoder.n_leading, view.encoder.components
+    most = view.problem.options.n_basis or max(min(components.rank, d + _BASIS), d)
+    return view.standards.scores.shape[1] - min(most, len(components.curves))
+
+
+def _notes(problem: UnmixingProblem, view: _View, form: Form, fit: Regression) -> list[str]:
+    notes, degree = [], view.problem.options.baseline
+    if degree != problem.options.baseline:
+        notes.append(f"The recipes that were left out chose baseline={degree}.")
+    if form.has_factors:
+        notes.append(finishing.note_on_factors(fit.factors, problem.vertex_names))
+    if form.has_background:
+        notes.append(
+            "The amounts stand on a background, such as a solvent's, which each vertex holds."
+        )
+    return notes
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
-    m = problem.m
-    if (
-        problem.training.recipes is None
-        or problem.noise is not Robust
-        or problem.options.smoothing != 0
-    ):
+    m, recipes, j = problem.m, problem.training.recipes, len(problem.known.names)
+    if recipes is None or problem.noise is not Robust or problem.options.smoothing != 0:
+        return None
+    if problem.says_more_of_values:
+        return None
+    has_recipe = ~np.isnan(recipes[:, 0])
+    p, totals = recipes[has_recipe], _totals(problem, has_recipe)
+    if not trial.folds(p, totals, j) or problem.n <= m:
         return None
     posing.check_size(problem, m)
-    posed = _pose(problem, posing.learn_encoder(problem, m), m)
-    if posed is None:
-        return None
-    found = finishing.while_compiling(problem, lambda: _fit(problem, *posed))
-    return finishing.finish(problem, found, "calibrated", m)
+    views = [_view(each, has_recipe) for each in _treatments(problem)]
+    # Known vertices have scores of their own at the end, which must not be cut off.
+    counts = (
+        [] if problem.options.n_basis or j else [views[0].encoder.n_leading + k for k in _FEWER]
+    )
+    forms, standards = _forms(problem, totals / totals.mean()), [view.standards for view in views]
+    tried = trial.run(standards, forms, counts, views[0].noise_floor, problem.tick)
+
+    view, is_open = views[tried.choice.view], "prior" in problem.options.left_open
+    prior = _narrow_prior(p[totals > 0]) if is_open and problem.options.spread is None else None
+    found = matching.matched(view.standards, tried, prior is not None)
+    (encoder, on_scores), fit = _pose(view, found), found.fit
+    params = Parameters(
+        on_scores.known,
+        Full(found.noise_cov),
+        prior or Dirichlet(np.ones(m)),
+        on_scores.held_brightness_sd,
+    )
+    curves_of, vertices = (
+        finishing.sample_curves(view.problem, encoder),
+        encoder.components.expand(fit.vertices),
+    )
+    amounts = closed(p * fit.factors) * view.standards.totals[:, None]
+    residuals = curves_of(np.flatnonzero(has_recipe)) - encoder.components.expand(
+        amounts @ fit.vertices
+    )
+    if tried.choice.form.is_shaded:
+        mixtures = amounts @ vertices
+        residuals -= (np.vecdot(residuals, mixtures) / np.vecdot(mixtures, mixtures))[
+            :, None
+        ] * mixtures
+    rng, count = np.random.default_rng(problem.options.seed), int(trial.group(amounts).max()) + 1
+    draws = ensemble.draw_calibrated(amounts, vertices, j, residuals, found.error_cov, rng)
+    note = (
+        f"Leaving out one of the {count} known recipes at a time, the proportions are off by "
+        f"{tried.rmse:.2g} (RMSE)."
+    )
+    placed = ScoreFit(
+        encoder=encoder,
+        on_scores=on_scores,
+        run=Run(params, True, []),
+        ensemble=draws._replace(matters=prior is not None),
+        tables=choices.recipes_tables(tried, p, count, problem.vertex_names),
+        notes=[note, *_notes(problem, view, tried.choice.form, fit)],
+        doubts=trust.unpredictable(tried.rmse, float(np.sqrt(p.var(axis=0).mean()))),
+        curves_of=curves_of,
+    )
+    if prior is None:
+        placed = finishing.while_compiling(
+            problem, lambda: _with_learned_prior(view.problem, placed)
+        )
+    model, record = finishing.finish(view.problem, placed, "calibrated", m)
+    has_amounts = problem.training.totals is not None and not problem.mixing.is_closed
+    if has_amounts or tried.choice.form.has_factors:
+        model = replace(
+            model, weights=Weights(fit.factors, np.asarray(totals.mean() * has_amounts))
+        )
+    return model, record

@@ -1,11 +1,13 @@
 """The tables behind the choices that were made from the data."""
 
+import numpy as np
 import xarray as xr
 
+from bhmix.inference.calibration.trial import SHRINKAGES
+from bhmix.inference.calibration.trial import Trial as RecipeTrial
 from bhmix.inference.checks.geometry import ALPHAS, Comparison
 from bhmix.inference.checks.prior_choice import Verdict
 from bhmix.inference.checks.selection import Candidate
-from bhmix.inference.em.calibration import SHRINKAGES, Calibration
 from bhmix.inference.em.clustering import Trial
 
 
@@ -29,13 +31,25 @@ def vertices_table(candidates: list[Candidate], order: list[int], reason: str) -
     return table.assign_attrs(choice=order[0], runners_up=order[1:3], reason=reason)
 
 
-def recipes_table(found: Calibration) -> xr.Dataset:
+def recipes_tables(
+    trial: RecipeTrial, recipes: np.ndarray, count: int, names: list[str]
+) -> dict[str, xr.Dataset]:
     attrs = {
-        "choice": float(SHRINKAGES[found.errors.argmin()]),
-        "rmse": found.rmse,
-        "n_recipes": found.n_recipes,
+        "choice": float(trial.shrinkage),
+        "rmse": trial.rmse,
+        "n_recipes": count,
     }
-    return xr.Dataset({"rmse": ("shrinkage", found.errors)}, {"shrinkage": SHRINKAGES}, attrs)
+    dims = "observation", "vertex"
+    pairs = {
+        "known": (dims, recipes[np.concatenate(trial.held)]),
+        "found": (dims, np.vstack(trial.found)),
+    }
+    return {
+        "known_proportions": xr.Dataset(
+            {"rmse": ("shrinkage", trial.errors)}, {"shrinkage": SHRINKAGES}, attrs
+        ),
+        "left_out": xr.Dataset(pairs, {"vertex": names}, attrs),
+    }
 
 
 def prior_table(verdict: Verdict) -> xr.Dataset:

@@ -1,14 +1,17 @@
 """What fits on scores share: the last prior, the estimate's error, and the model they make."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from bhmix.compute.devices import seed_words
-from bhmix.inference.checks import ensemble, prior_choice, trust
+from bhmix.compute.rows import evenly
+from bhmix.inference.checks import ensemble, outliers, prior_choice, trust
 from bhmix.inference.checks.ensemble import Ensemble
+from bhmix.inference.checks.outliers import Tolerance
 from bhmix.inference.em import paper, start, warm_up
 from bhmix.inference.em.estimate import SEARCH_ROWS
 from bhmix.inference.em.mcem import TOLERANCE, Run
@@ -17,17 +20,24 @@ from bhmix.inference.estimators import choices
 from bhmix.inference.estimators.base import FitRecord, UnmixingProblem, history_table
 from bhmix.inference.fitted import Model, VertexModel
 from bhmix.inference.samplers import SAMPLERS
-from bhmix.models.encoder import Encoder
+from bhmix.models.encoder import EncodedRows, Encoder
 from bhmix.models.mixing import MixingLaw
 from bhmix.models.mixing.base import fit_seen
+from bhmix.models.noise.variance_law import Stated
 from bhmix.models.params import Parameters
 from bhmix.models.priors import PRIORS, Clusters, Dirichlet, name_of
 from bhmix.models.reduced import free_proportions
 from bhmix.version import versions
 
+_ROWS_FOR_TOLERANCE = 2048
 EQUAL_SUMS = (
     "The observations' totals vary freely, so the vertices' sizes cannot be known. They were given "
     "equal sums, and the proportions are shares of the total."
+)
+NOT_TESTED = (
+    "The recipes anchor the fit, but no correlated noise was learned from them and none was left "
+    "out as a test. That needs more different recipes than vertices, with the default noise and no "
+    "smoothing."
 )
 
 CurvesOf = Callable[[np.ndarray], np.ndarray]  # the whole curves of some rows of a problem
@@ -42,6 +52,11 @@ class ScoreFit(NamedTuple):
     notes: list[str]
     doubts: list[str]
     curves_of: CurvesOf
+
+
+def free_totals(may_be_shaded: bool) -> float:
+    """The totals' relative sd from which they are free. Spectra are shaded, and tracers are not."""
+    return 0.4 if may_be_shaded else 0.1
 
 
 def sample_curves(problem: UnmixingProblem, encoder: Encoder) -> CurvesOf:
@@ -142,7 +157,35 @@ def finish(
         bands=problem.bands,
         baselines=_baselines(problem, found),
     )
+    model = replace(model, tolerance=_tolerance(problem, model, noise == "calibrated"))
     return model, record(problem, found, model, noise, n_placed)
+
+
+def _tolerance(problem: UnmixingProblem, model: VertexModel, is_calibrated: bool) -> Tolerance:
+    """From the fitted rows. Those with a recipe are ordinary, as are 99% of a large scene."""
+    values, recipes = problem.training.sample.values, problem.training.recipes
+    picked = np.arange(len(values))[evenly(len(values), _ROWS_FOR_TOLERANCE)]
+    has_recipe = np.zeros(len(values), bool) if recipes is None else ~np.isnan(recipes[:, 0])
+    picked = np.union1d(picked, np.flatnonzero(has_recipe))
+    observations, leftover = model.encoder.observe(values[picked])
+    rows = EncodedRows(
+        np.ones(len(picked), bool), values[picked], observations, leftover, Stated(), 0 * leftover
+    )
+    misfits = model.off_plane(rows)
+    trusted = np.append(
+        misfits[has_recipe[picked]],
+        np.sort(misfits)[: -len(misfits) // 100 - 1] if len(misfits) > 500 else [],
+    )
+    size = observations.scores.var(axis=0).sum()
+    off_plane, vertices = outliers.tolerance(misfits, trusted, size), model.params.vertices
+    # Noise, and half of the way from the centre to a vertex.
+    outside = off_plane + 16 * np.trace(model.params.noise.cov) + vertices.var(axis=1).sum() / 4
+    return Tolerance._make(map(np.asarray, (off_plane, outside, is_calibrated)))
+
+
+def note_on_factors(factors: np.ndarray, names: list[str]) -> str:
+    each = ", ".join(f"{name} {factor:.2f}" for name, factor in zip(names, factors, strict=True))
+    return f"Proportions are by weight, and equal weights give signals in the ratio {each}."
 
 
 def record(
@@ -159,7 +202,11 @@ def record(
         ),
         n_placed=n_placed,
         converged=run.converged,
-        doubts=trust.coinciding(params, names) + found.doubts + trust.wrong_units(params),
+        doubts=found.doubts
+        if noise == "calibrated"
+        else trust.coinciding(params, names)
+        + found.doubts
+        + ([] if EQUAL_SUMS in found.notes else trust.wrong_units(params)),
         notes=found.notes,
         history=history_table(run.history, tolerance),
         selection=found.tables,
@@ -187,5 +234,7 @@ def describe(
         lines.append(prior)
     return [
         *lines,
-        f"{'converged' if converged else 'NOT converged'} after {iterations} iterations",
+        f"{'converged' if converged else 'NOT converged'} after {iterations} iterations"
+        if iterations
+        else prior,
     ]

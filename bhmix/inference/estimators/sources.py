@@ -6,17 +6,26 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from bhmix.compute.rows import evenly
-from bhmix.inference.bandwise import correlation, known, population, reduction, source_errors
+from bhmix.inference.bandwise import (
+    correlation,
+    factors,
+    known,
+    population,
+    reduction,
+    source_errors,
+)
 from bhmix.inference.bandwise.known import Learned
+from bhmix.inference.bandwise.positive import Approximation
 from bhmix.inference.bandwise.weighing import Measurements
 from bhmix.inference.checks.ensemble import Ensemble
 from bhmix.inference.em.scoring import Step
-from bhmix.inference.estimators import band_finishing, first_laws
+from bhmix.inference.estimators import band_finishing, finishing, first_laws
 from bhmix.inference.estimators.base import MOST_VERTICES, FitRecord, UnmixingProblem, history_table
 from bhmix.inference.fitted import Model
 from bhmix.inference.fitted.weighted import ClassCounts
 from bhmix.models.noise.variance_law import are_whole
 from bhmix.models.priors import PRIORS, Prior
+from bhmix.models.weights import Weights, by_weight
 from bhmix.version import versions
 
 _ROWS = 512
@@ -43,8 +52,8 @@ def _check_distinct(problem: UnmixingProblem, curves: np.ndarray, even: np.ndarr
         raise ValueError("A known vertex repeats another, or is a mixture of others. Remove it.")
 
 
-def _learn(problem: UnmixingProblem) -> tuple[np.ndarray, Measurements, Learned]:
-    """Also the given curves, and the rows that were learned from."""
+def _learn(problem: UnmixingProblem, rows: np.ndarray) -> tuple[np.ndarray, Measurements, Learned]:
+    """Also the given curves, and the `rows` as they were measured."""
     mixing, values, exposure = problem.mixing, problem.known.values, problem.training.exposure
     is_counts = problem.options.noise == "counts"
     is_counted = is_counts and are_whole(values * exposure) and problem.m <= MOST_VERTICES
@@ -54,7 +63,6 @@ def _learn(problem: UnmixingProblem) -> tuple[np.ndarray, Measurements, Learned]
     spare = len(exposure) - problem.m - len(mixing.ignored())
     choices = first_laws.choices_for(problem, curves, spare)
     _check_distinct(problem, curves, choices.first.even)
-    rows = first_laws.pick_rows(problem, min(_ROWS, 2**22 // problem.m**2))
     data = first_laws.measured(problem, rows, choices.first)
     sources = first_laws.with_free_totals(curves, data, choices.first)
     is_same_unit = 1 / _OTHER_UNIT < sources.total < _OTHER_UNIT or (values < 0).any()
@@ -71,6 +79,7 @@ def _is_for_scores(problem: UnmixingProblem, found: Learned) -> bool:
     has_room = problem.n > problem.m and 2 * problem.m < len(problem.mixing.grid)
     is_tied = np.isfinite(found.sources.total_sd) and 0.5 < found.sources.total < 2
     is_plain = not (problem.says_more_of_values or problem.bands.are_named)
+    is_plain = is_plain and problem.training.recipes is None
     return bool(has_room and is_tied and is_plain and problem.m <= MOST_VERTICES)
 
 
@@ -95,11 +104,42 @@ def _ensemble(curves: np.ndarray, error_cov: np.ndarray | None, seed: int) -> En
     return Ensemble(np.eye(m)[None], curves, steps, error_cov is not None)
 
 
+def _from_recipes(
+    problem: UnmixingProblem,
+    rows: np.ndarray,
+    amounts: Approximation,
+    inflation: float,
+    ensemble: Ensemble,
+) -> tuple[Weights, Ensemble]:
+    """The factors' error joins the ensemble."""
+    assert problem.training.recipes is not None
+    recipes, totals = problem.training.recipes[rows], problem.training.totals
+    has_totals, known = (
+        totals is not None and not problem.mixing.is_closed,
+        ~np.isnan(recipes[:, 0]),
+    )
+    if totals is not None:
+        recipes = recipes * totals[rows, None]
+    some = Approximation(amounts.mean[known], amounts.cov[known], amounts.sites)
+    logs, cov, level = factors.learn(some, recipes[known], has_totals, inflation)
+    errors = np.random.default_rng(problem.options.seed).multivariate_normal(
+        0 * logs, cov, _DRAWS, check_valid="ignore"
+    )
+    shifts = ensemble.steps.shift * np.exp(logs - logs[:, None]) + np.expm1(errors)[
+        :, None
+    ] * np.eye(problem.m)
+    steps = Step(shifts, np.zeros((_DRAWS, 0)), *np.zeros((2, _DRAWS)))
+    return Weights(np.exp(logs), np.asarray(has_totals * np.exp(-level))), ensemble._replace(
+        steps=steps, matters=True
+    )
+
+
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
     if not problem.all_are_known or problem.options_for_scores:
         return None
     prior, replicates = _first_prior(problem), problem.known.replicates
-    curves, data, found = _learn(problem)
+    rows = first_laws.pick_rows(problem, min(_ROWS, 2**22 // problem.m**2))
+    curves, data, found = _learn(problem, rows)
     sources, law, fit, error_cov = found
     agreement = correlation.measure(sources, fit, law.size, not problem.bands.are_named)
     if agreement.between_groups > correlation.CLEAR and _is_for_scores(problem, found):
@@ -110,16 +150,25 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
         error_cov = source_errors.like_the_noise(sources, fit, shared)
     else:
         sources = sources._replace(inflation=np.asarray(agreement.between_groups))
-    reduced = reduction.reduce_weighed(data, sources, law, fit, prior)
+    reduced, notes = reduction.reduce_weighed(data, sources, law, fit, prior), []
+    ensemble, weights = _ensemble(curves, error_cov, problem.options.seed), None
+    if problem.training.recipes is not None:
+        weights, ensemble = _from_recipes(
+            problem, rows, fit.amounts, float(sources.inflation), ensemble
+        )
+        reduced = by_weight(reduced, weights.factors)
+        notes += [
+            finishing.note_on_factors(weights.factors, problem.known.names),
+            finishing.NOT_TESTED,
+        ]
     prior = population.learn(
         reduced.take(evenly(len(fit.trust), population.MOST_ROWS)),
         problem.options.seed,
         problem.tick,
     )
 
-    ensemble = _ensemble(curves, error_cov, problem.options.seed)
     model = band_finishing.assemble(problem, curves, (sources, law, fit), prior, ensemble)
-    settings, notes = band_finishing.settings(problem, model), []
+    model, settings = replace(model, weights=weights), band_finishing.settings(problem, model)
     if problem.library is not None:
         model = replace(model, classes=ClassCounts(np.bincount(problem.library.classes)))
         settings |= {

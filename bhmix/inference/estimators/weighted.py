@@ -24,7 +24,6 @@ from bhmix.space.components import Components, decompose
 from bhmix.space.grid import Grid
 
 _ROWS = 4096
-_FREE = 0.2  # the totals' least relative sd, past which the vertices' sizes cannot be told
 _VAGUEST = 100.0  # an observation's variance, over that of all of them
 
 
@@ -46,11 +45,11 @@ def _find_plane(problem: UnmixingProblem, rows: np.ndarray) -> tuple[Measurement
     return data, plane.learn(data, start, problem.m, choices, problem.tick)
 
 
-def _has_free_totals(found: Plane) -> bool:
+def _has_free_totals(problem: UnmixingProblem, found: Plane) -> bool:
     """Whether no choice of the vertices' sizes makes the totals nearly equal."""
     amounts = found.fit.amounts.mean[:, : len(found.sources.curves)]
     totals = amounts @ np.linalg.lstsq(amounts, np.ones(len(amounts)))[0]
-    return bool(found.law.is_counts or totals.std() > _FREE)
+    return bool(found.law.is_counts or totals.std() > finishing.free_totals(problem.bands.has_grid))
 
 
 def _points(
@@ -144,7 +143,7 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
     found = found._replace(
         sources=found.sources._replace(inflation=np.asarray(agreement.between_groups))
     )
-    is_flat = mixing.is_closed or _has_free_totals(found)
+    is_flat = mixing.is_closed or _has_free_totals(problem, found)
     encoder, on_scores, spread = _pose(problem, found, rows, is_flat)
     placed = blind.place_vertices(problem, encoder, on_scores, spread.__getitem__)
 

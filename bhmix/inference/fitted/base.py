@@ -17,6 +17,7 @@ from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.encoder import EncodedRows, Encoder
 from bhmix.models.neighbours import Neighbours
 from bhmix.models.params import Parameters
+from bhmix.models.weights import Weights
 from bhmix.space.bands import Bands
 
 _DRAWS_AT_ONCE = 20
@@ -63,14 +64,21 @@ class Model(ABC):
     bands: Bands  # of the input
     baselines: np.ndarray  # (m, band) curves: each vertex's usual one, which the scores leave out
     neighbours: Neighbours | None = None
+    weights: Weights | None = None
 
     # The further fields that are named tuples of arrays, and are saved as such.
-    parts: ClassVar[dict[str, type]] = {"neighbours": Neighbours}
+    parts: ClassVar[dict[str, type]] = {"neighbours": Neighbours, "weights": Weights}
 
     @property
     def fields(self) -> dict[str, bool]:
         """The maps that it adds, and whether each has a value for every vertex."""
-        return self.params.prior.fields
+        has_amounts = self.weights is not None and self.weights.total > 0
+        return self.params.prior.fields | ({"amount": True} if has_amounts else {})
+
+    @property
+    def signal_factors(self) -> np.ndarray:
+        """(m,) by which shares of weight are multiplied to give those of the signal."""
+        return np.ones(len(self.names)) if self.weights is None else self.weights.factors
 
     @property
     def has_unit(self) -> bool:
@@ -124,6 +132,9 @@ class Model(ABC):
 
     def mix(self, proportions: np.ndarray) -> np.ndarray:
         """(..., band) the curves that `proportions` (..., m) give, as users know them."""
+        if self.weights is not None:
+            signal = proportions * self.weights.factors
+            proportions = signal * (proportions.sum(-1) / signal.sum(-1))[..., None]
         curves = self.encoder.components.expand(proportions @ self.params.vertices.T)
         return self.encoder.mixing.restore(curves + proportions @ self.baselines)
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
+from scipy.special import ndtri
 
 from bhmix.compute.devices import seed_words
 from bhmix.compute.threads import by_slices
 from bhmix.inference.checks import misfit
+from bhmix.inference.checks.outliers import Tolerance
 from bhmix.inference.fitted.base import Model, PosteriorDraws, PosteriorOptions
 from bhmix.inference.posterior import draws, summaries
 from bhmix.inference.posterior.likelihood import marginal_log_likelihood
@@ -17,12 +19,15 @@ from bhmix.inference.posterior.messages import Lattice, with_neighbours
 from bhmix.inference.posterior.summaries import Summary
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.params import Observations, Parameters
+from bhmix.models.priors import IlrStudent
 from bhmix.models.reduced import Reduced, likeliest_brightness, log_likelihood, reduce
-from bhmix.space.simplex import ilr_inverse
+from bhmix.models.weights import by_weight
+from bhmix.space.simplex import ilr, ilr_inverse
 
 # From proportions (n, m) to the scores of new observations like some rows.
 NoiseAdder = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
+_FAR = 6.0  # from the recipes of a narrow design, in their standard deviations
 _OWN_VALUES = 2**21  # of designs and weights, to hold at once
 
 
@@ -39,6 +44,58 @@ def _reduce_all(params: Parameters, observations: Observations) -> Reduced:
 
 @dataclass(frozen=True, kw_only=True)
 class VertexModel(Model):
+    tolerance: Tolerance | None = None  # None in fits of the first two formats
+
+    parts: ClassVar[dict[str, type]] = Model.parts | {"tolerance": Tolerance}
+
+    @property
+    def fields(self) -> dict[str, bool]:
+        return super().fields | ({} if self.tolerance is None else {"unexplained": False})
+
+    def off_plane(self, rows: EncodedRows) -> np.ndarray:
+        """(n,) squared distances from the plane of the vertices, with no weights."""
+        vertices, scores = self.params.vertices, rows.observations.scores
+        centre = 0 if self.params.has_brightness else vertices[:, 0]
+        frame = np.linalg.qr((vertices.T - centre)[int(not self.params.has_brightness) :].T)[0]
+        offsets = scores - centre
+        inside = offsets @ frame
+        return (
+            np.maximum(np.vecdot(offsets, offsets) - np.vecdot(inside, inside), 0) + rows.leftover
+        )
+
+    def _judged(
+        self, summary: Summary, rows: EncodedRows, misfits: np.ndarray, level: float
+    ) -> Summary:
+        """With the field "unexplained". A calibration knows nothing of such rows, so they widen."""
+        if self.tolerance is None:
+            return summary
+        off_plane, p = self.off_plane(rows), summary.proportion
+        is_foreign = off_plane > self.tolerance.off_plane
+        is_far = misfits - off_plane > self.tolerance.outside
+        if isinstance(prior := self.params.prior, IlrStudent):
+            is_far = prior.distances(ilr(np.maximum(p, 1e-12, dtype=float))) > _FAR**2
+        summary.more["unexplained"] = is_foreign | is_far
+        if not self.tolerance.is_calibrated or not is_foreign.any():
+            return summary
+        # As much of what is foreign may lie along each edge as is seen outside the plane.
+        white, _ = self.params.noise.whiten(np.eye(len(self.params.vertices)))
+        edges = self.params.vertices - self.params.vertices.mean(axis=1, keepdims=True)
+        unmixer = np.linalg.pinv(white.T @ edges, rtol=1e-8) @ white.T
+        variance = np.minimum(np.outer(is_foreign * off_plane, (unmixer**2).sum(axis=1)), 1 / 12)
+        reach = ndtri((1 + level) / 2) * np.sqrt(variance)
+        return summaries.widen_by(summary, reach, reach, variance)
+
+    def _by_weight(self, reduced: Reduced) -> Reduced:
+        return (
+            reduced if np.ptp(self.signal_factors) == 0 else by_weight(reduced, self.signal_factors)
+        )
+
+    def _with_amounts(self, summary: Summary, amounts: np.ndarray) -> np.ndarray:
+        """Enters `amounts` along the proportions in the summary, and gives those of the signal."""
+        if self.weights is not None and self.weights.total > 0:
+            summary.more["amount"] = np.maximum(self.weights.total * amounts, 0)
+        return amounts * self.signal_factors
+
     def _likelihood(self, rows: EncodedRows) -> Reduced:
         return _reduce_all(self.params, rows.observations)
 
@@ -47,7 +104,7 @@ class VertexModel(Model):
         return np.zeros(len(rows.values), bool) if excess is None else excess.any(axis=(1, 2))
 
     def reduce(self, rows: EncodedRows, lattice: Lattice | None = None) -> Reduced:
-        reduced = self._likelihood(rows)
+        reduced = self._by_weight(self._likelihood(rows))
         if lattice is None or self.neighbours is None:
             return reduced
         return with_neighbours(reduced, self.neighbours, rows.usable, lattice)
@@ -79,10 +136,17 @@ class VertexModel(Model):
         reduced, asked = self.reduce(rows)._replace(nearby=nearby), options.vertex_uncertainty
         arguments = identifiers.astype(np.uint32), options.chain_settings, options.level
         summary = summaries.summarise(reduced, *arguments)
+        p = summary.proportion
         if self.ensemble.matters if asked is None else asked:
-            summary = summaries.widen(summary, self._variants(rows, nearby), *arguments)
-        amounts = likeliest_brightness(reduced, summary.proportion)[:, None] * summary.proportion
-        return summary, self._misfit(rows, amounts)
+            if self.ensemble.is_of_shifts:
+                summary = summaries.widen_by_shifts(
+                    summary, self.ensemble.steps.shift, options.level
+                )
+            else:
+                summary = summaries.widen(summary, self._variants(rows, nearby), *arguments)
+        amounts = self._with_amounts(summary, likeliest_brightness(reduced, p)[:, None] * p)
+        misfits = self._misfit(rows, amounts)
+        return self._judged(summary, rows, misfits, options.level), misfits
 
     def summarise(
         self,
@@ -115,7 +179,10 @@ class VertexModel(Model):
 
     def _noise_about(self, rows: EncodedRows) -> NoiseAdder:
         like = rows.observations.without_excess()
-        return lambda p, rng: misfit.add_noise(self.params, p, like, rng)
+        factors = self.signal_factors
+        return lambda p, rng: misfit.add_noise(
+            self.params, p * factors / (p @ factors)[..., None], like, rng
+        )
 
     def draw(
         self, rows: EncodedRows, lattice: Lattice | None, options: PosteriorOptions
@@ -126,9 +193,11 @@ class VertexModel(Model):
         def for_each_draw(function: Any) -> np.ndarray:
             return np.array([[function(draw).astype("f4") for draw in chain] for chain in p])
 
-        add_noise = self._noise_about(rows)
+        add_noise, shown = self._noise_about(rows), p
+        if options.vertex_uncertainty:
+            shown = summaries.shift_each_draw(p, self.ensemble.steps.shift)
         return PosteriorDraws(
-            p,
+            shown,
             stats,
             lambda: for_each_draw(lambda at: log_likelihood(reduced, at)),
             lambda rng: for_each_draw(lambda at: add_noise(at, rng)),

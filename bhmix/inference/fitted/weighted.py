@@ -18,6 +18,7 @@ from bhmix.models.noise.variance_law import VarianceLaw, check_counts
 from bhmix.models.reduced import Reduced, likeliest_brightness
 
 _MOST_FOR_EVIDENCE = 30
+_PASSES = 8
 
 
 class ClassCounts(NamedTuple):
@@ -43,7 +44,7 @@ class WeightedModel(VertexModel):
     @property
     def fields(self) -> dict[str, bool]:
         of_classes = {} if self.classes is None else {"presence": True}
-        return self.params.prior.fields | of_classes | {"unexplained": False}
+        return super().fields | of_classes | {"unexplained": False}
 
     @property
     def has_unit(self) -> bool:
@@ -94,11 +95,14 @@ class WeightedModel(VertexModel):
         identifiers: np.ndarray,
         options: PosteriorOptions,
     ) -> tuple[Summary, np.ndarray]:
-        (reduced, levels, curves), asked = self._weighed(rows), options.vertex_uncertainty
+        (signal, levels, curves), asked = self._weighed(rows), options.vertex_uncertainty
+        reduced = self._by_weight(signal)
+        # One pass over the rows repays compiling later than the many passes of EM do.
+        settings = options.chain_settings._replace(size=options.size / _PASSES)
         summary = summaries.summarise(
             reduced._replace(nearby=nearby),
             identifiers.astype(np.uint32),
-            options.chain_settings,
+            settings,
             options.level,
         )
         if self.ensemble.matters if asked is None else asked:
@@ -107,9 +111,14 @@ class WeightedModel(VertexModel):
             summary.more.setdefault("presence", np.ones_like(summary.proportion))
         p, spare = summary.proportion, reduction.spare_bands(self.sources, self.law)
         summary.more["unexplained"] = outliers.unexplained(
-            reduced, p, spare, float(self.law.row_dof)
+            signal,
+            p * self.signal_factors / (p @ self.signal_factors)[:, None],
+            spare,
+            float(self.law.row_dof),
         )
-        amounts = (levels * likeliest_brightness(reduced, p))[:, None] * p
+        amounts = self._with_amounts(
+            summary, (levels * likeliest_brightness(reduced, p))[:, None] * p
+        )
         residuals = np.nan_to_num(curves - amounts @ self.sources.curves)
         grid, ignored = self.encoder.mixing.grid, self.encoder.mixing.ignored()
         left = grid.integrate(residuals**2) - ((residuals @ (ignored * grid.weights).T) ** 2).sum(1)

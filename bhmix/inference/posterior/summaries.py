@@ -184,8 +184,17 @@ def under_shifts(proportions: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return moved / moved.sum(axis=-1, keepdims=True)
 
 
+def shift_each_draw(draws: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """`draws` (chain, draw, n, m), each under one of the `shifts` for all the observations."""
+    moved = np.empty_like(draws)
+    for count, place in enumerate(np.ndindex(draws.shape[:2])):
+        found = under_shifts(draws[place], shifts[[count % len(shifts)]])[0] * (draws[place] > 0)
+        moved[place] = found / found.sum(axis=1, keepdims=True)
+    return moved
+
+
 def widen_by_shifts(summary: Summary, shifts: np.ndarray, level: float) -> Summary:
-    """With the error that `shifts` of the vertices give each posterior's mean, added in squares."""
+    """With the error that `shifts` of the vertices give each posterior's mean."""
 
     def work(some: np.ndarray) -> tuple[np.ndarray, ...]:
         moves = np.sort(under_shifts(some, shifts) - some, axis=0)
@@ -195,8 +204,14 @@ def widen_by_shifts(summary: Summary, shifts: np.ndarray, level: float) -> Summa
     mean = summary.proportion
     parts = by_slices(lambda part: work(mean[part]), len(mean), shifts[..., 0].size)
     down, up, variance = map(np.concatenate, zip(*parts, strict=True))
-    lower = summary.lower - (np.hypot(mean - summary.lower, down) - np.abs(mean - summary.lower))
-    upper = summary.upper + (np.hypot(summary.upper - mean, up) - np.abs(summary.upper - mean))
+    return widen_by(summary, down, up, variance)
+
+
+def widen_by(summary: Summary, down: np.ndarray, up: np.ndarray, variance: np.ndarray) -> Summary:
+    """With a further error that reaches so far `down` and `up`, added in squares."""
+    below, above = (np.abs(summary.proportion - end) for end in (summary.lower, summary.upper))
     return summary._replace(
-        sd=np.sqrt(summary.sd**2 + variance), lower=np.maximum(lower, 0), upper=np.minimum(upper, 1)
+        sd=np.sqrt(summary.sd**2 + variance),
+        lower=np.maximum(summary.lower - (np.hypot(below, down) - below), 0),
+        upper=np.minimum(summary.upper + (np.hypot(above, up) - above), 1),
     )

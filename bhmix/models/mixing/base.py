@@ -15,6 +15,7 @@ class MixingOptions(NamedTuple):
 
     alpha: float | None = 0.0  # None if it is still to be chosen
     baseline: int | None = None
+    angles: tuple[float, float] | None = None  # of incidence and emergence, in degrees
 
 
 class Tangent(NamedTuple):
@@ -35,6 +36,7 @@ class MixingLaw(ABC):
     has_unit: ClassVar[bool]  # whether other data must be on the scale of these
     default_prior: ClassVar[str]
     quantity: ClassVar[str]  # what `restore` gives, for an axis
+    takes_angles: ClassVar[bool] = False
 
     @staticmethod
     @abstractmethod
@@ -104,6 +106,20 @@ class MixingLaw(ABC):
 
     def count_replaced(self, values: np.ndarray) -> int:
         return 0
+
+    def count_clipped(self, values: np.ndarray) -> int:
+        """Of those above the law's range."""
+        return 0
+
+    @staticmethod
+    def factor_between(references: np.ndarray, values: np.ndarray) -> float:
+        """What brings known vertices to the scale of the data, where the law can tell."""
+        return 1.0
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed about the values."""
+        return []
 
     def comparable(self, values: np.ndarray) -> np.ndarray:
         """Usable rows on the scale of `restore`."""

@@ -23,7 +23,7 @@ class Linear(MixingLaw):
     def check_options(options: MixingOptions) -> None:
         if options.alpha != 0:
             raise ValueError(
-                "alpha is the geometry in which shapes mix, and mixing='linear' takes the values "
+                "alpha is the geometry in which shapes mix, and any other mixing takes the values "
                 "as they are. Leave alpha out, or use mixing='shape'."
             )
 

@@ -5,6 +5,7 @@ from bhmix.models.priors.clusters import Clusters
 from bhmix.models.priors.dirichlet import Dirichlet
 from bhmix.models.priors.normal import IlrNormal
 from bhmix.models.priors.sparse import Sparse
+from bhmix.models.priors.student import IlrStudent
 
 PRIORS: dict[str, type[Prior]] = {
     "normal": IlrNormal,
@@ -12,7 +13,8 @@ PRIORS: dict[str, type[Prior]] = {
     "sparse": Sparse,
     "mixture": Clusters,
 }
+SAVED_PRIORS: dict[str, type] = PRIORS | {"recipes": IlrStudent}  # which no option names
 
 
 def name_of(prior: Prior) -> str:
-    return next(name for name, kind in PRIORS.items() if type(prior) is kind)
+    return next(name for name, kind in SAVED_PRIORS.items() if type(prior) is kind)

@@ -1,0 +1,7 @@
+"""Vertices and correlated noise from observations with known recipes.
+
+Blind, noise inside the vertices' plane looks like a change of proportions. Recipes show it, and
+show what goes with it off the plane, so it can be predicted and taken out. `regression` fits one
+form of that model, `trial` chooses among forms by leaving recipes out, and `matching` makes the
+noise agree with the errors of that trial.
+"""

@@ -1,0 +1,83 @@
+"""Student's t in ilr coordinates: the prior of a narrow design. A sample may lie in its tails.
+
+It is read from recipes, and EM never moves it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from bhmix.compute.backend import Array, xp
+from bhmix.models.priors.base import Ratios
+from bhmix.models.priors.normal import IlrNormal, LocalNormal
+from bhmix.space.simplex import helmert
+
+_DOF = 4.0
+_COVER = 3.0  # times the scale, for the normal law that stands in for it
+
+
+class LocalStudent(NamedTuple):
+    normal: LocalNormal
+
+    def energy_and_force(self, at: Ratios) -> tuple[Array, Array]:
+        (half_square, force), tail = self.normal.energy_and_force(at), _DOF + len(at.log_q)
+        return tail / 2 * xp.log1p(2 * half_square / _DOF), force * tail / (_DOF + 2 * half_square)
+
+    def curvature(self, at: Ratios) -> Array:
+        half_square = self.normal.energy_and_force(at)[0]
+        return self.normal.precision * (_DOF + len(at.log_q)) / (_DOF + 2 * half_square)
+
+    def log_normaliser(self) -> Array:
+        d = len(self.normal.mean)
+        excess = math.lgamma(_DOF / 2) - math.lgamma((_DOF + d) / 2) + d / 2 * math.log(_DOF / 2)
+        return self.normal.log_normaliser() + excess
+
+    def _wider(self) -> LocalNormal:
+        mean, precision, root = self.normal
+        return LocalNormal(mean, precision / _COVER**2, root * _COVER)
+
+    def cover(self, normal: Array) -> Array:
+        return self._wider().cover(normal)
+
+    def log_cover(self, at: Ratios) -> Array:
+        return self._wider().log_cover(at)
+
+    def statistics(self, log_p: Array, centre: Array, at: Ratios) -> Any:
+        return self.normal.statistics(log_p, centre, at)
+
+
+class IlrStudent(IlrNormal):
+    """Its `cov` is the scale matrix."""
+
+    __slots__ = ()
+
+    def sample_proportions(self) -> Array:
+        import numpyro
+        from numpyro.distributions import MultivariateStudentT
+
+        law = MultivariateStudentT(_DOF, jnp.asarray(self.mean), jnp.linalg.cholesky(self.cov))
+        logs = jnp.matmul(
+            numpyro.sample("z", law), helmert(len(self.mean) + 1).T, precision="highest"
+        )
+        return numpyro.deterministic("proportions", jax.nn.softmax(logs))
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return self.mean + (super().draw(rng, n) - self.mean) * np.sqrt(
+            _DOF / rng.chisquare(_DOF, (n, 1))
+        )
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        return stats.multivariate_t(self.mean, self.cov, _DOF).logpdf(z)
+
+    def localised(self) -> Any:
+        return LocalStudent(super().localised())
+
+    def distances(self, z: np.ndarray) -> np.ndarray:
+        """(n,) the mean square of the standardised coordinates."""
+        return np.mean(
+            np.linalg.solve(np.linalg.cholesky(self.cov), (z - self.mean).T) ** 2, axis=0
+        )
