@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 _ROUNDS = 12
+_STARTS, _SWEEPS = 6, 500
 
 
 def nonnegative_from_gram(gram: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,3 +50,19 @@ def barycentric(vertices: np.ndarray, scores: np.ndarray) -> np.ndarray:
     centre = vertices.mean(axis=1)
     inverse = np.linalg.pinv(vertices - centre[:, None], rcond=1e-10)
     return 1 / vertices.shape[1] + (scores - centre) @ inverse.T
+
+
+def nonnegative_factors(values: np.ndarray, m: int, rng: np.random.Generator) -> np.ndarray:
+    """(m, band) non-negative curves whose non-negative mixtures come closest to `values`.
+
+    The best of a few runs side by side, which update one curve at a time (Cichocki and Phan, 2009).
+    """
+    curves = rng.random((_STARTS, m, values.shape[1])) * np.abs(values).mean(axis=0)
+    amounts = rng.random((_STARTS, m, len(values)))
+    for _ in range(_SWEEPS):
+        for own, other, target in ((amounts, curves, values.T), (curves, amounts, values)):
+            gram, pull = other @ other.mT, other @ target
+            for j in range(m):
+                step = (pull[:, j] - (gram[:, j, None] @ own)[:, 0]) / gram[:, j, j, None]
+                own[:, j] = np.maximum(own[:, j] + step, 1e-12)
+    return curves[((amounts.mT @ curves - values) ** 2).sum(axis=(1, 2)).argmin()]

@@ -15,9 +15,9 @@ _TIGHTNESS = 3.0  # a simplex's prior odds fall as this power of its volume
 _SWEEPS = 60  # for each vertex
 _STEPS = (-6.5, -0.7)  # the range of the log of a move's size
 _ANNEALING = 0.4  # the share of the sweeps in which the constraints harden
-_SOFTEST = 0.02  # their first width, as a proportion
+_SOFTEST = 0.02  # their least first width, as a proportion
 _NEAR_ZERO = 0.03  # of a band's largest value
-_BY_CHANCE = 0.2  # the share of its bands in which a vertex may merely touch zero
+BY_CHANCE = 0.2  # the share of its bands in which a vertex may merely touch zero
 _SELECTIVE = 100.0  # the log odds for each further share
 
 
@@ -58,7 +58,7 @@ def _vertex_cost(bounds: Constraints, corners: np.ndarray, softness: float) -> n
         _cost(corners @ bounds.vertices / error + 1),
         zero_share(bounds, corners[..., _CHAINS:, :]),
     )
-    cost[..., _CHAINS:] -= _SELECTIVE * np.maximum(shares - _BY_CHANCE, 0)
+    cost[..., _CHAINS:] -= _SELECTIVE * np.maximum(shares - BY_CHANCE, 0)
     return cost
 
 
@@ -77,10 +77,10 @@ def walk(
     """
     m, kept, shape = len(bounds.cov), [], (2 * _CHAINS, 1)
     corners, faces = np.tile(np.eye(m)[:, None], (2, 1, *shape))
-    sweeps = _SWEEPS * m
+    sweeps, softest = _SWEEPS * m, max(_SOFTEST, -np.quantile(bounds.proportions.min(axis=0), 0.1))
     for sweep in range(sweeps):
         tick()
-        softness = _SOFTEST * max(1 - sweep / sweeps / _ANNEALING, 0) ** 3 + 1e-6
+        softness = softest * max(1 - sweep / sweeps / _ANNEALING, 0) ** 3 + 1e-6
         if sweep <= 1 + sweeps * _ANNEALING:
             on_vertices, on_faces = (
                 _vertex_cost(bounds, corners, softness),

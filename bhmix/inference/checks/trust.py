@@ -8,7 +8,7 @@ from bhmix.inference.em.problem import ScoreProblem
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import free_proportions
 
-_NEAR = 0.75  # the proportion from which an observation counts as near a vertex
+NEAR = 0.75  # the proportion from which an observation counts as near a vertex
 _MANY = 30  # observations near a vertex
 _ALIKE = 0.1  # of the mean distance between vertices
 _THIN = 0.5  # in standard deviations of the noise
@@ -24,13 +24,13 @@ def unreached(largest: np.ndarray, names: list[str]) -> list[str]:
         f"No observation comes near vertex {name}: its largest proportion is {value:.2f}. Its "
         "shape is extrapolated from the model. Try fewer vertices, or a larger spread."
         for name, value in zip(names, largest, strict=True)
-        if value < _NEAR
+        if value < NEAR
     ]
 
 
 def is_well_placed(problem: ScoreProblem, params: Parameters) -> bool:
     """Whether each vertex is known, or has many observations near it."""
-    near = free_proportions(params, problem.observations.scores) > _NEAR
+    near = free_proportions(params, problem.observations.scores) > NEAR
     return bool((near.sum(axis=0)[problem.known.shape[1] :] >= _MANY).all())
 
 

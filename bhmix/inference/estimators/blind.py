@@ -19,7 +19,7 @@ from bhmix.inference.estimators.finishing import CurvesOf, ScoreFit
 from bhmix.inference.fitted import Model
 from bhmix.models.encoder import Encoder
 from bhmix.models.params import Parameters, Params, checked_start
-from bhmix.models.priors import Dirichlet, IlrNormal
+from bhmix.models.priors import IlrNormal
 
 _BALANCED = (
     "One material fills most observations, so it was weighted to count as one of the others."
@@ -60,15 +60,6 @@ def _run_paper(
     )
 
 
-def _in_order(params: Parameters, encoder: Encoder, n_known: int) -> Parameters:
-    """Known vertices first, and the others by their centre of mass along the grid."""
-    grid, mixing = encoder.components.grid, encoder.mixing
-    curves = encoder.components.expand(params.vertices.T)
-    masses = np.abs(mixing.restore(curves) if mixing.is_closed else curves)
-    centres = grid.integrate(masses * grid.axis) / grid.integrate(masses)
-    return params.reordered(np.append(np.arange(n_known), n_known + np.argsort(centres[n_known:])))
-
-
 def place_vertices(
     problem: UnmixingProblem, encoder: Encoder, on_scores: ScoreProblem, curves_of: CurvesOf
 ) -> ScoreFit:
@@ -88,16 +79,14 @@ def place_vertices(
     else:
         run, rivals = run_em(on_scores, search, given, probe)
     if problem.training.recipes is None:
-        run = run._replace(params=_in_order(run.params, encoder, len(problem.known.names)))
+        run = run._replace(params=finishing.in_order(run.params, encoder, len(problem.known.names)))
     draws = finishing.draw_ensemble(problem, encoder, on_scores, run.params, curves_of)
     notes = [] if problem.training.recipes is None else [finishing.NOT_TESTED]
     found = ScoreFit(
         encoder, on_scores, run, draws, tables, notes, trust.disagreeing(rivals), curves_of
     )
     found = opening.with_equal_sums(problem, finishing.with_prior(problem, found, m))
-    return (
-        opening.opened(problem, found) if isinstance(found.run.params.prior, Dirichlet) else found
-    )
+    return opening.opened(problem, found)
 
 
 def _on_components(problem: UnmixingProblem, encoder: Encoder) -> ScoreFit:

@@ -30,6 +30,7 @@ from bhmix.models.reduced import free_proportions
 from bhmix.version import versions
 
 _ROWS_FOR_TOLERANCE = 2048
+_NEGATIVE_NOISE = 0.02  # the sum of the negative values, over that of the positive ones
 EQUAL_SUMS = (
     "The observations' totals vary freely, so the vertices' sizes cannot be known. They were given "
     "equal sums, and the proportions are shares of the total."
@@ -54,9 +55,27 @@ class ScoreFit(NamedTuple):
     curves_of: CurvesOf
 
 
+def is_nonnegative(problem: UnmixingProblem) -> bool:
+    """Whether the data are, so that the vertices must be. A baseline would hide that."""
+    mixing, values = problem.mixing, problem.training.sample.thinned(256).values
+    if mixing.is_closed or len(mixing.ignored()):
+        return False
+    curves = np.nan_to_num(mixing.whole_curves(values))
+    return bool(-np.minimum(curves, 0).sum() < _NEGATIVE_NOISE * np.maximum(curves, 0).sum())
+
+
 def free_totals(may_be_shaded: bool) -> float:
     """The totals' relative sd from which they are free. Spectra are shaded, and tracers are not."""
     return 0.4 if may_be_shaded else 0.1
+
+
+def in_order(params: Parameters, encoder: Encoder, n_known: int) -> Parameters:
+    """Known vertices first, and the others by their centre of mass along the grid."""
+    grid, mixing = encoder.components.grid, encoder.mixing
+    curves = encoder.components.expand(params.vertices.T)
+    masses = np.abs(mixing.restore(curves) if mixing.is_closed else curves)
+    centres = grid.integrate(masses * grid.axis) / grid.integrate(masses)
+    return params.reordered(np.append(np.arange(n_known), n_known + np.argsort(centres[n_known:])))
 
 
 def sample_curves(problem: UnmixingProblem, encoder: Encoder) -> CurvesOf:
@@ -119,10 +138,15 @@ def while_compiling(problem: UnmixingProblem, work: Callable[[], ScoreFit]) -> S
 
 
 def _baselines(problem: UnmixingProblem, found: ScoreFit) -> np.ndarray:
-    """(m, band) what regression gives each vertex of the baselines that the scores leave out."""
+    """(m, band) what regression gives each vertex of the baselines that the scores leave out.
+
+    Without those, it is what lifts a blind vertex of non-negative data to zero.
+    """
     mixing, params, known = problem.mixing, found.run.params, problem.known.values
     if not len(mixing.ignored()):
-        return np.zeros((problem.m, len(mixing.grid)))
+        lift = np.maximum(-found.encoder.components.expand(params.vertices.T), 0)
+        lift[: len(known)] = 0
+        return lift * (problem.training.recipes is None and is_nonnegative(problem))
     values = problem.training.sample.values
     proportions = free_proportions(params, found.on_scores.observations.scores)
     rest = mixing.whole_curves(values) - found.encoder.curves(values)

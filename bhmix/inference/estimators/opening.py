@@ -2,53 +2,46 @@
 
 import numpy as np
 
+from bhmix.compute.least_squares import nonnegative_factors
 from bhmix.compute.rows import evenly
 from bhmix.inference.bandwise import population
-from bhmix.inference.checks import ambiguity
+from bhmix.inference.checks import ambiguity, trust
 from bhmix.inference.checks.ambiguity import Constraints
+from bhmix.inference.em import start
+from bhmix.inference.em.mcem import Run
 from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.estimators import finishing
 from bhmix.inference.estimators.base import UnmixingProblem
-from bhmix.inference.estimators.finishing import ScoreFit
+from bhmix.inference.estimators.finishing import CurvesOf, ScoreFit
+from bhmix.models.encoder import Encoder
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Dirichlet
 from bhmix.models.reduced import free_proportions, least_squares_map, reduce
 
 _ROWS, _BANDS = 400, 300
-_SLIGHT = 0.02  # negative values that are noise, over the positive ones
+_SLIGHT = 0.02  # a negative value, over its vertex's peak
 _CLEARLY = 1.5  # as log odds
-_INSIDE = 1.4  # the concentration from which the data thin out before a face
 _AGREEING = 0.04  # the sd of the vertices, as proportions
 _MORE_ZEROS = 0.1  # of the bands
 _AMBIGUOUS = (
     "No samples pin the vertices down, and most of the uncertainty is the range of simplices that "
     "fit equally well. Pure samples, known_vertices or known_proportions would remove it."
 )
-OPT = {}
 
 
-def is_nonnegative(problem: UnmixingProblem) -> bool:
-    """Whether the data are, so that the vertices must be. A baseline would hide that."""
-    mixing, values = problem.mixing, problem.training.sample.thinned(_ROWS).values
-    if mixing.is_closed or len(mixing.ignored()):
-        return False
-    curves = np.nan_to_num(mixing.whole_curves(values))
-    return bool(-np.minimum(curves, 0).sum() < _SLIGHT * np.maximum(curves, 0).sum())
-
-
-def _constraints(found: ScoreFit, some: ScoreProblem, curves: np.ndarray) -> Constraints:
-    params, reduced = found.run.params, reduce(found.run.params, some.observations)
+def _constraints(
+    encoder: Encoder, params: Parameters, some: ScoreProblem, curves: np.ndarray
+) -> Constraints:
+    reduced = reduce(params, some.observations)
     p, m = free_proportions(params, some.observations.scores), params.vertices.shape[1]
     unmixer = least_squares_map(reduced.designs, params.brightness_sd)[0]
     centred = np.eye(m) - p.mean(axis=0)[:, None]  # a common brightness is no error
     covs = centred @ unmixer @ unmixer.mT @ centred.T / reduced.gain[:, None, None]
     variance = np.einsum("naa->n", covs)
     root = (variance / np.median(variance)).clip(0.1)[:, None] ** -0.5
-    vertices, scores = found.encoder.components.expand(params.vertices.T), some.observations.scores
-    fitted = np.linalg.lstsq(
-        np.column_stack([p, scores[:, : m * params.has_brightness]]) * root, curves * root
-    )[0]
-    misses = root * (curves - np.column_stack([p, scores[:, : m * params.has_brightness]]) @ fitted)
+    vertices = encoder.components.expand(params.vertices.T)
+    design = root * (some.observations.scores[:, :m] if params.has_brightness else p)
+    misses = root * curves - design @ np.linalg.lstsq(design, root * curves)[0]
     noise = np.sqrt((misses**2).sum(axis=0) / max(len(p) - m, 1))
     # Evenly spread bands, and those in which one vertex is smallest beside another.
     ratios = (vertices + noise) / (np.abs(vertices).max(axis=0) + noise + 1e-300)
@@ -97,52 +90,98 @@ def _thinning(bounds: Constraints) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _are_pinned(powers: np.ndarray, odds: np.ndarray) -> np.ndarray:
-    """(m,) the faces on which samples pile up. Clear piles on some speak for faint ones on others."""
+    """(m,) the faces on which samples pile up. Clear piles speak for faint ones."""
     piling = odds * (powers < 1)
     return (piling > _CLEARLY) | ((powers < 1) & (piling.sum() > 2 * _CLEARLY))
 
 
+def _walk(
+    problem: UnmixingProblem, bounds: Constraints, is_open: np.ndarray
+) -> tuple[np.ndarray, bool, bool]:
+    """The simplices; whether zeros of the vertices were within reach, and whether they decide."""
+    m = problem.m
+    moves = np.argwhere(
+        is_open & ~np.eye(m, dtype=bool) & (np.arange(m) >= len(problem.known.names))[:, None]
+    )
+    rng = np.random.default_rng(problem.options.seed)
+    simplices, selective = ambiguity.walk(bounds, moves, rng, problem.tick)
+    shares = [ambiguity.zero_share(bounds, each).mean() for each in (np.eye(m), selective)]
+    has_zeros = shares[1] > shares[0] + _MORE_ZEROS
+    # They decide if they point to one simplex, which the tails of peaks do not.
+    spread = (selective @ np.linalg.inv(selective.mean(axis=0))).std(axis=0).mean()
+    if shares[1] > ambiguity.BY_CHANCE + _MORE_ZEROS and spread < _AGREEING:
+        return selective, has_zeros, True
+    return simplices, has_zeros, False
+
+
+def _is_free(problem: UnmixingProblem) -> bool:
+    is_blind = len(problem.known.names) < problem.m and problem.training.recipes is None
+    return is_blind and problem.options.prior == "dirichlet" and finishing.is_nonnegative(problem)
+
+
+def _factorised(problem: UnmixingProblem, encoder: Encoder, some: ScoreProblem) -> Parameters:
+    """A simplex that meets both constraints, for the walk to begin at."""
+    components, scores = encoder.components, some.observations.scores
+    values = components.expand(scores[evenly(len(scores), _ROWS)])
+    bands = np.argsort(-values.std(axis=0) * components.grid.weights**0.5)[:_BANDS]
+    size = np.abs(values[:, bands]).mean(axis=0) + 1e-300
+    curves = nonnegative_factors(
+        values[:, bands] / size, problem.m, np.random.default_rng(problem.options.seed)
+    )
+    spanning = np.vstack([components.mean, components.curves])[:, bands] / size
+    found = np.linalg.lstsq(spanning.T, curves.T)[0]
+    return finishing.in_order(start.complete(some, found[1:] / found[0]), encoder, 0)
+
+
+def placed_by_zeros(
+    problem: UnmixingProblem, encoder: Encoder, on_scores: ScoreProblem, curves_of: CurvesOf
+) -> ScoreFit | None:
+    """Without EM, whose symmetric prior cannot follow sources of which some are always scarce."""
+    if not _is_free(problem) or on_scores.has_brightness or problem.known.names:
+        return None
+    some, curves = finishing.some_rows(problem, on_scores, curves_of)
+    params = _factorised(problem, encoder, some)
+    if (free_proportions(params, some.observations.scores).max(axis=0) > trust.NEAR).all():
+        return None
+    bounds = _constraints(encoder, params, some, curves)
+    simplices, _, decide = _walk(problem, bounds, np.ones(problem.m, bool))
+    if not decide:
+        return None
+    centre = simplices.mean(axis=0)
+    params = _with_prior(params._replace(vertices=params.vertices @ centre.T), some, problem)
+    draws = finishing.draw_ensemble(problem, encoder, on_scores, params, curves_of)
+    draws = draws.among(
+        simplices @ np.linalg.inv(centre), np.eye(problem.m), np.zeros(len(simplices), bool)
+    )
+    return ScoreFit(encoder, on_scores, Run(params, True, []), draws, {}, [], [], curves_of)
+
+
 def opened(problem: UnmixingProblem, found: ScoreFit) -> ScoreFit:
     """Where samples pile up on the faces, they pin those down, and nothing changes."""
-    params, m, j = found.run.params, problem.m, len(problem.known.names)
-    if j == m or problem.training.recipes is not None or not is_nonnegative(problem):
+    if not _is_free(problem):
         return found
+    params, m, j = found.run.params, problem.m, len(problem.known.names)
     some, curves = finishing.some_rows(problem, found.on_scores, found.curves_of)
-    bounds, fitted = _constraints(found, some, curves), np.eye(m)
+    bounds, fitted = _constraints(found.encoder, params, some, curves), np.eye(m)
     powers, odds = _thinning(bounds)
+    is_open = ~_are_pinned(powers, odds)
+    if not (is_open & (fitted == 0))[j:].any():
+        return found
     lowest = bounds.vertices + 4 * bounds.noise * np.sqrt(np.diag(bounds.vertex_cov))[:, None]
     is_negative = (lowest[j:].min(axis=1) < -_SLIGHT * bounds.vertices[j:].max(axis=1)).any()
-    is_open = ~_are_pinned(powers, odds)
-    OPT["log"] = powers.round(2), odds.round(1), is_negative
-    moves = np.argwhere(is_open & (fitted == 0) & (np.arange(m) >= j)[:, None])
-    if not len(moves):
-        return found
-    simplices, selective = ambiguity.walk(
-        bounds, moves, np.random.default_rng(problem.options.seed), problem.tick
-    )
-    gained = (
-        ambiguity.zero_share(bounds, selective).mean()
-        - ambiguity.zero_share(bounds, simplices).mean()
-    )
-    # Zeros place the vertices only if they point to one simplex. A peak's tails would not.
-    is_selective = gained > _MORE_ZEROS and selective.std(axis=0).mean() < _AGREEING
-    is_inside = np.mean(np.log(powers / _INSIDE)[is_open]) > 0
-    has_room = gained > _MORE_ZEROS
-    OPT["log"] += round(gained, 2), selective.std(0).mean().round(3), simplices.mean(0).round(2)
+    simplices, has_zeros, _ = _walk(problem, bounds, is_open | is_negative)
     is_fitted = np.zeros(len(simplices), bool)
-    if is_selective or is_negative or is_inside or has_room:
-        simplices = selective if is_selective else simplices
+    if has_zeros or is_negative:
         centre = simplices.mean(axis=0)
         params = _with_prior(params._replace(vertices=params.vertices @ centre.T), some, problem)
-    else:  # data that end at a sharp edge are as likely as not to end at the face
+    else:  # what EM found is as likely as all the others
         is_fitted[::2] = True
         centre, simplices[is_fitted] = fitted, fitted
     draws = found.ensemble.among(simplices, centre, is_fitted)
-    p = np.maximum(bounds.proportions.T @ np.linalg.inv(centre), 0)
+    p = bounds.proportions.T @ np.linalg.inv(centre)
     moved = np.mean((p @ (centre @ np.linalg.inv(simplices) - fitted)) ** 2)
-    is_most = moved > np.mean(bounds.scale**2) * np.trace(bounds.cov) / m + np.mean(
-        found.ensemble.steps.shift**2
-    )
+    noise = np.mean(bounds.scale**2) * np.trace(bounds.cov) / m
+    is_most = moved > noise + np.mean((p @ found.ensemble.steps.shift.mT) ** 2)
     notes = [*found.notes, _AMBIGUOUS] if is_most else found.notes
     return found._replace(run=found.run._replace(params=params), ensemble=draws, notes=notes)
 
@@ -154,7 +193,7 @@ def with_equal_sums(problem: UnmixingProblem, found: ScoreFit) -> ScoreFit:
     if (
         is_anchored
         or (params.brightness_sd or 0) < finishing.free_totals(not problem.bands.are_named)
-        or not is_nonnegative(problem)
+        or not finishing.is_nonnegative(problem)
     ):
         return found
     sums = encoder.decode(params.vertices.T) @ problem.training.exposure

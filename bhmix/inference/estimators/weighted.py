@@ -12,7 +12,7 @@ from bhmix.inference.bandwise import correlation, plane, reduction
 from bhmix.inference.bandwise.plane import Plane
 from bhmix.inference.bandwise.weighing import Measurements
 from bhmix.inference.em.problem import Roughness, ScoreProblem
-from bhmix.inference.estimators import band_finishing, blind, finishing, first_laws, posing
+from bhmix.inference.estimators import band_finishing, blind, finishing, first_laws, opening, posing
 from bhmix.inference.estimators.base import FitRecord, UnmixingProblem
 from bhmix.inference.fitted import Model
 from bhmix.models.encoder import Encoder
@@ -145,10 +145,13 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
     )
     is_flat = mixing.is_closed or _has_free_totals(problem, found)
     encoder, on_scores, spread = _pose(problem, found, rows, is_flat)
-    placed = blind.place_vertices(problem, encoder, on_scores, spread.__getitem__)
+    posed = problem, encoder, on_scores, spread.__getitem__
+    placed = opening.placed_by_zeros(*posed) or blind.place_vertices(*posed)
 
     params, law = placed.run.params, found.law
     curves = encoder.components.expand(params.vertices.T)
+    if finishing.is_nonnegative(problem):
+        curves = np.maximum(curves, 0)
     sources = first_laws.with_free_totals(curves, data, law)._replace(
         inflation=found.sources.inflation
     )
