@@ -103,10 +103,31 @@ def calibration(fit: Fit) -> Figure:
     return _left_out(fit.selection["left_out"])
 
 
+def _leftover(table: xr.Dataset) -> Figure:
+    figure, (axis,) = panels(1, (9, 3.2))
+    shape = table["shape"]
+    if "band_name" in shape.coords:
+        axis.bar(np.arange(len(shape)), shape, color=colour(0))
+        largest = np.sort(np.argsort(-np.abs(shape.values))[:25])
+        names = map(literal, shape["band_name"].values[largest])
+        axis.set_xticks(largest, list(names), rotation=45, ha="right")
+    else:
+        axis.plot(shape["band"], shape, color=colour(0))
+        axis.set(
+            xscale=shape.attrs["grid_scale"],
+            xlabel=literal(shape["band"].attrs.get("units", "grid")),
+        )
+    axis.axhline(0, color="0.6", linewidth=0.8)
+    axis.set_ylabel("typical residual")
+    return figure
+
+
 def selection(table: xr.Dataset) -> Figure:
     """A table from `bhmix.select` or `Fit.selection`, with the choice dashed."""
     if "found" in table:
         return _left_out(table)
+    if "shape" in table:
+        return _leftover(table)
     (dim,) = table.dims
     names = [name for name in _TITLES if name in table]
     figure, axes = panels(len(names), (3.2, 2.7) if len(names) > 1 else (5, 3))

@@ -51,6 +51,11 @@ _FIGURES: dict[str, tuple[str, str, Callable[[Any], Figure]]] = {
     "residuals": ("Residuals", "No mixture explains the large ones.", fields.residuals),
     "unexplained": ("Unexplained", "Where a material seems to be missing.", priors.unexplained),
     "calibration": ("Calibration", "Each recipe, as the others predict it.", checks.calibration),
+    "leftover": (
+        "Left over",
+        "The part of a missing material's curve that the vertices cannot stand in for.",
+        lambda fit: checks.selection(fit.selection["leftover"]),
+    ),
     "simplex": ("Simplex", "A vertex is well placed if observations are near it.", fields.simplex),
     "scree": (
         "Principal components",
@@ -59,13 +64,8 @@ _FIGURES: dict[str, tuple[str, str, Callable[[Any], Figure]]] = {
     ),
     "convergence": ("Convergence", "The fit stops under the dashed line.", checks.convergence),
 }
-_OF_THE_FIT = (
-    "calibration",
-    "neighbours",
-    "simplex",
-    "scree",
-    "convergence",
-)  # and not of each input
+# And not of each input.
+_OF_THE_FIT = ("calibration", "leftover", "neighbours", "simplex", "scree", "convergence")
 _CHOICES = ("alpha", "n_vertices", "smoothing", "known_proportions", "prior", "n_clusters")
 NAMES = ("vertices", *_FIGURES, "check", *(f"choice_{option}" for option in _CHOICES))
 
@@ -79,6 +79,7 @@ def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:
     optional |= {
         "unexplained": bool(fit._maps.attrs.get("n_unexplained")),
         "calibration": "left_out" in fit.selection,
+        "leftover": "leftover" in fit.selection,
         "neighbours": fit.settings["spatial"],
         "convergence": fit.history.sizes["iteration"] > 0,
     }

@@ -6,9 +6,10 @@ from oracles import measured
 
 import bhmix
 from bhmix import metrics, simulate
-from bhmix.inference.checks import alternatives, geometry
+from bhmix.inference.checks import alternatives, geometry, leftover
 from bhmix.models.basis import Sample
 from bhmix.models.mixing import Linear, MixingOptions, Shapes
+from bhmix.models.mixing.intimate import Intimate
 from bhmix.space.grid import as_grid
 
 GRID = as_grid(None, 100)
@@ -17,7 +18,7 @@ GRID = as_grid(None, 100)
 def doubts(data, kind, option=None, well_placed=False):
     options = MixingOptions(alpha=option) if kind is Shapes else MixingOptions(baseline=option)
     sample, transform = Sample(data, np.ones(len(data))), kind.learned(data, GRID, options)
-    always, further = alternatives.doubts(sample, transform, 3, False)
+    always, further, _ = alternatives.doubts(sample, transform, 3, False)
     return " ".join(always if well_placed else always + further)
 
 
@@ -74,3 +75,44 @@ def test_a_small_material_beside_a_large_variable_one_keeps_its_vertex(monkeypat
     monkeypatch.setattr("bhmix.inference.estimators.crowds._LARGE", np.inf)
     unweighted = bhmix.unmix(data, 3, mixing="linear", max_iterations=40)
     assert metrics.spectral_angle(vertices, unweighted.vertices) > 0.02
+
+
+def missing(data, option=None):
+    law = Linear.learned(data, GRID, MixingOptions(baseline=option))
+    return alternatives.doubts(Sample(data, np.ones(len(data))), law, 3, False).missing
+
+
+def peaks(centres, width):
+    return np.exp(-(((np.arange(100) - np.asarray(centres)[..., None]) / width) ** 2))
+
+
+@pytest.mark.parametrize("n", [30, 300])
+def test_a_missing_material_is_not_blamed_on_the_baseline_and_its_shape_is_shown(n):
+    pure, rng = 0.1 + peaks([8, 38, 62, 100], 32), np.random.default_rng(n)
+    data = rng.dirichlet(np.full(4, 0.7), n) @ pure + rng.normal(0, 0.002, (n, 100))
+    shape = missing(data).shape
+    inside = np.linalg.lstsq(pure.T, shape)[0] @ pure
+    assert doubts(data, Linear) == "" and np.corrcoef(shape, inside)[0, 1] > 0.99
+
+
+def test_each_remedy_is_named_for_its_own_cause():
+    rng = np.random.default_rng(0)
+    p, noise = rng.dirichlet(np.ones(3), 120), rng.normal(0, 0.001, (120, 100))
+    centres = np.array([25.0, 50, 75])
+    shifted = np.einsum("nj,njb->nb", p, peaks(centres + rng.normal(0, 0.6, (120, 1)), 5))
+    assert "shift=True" in doubts(shifted + noise, Linear)
+    drifting = p @ peaks(centres, 9) + rng.normal(0, 0.05, (120, 1))
+    assert "baseline=0" in doubts(drifting + noise, Linear)
+    powder = Intimate.learned(np.full((1, 100), 0.5), GRID, MixingOptions())
+    reflectance = powder.restore(p @ (0.98 - 0.7 * peaks(centres, 18)))
+    assert "mixing='intimate'" in doubts(reflectance + noise, Linear)
+
+
+def test_noise_alone_seldom_passes_for_a_material():
+    rng, count = np.random.default_rng(0), 0
+    for n, bands in [(20, 12), (40, 60), (100, 30)] * 100:
+        amounts = rng.dirichlet(np.ones(3), n)
+        misses = rng.standard_t(5, (n, bands)) * rng.uniform(0.5, 2, bands)
+        fitted = amounts @ rng.normal(size=(3, bands))
+        count += leftover.find(misses, fitted, np.ones((n, bands)), amounts, 3) is not None
+    assert count <= 3

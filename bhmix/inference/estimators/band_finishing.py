@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from bhmix.inference.bandwise.weighing import Weighing
+from bhmix.inference.bandwise.weighing import Measurements, Weighing, weighted_gram
+from bhmix.inference.checks import leftover
 from bhmix.inference.checks.ensemble import Ensemble
+from bhmix.inference.checks.leftover import Leftover
 from bhmix.inference.em.problem import WIDEST_BRIGHTNESS_SD
 from bhmix.inference.estimators.base import UnmixingProblem
 from bhmix.inference.fitted import WeightedModel
@@ -82,3 +84,14 @@ def describe(model: WeightedModel) -> str:
     if np.isfinite(law.value_dof):
         kind += ", with heavy tails"
     return f"{mixing.describe(sd)}, {kind}"
+
+
+def missing_material(data: Measurements, sources: Sources, fit: Weighing) -> Leftover | None:
+    amounts = fit.amounts.mean[:, : len(sources.curves)]
+    weight = data.measured * fit.trust[:, None] / fit.variance
+    # Without the bounds on the amounts, so that only what lies off the plane is left.
+    gram = weighted_gram(sources.columns, weight)
+    pull = (weight * fit.response) @ sources.columns.T
+    free = (np.linalg.pinv(gram, hermitian=True) @ pull[..., None])[..., 0]
+    misses = (fit.response - free @ sources.columns) * data.measured
+    return leftover.find(misses, amounts @ sources.curves, weight, amounts, len(sources.columns))

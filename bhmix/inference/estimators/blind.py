@@ -7,6 +7,7 @@ import numpy as np
 
 from bhmix.compute.threads import side_by_side
 from bhmix.inference.checks import alternatives, selection, trust
+from bhmix.inference.checks.leftover import Leftover
 from bhmix.inference.checks.spread import choose_spread
 from bhmix.inference.em import paper, start
 from bhmix.inference.em.estimate import Rival
@@ -94,22 +95,29 @@ def _on_components(problem: UnmixingProblem, encoder: Encoder) -> ScoreFit:
     return place_vertices(problem, encoder, on_scores, finishing.sample_curves(problem, encoder))
 
 
-def _checked(problem: UnmixingProblem) -> ScoreFit:
+def _checked(problem: UnmixingProblem) -> tuple[ScoreFit, Leftover | None]:
     """With the checks of the model, which need only the data and so run beside EM."""
     m, sample = problem.m, problem.training.sample
     weighted, encoder = posing.balanced(problem, m)
     tasks: list[Callable[[], Any]] = [
         lambda: _on_components(weighted, encoder),
-        lambda: alternatives.doubts(sample, problem.mixing, m, "alpha" in problem.selection),
+        lambda: alternatives.doubts(
+            sample, problem.mixing, m, "alpha" in problem.selection, problem.bands.are_named
+        ),
     ]
-    found, (doubts, further) = side_by_side(tasks)
+    found, (doubts, further, missing) = side_by_side(tasks)
     if not trust.is_well_placed(found.on_scores, found.run.params):
         doubts += further
     notes = found.notes if weighted is problem else [_BALANCED, *found.notes]
-    return found._replace(doubts=[*found.doubts, *doubts], notes=notes)
+    return found._replace(doubts=[*found.doubts, *doubts], notes=notes), missing
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
     posing.check_size(problem, problem.m)
-    found = finishing.while_compiling(problem, lambda: _checked(problem))
-    return finishing.finish(problem, found, problem.options.noise, len(problem.known.names))
+    found, missing = finishing.while_compiling(problem, lambda: _checked(problem))
+    model, record = finishing.finish(
+        problem, found, problem.options.noise, len(problem.known.names)
+    )
+    is_minor = missing is not None and missing.may_be_variability and not problem.all_are_known
+    is_minor = is_minor and trust.is_well_placed(found.on_scores, found.run.params)
+    return model, finishing.with_leftover(problem, model, record, missing, not is_minor)

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from bhmix.compute.devices import seed_words
 from bhmix.compute.rows import evenly
-from bhmix.inference.checks import ensemble, outliers, prior_choice, trust
+from bhmix.inference.checks import ensemble, leftover, outliers, prior_choice, trust
 from bhmix.inference.checks.ensemble import Ensemble
+from bhmix.inference.checks.leftover import Leftover
 from bhmix.inference.checks.outliers import Tolerance
 from bhmix.inference.em import paper, start, warm_up
 from bhmix.inference.em.estimate import SEARCH_ROWS
@@ -41,6 +42,7 @@ NOT_TESTED = (
     "smoothing."
 )
 
+Result = TypeVar("Result")
 CurvesOf = Callable[[np.ndarray], np.ndarray]  # the whole curves of some rows of a problem
 
 
@@ -132,7 +134,7 @@ def with_prior(problem: UnmixingProblem, found: ScoreFit, m: int) -> ScoreFit:
     return found._replace(run=run.after(found.run), ensemble=draws, tables=tables)
 
 
-def while_compiling(problem: UnmixingProblem, work: Callable[[], ScoreFit]) -> ScoreFit:
+def while_compiling(problem: UnmixingProblem, work: Callable[[], Result]) -> Result:
     prior, sampler = PRIORS[problem.options.plain_prior], SAMPLERS[problem.options.sampler]
     return warm_up.beside(work, problem.n, problem.m, prior, not problem.mixing.is_closed, sampler)
 
@@ -262,3 +264,23 @@ def describe(
         if iterations
         else prior,
     ]
+
+
+def with_leftover(
+    problem: UnmixingProblem,
+    model: Model,
+    record: FitRecord,
+    missing: Leftover | None,
+    is_sure: bool = True,
+) -> FitRecord:
+    if missing is None:
+        return record
+    table = model.label_curves(missing.shape * problem.mixing.residual_unit).to_dataset(
+        name="shape"
+    )
+    record = record._replace(selection=record.selection | {"leftover": table})
+    if not is_sure:
+        return record._replace(notes=[*record.notes, leftover.VARIES])
+    return record._replace(
+        doubts=[*record.doubts, leftover.message(missing, problem.all_are_known)]
+    )

@@ -48,7 +48,10 @@ def _constraints(
     bands = np.union1d(
         np.arange(len(noise))[evenly(len(noise), _BANDS)], ratios.argsort(axis=1)[:, :10]
     )
-    rows = np.union1d(np.arange(len(p))[evenly(len(p), _ROWS)], p.argsort(axis=0)[:20])
+    rows = np.union1d(
+        np.arange(len(p))[evenly(len(p), _ROWS)],
+        p.argsort(axis=0)[np.r_[: min(20, len(p)), -min(5, len(p)) : 0]],
+    )
     return Constraints(
         proportions=p[rows].T,
         cov=np.mean(covs / variance[:, None, None], axis=0),
@@ -95,14 +98,24 @@ def _are_pinned(powers: np.ndarray, odds: np.ndarray) -> np.ndarray:
     return (piling > _CLEARLY) | ((powers < 1) & (piling.sum() > 2 * _CLEARLY))
 
 
+def _have_pure_samples(bounds: Constraints) -> np.ndarray:
+    """(m,) the vertices on which several samples lie, with fewer just beside them."""
+    m = len(bounds.cov)
+    noise = bounds.scale * np.sqrt(np.trace(bounds.cov))
+    distances = np.linalg.norm(bounds.proportions - np.eye(m)[..., None], axis=1) / noise
+    on, near = ((distances < reach).sum(axis=1) for reach in (2, 4))
+    return (on >= 3) & (2 * on > near)
+
+
 def _walk(
     problem: UnmixingProblem, bounds: Constraints, is_open: np.ndarray
 ) -> tuple[np.ndarray, bool, bool]:
-    """The simplices; whether zeros of the vertices were within reach, and whether they decide."""
+    """The simplices; whether zeros of the vertices were within reach, and whether they decide.
+
+    Vertex j may move along its edge to k where `is_open` (j, k).
+    """
     m = problem.m
-    moves = np.argwhere(
-        is_open & ~np.eye(m, dtype=bool) & (np.arange(m) >= len(problem.known.names))[:, None]
-    )
+    moves = np.argwhere(is_open & ~np.eye(m, dtype=bool))
     rng = np.random.default_rng(problem.options.seed)
     simplices, selective = ambiguity.walk(bounds, moves, rng, problem.tick)
     shares = [ambiguity.zero_share(bounds, each).mean() for each in (np.eye(m), selective)]
@@ -144,7 +157,7 @@ def placed_by_zeros(
     if (free_proportions(params, some.observations.scores).max(axis=0) > trust.NEAR).all():
         return None
     bounds = _constraints(encoder, params, some, curves)
-    simplices, _, decide = _walk(problem, bounds, np.ones(problem.m, bool))
+    simplices, _, decide = _walk(problem, bounds, np.ones((problem.m, problem.m), bool))
     if not decide:
         return None
     centre = simplices.mean(axis=0)
@@ -165,11 +178,12 @@ def opened(problem: UnmixingProblem, found: ScoreFit) -> ScoreFit:
     bounds, fitted = _constraints(found.encoder, params, some, curves), np.eye(m)
     powers, odds = _thinning(bounds)
     is_open = ~_are_pinned(powers, odds)
-    if not (is_open & (fitted == 0))[j:].any():
+    may_move = ((np.arange(m) >= j) & ~_have_pure_samples(bounds))[:, None]
+    if not (may_move & is_open & (fitted == 0)).any():
         return found
     lowest = bounds.vertices + 4 * bounds.noise * np.sqrt(np.diag(bounds.vertex_cov))[:, None]
     is_negative = (lowest[j:].min(axis=1) < -_SLIGHT * bounds.vertices[j:].max(axis=1)).any()
-    simplices, has_zeros, _ = _walk(problem, bounds, is_open | is_negative)
+    simplices, has_zeros, _ = _walk(problem, bounds, may_move & (is_open | is_negative))
     is_fitted = np.zeros(len(simplices), bool)
     if has_zeros or is_negative:
         centre = simplices.mean(axis=0)

@@ -178,6 +178,8 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
     if len(law.size) <= len(sources.columns) and law.used == ["even"]:
         notes.append(_UNSEEN_NOISE)
     method = [band_finishing.describe(model), f"all vertices known, {settings['prior']} prior"]
-    return model, FitRecord(
+    record = FitRecord(
         settings, versions(), method, problem.m, True, [], notes, history_table([]), {}
     )
+    missing = band_finishing.missing_material(data, sources, fit)
+    return model, finishing.with_leftover(problem, model, record, missing)

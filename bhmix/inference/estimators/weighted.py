@@ -163,6 +163,8 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
         problem, placed, model, problem.options.noise, len(problem.known.names)
     )
     notes = [] if mixing.is_closed or not is_flat else [finishing.EQUAL_SUMS]
+    missing = band_finishing.missing_material(data, found.sources, found.fit)
+    record = finishing.with_leftover(problem, model, record, missing)
     return model, record._replace(
         method=[band_finishing.describe(model), *record.method[1:]],
         notes=record.notes + notes,
