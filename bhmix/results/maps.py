@@ -1,6 +1,8 @@
 """Posterior summaries of a whole scene, block by block."""
 
+import contextlib
 import functools
+import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, cast
@@ -45,10 +47,25 @@ def width(model: Model) -> int:
     return cast(int, _columns(model)[_BY_OBSERVATION[-1]]) + 1
 
 
-def progress_bar(label: str, shown: bool, total: int | None = None, unit: str = "it") -> Any:
-    """A bar that appears only once the work has lasted a second."""
-    pace = {"delay": 1, "mininterval": 0.5}
-    return tqdm(desc=label, total=total, unit=unit, disable=not shown, leave=False, **pace)
+@contextlib.contextmanager
+def progress_bar(
+    label: str, shown: bool, total: int | None = None, unit: str = "it"
+) -> Iterator[Any]:
+    """A bar that appears once the work has lasted a second. Its clock runs between steps too."""
+    pace, ended = {"delay": 1, "mininterval": 0.5, "miniters": 0}, threading.Event()
+
+    def keep_time() -> None:
+        while not ended.wait(1):
+            bar.update(0)
+
+    with tqdm(desc=label, total=total, unit=unit, disable=not shown, leave=False, **pace) as bar:
+        clock = threading.Thread(target=keep_time, daemon=True)
+        clock.start()
+        try:
+            yield bar
+        finally:
+            ended.set()
+            clock.join()
 
 
 def infer_block(

@@ -4,6 +4,7 @@ import ast
 import collections
 import os
 import threading
+import time
 from concurrent.futures import CancelledError
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_info
 
 import bhmix
 from bhmix.compute import devices, threads
+from bhmix.results.maps import progress_bar
 
 
 def blas_threads():
@@ -60,3 +62,9 @@ def test_no_two_classes_share_a_name_and_no_folder_is_a_heap():
     names = [node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef)]
     assert [name for name, count in collections.Counter(names).items() if count > 1] == []
     assert max(collections.Counter(file.parent for file in files).values()) <= 17
+
+
+def test_a_progress_bar_shows_itself_during_one_long_step(capsys):
+    with progress_bar("Fitting", True):
+        time.sleep(2.2)
+    assert "Fitting" in capsys.readouterr().err

@@ -37,7 +37,7 @@ def test_summaries_and_evidence_match_quadrature(sd, dof):
     observations, site = located(params := example_params(sd), dof=dof)
     found, evidence = (
         cubature.summarise(site, 0.9, 0),
-        quick_log_likelihood(params, observations, 0),
+        quick_log_likelihood(params, observations),
     )
     for place, score in enumerate(observations.scores):
         p, weights, exact = quadrature(params, score, 1.0, dof)

@@ -23,7 +23,7 @@ VARIES = (
 
 class Leftover(NamedTuple):
     shape: np.ndarray  # (band,) the part of the material's curve that no vertex can stand in for
-    count: int  # of the components that stand clear
+    rank: int  # the components that stand clear
     may_be_variability: bool  # weaker ones follow it, as where the materials themselves vary
 
 
@@ -81,7 +81,7 @@ def find(
 
 
 def message(found: Leftover, all_are_known: bool) -> str:
-    what = "A material seems" if found.count == 1 else "Two materials seem"
+    what = "A material seems" if found.rank == 1 else "Two materials seem"
     remedy = "Add it to the known vertices, or raise" if all_are_known else "Raise"
     return (
         f"{what} to be missing: what the vertices leave over has a shape of its own, which "

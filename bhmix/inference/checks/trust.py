@@ -10,7 +10,7 @@ from bhmix.models.reduced import free_proportions
 
 NEAR = 0.75  # the proportion from which an observation counts as near a vertex
 _MANY = 30  # observations near a vertex
-_ALIKE = 0.1  # of the median distance between vertices
+_APART = 4.0  # in standard deviations of the noise: a share then has an sd of a quarter
 _THIN = 0.5  # in standard deviations of the noise
 _NO_BETTER = 0.8
 _POOR_RECIPES = 0.15  # as an RMSE
@@ -36,8 +36,7 @@ def is_well_placed(problem: ScoreProblem, params: Parameters) -> bool:
 
 def coinciding(params: Parameters, names: list[str]) -> list[str]:
     white, _ = params.noise.whiten(params.vertices.T)
-    distances = pdist(params.vertices.T)
-    alike = squareform((distances < _ALIKE * np.median(distances)) | (pdist(white) < 2))
+    alike = squareform(pdist(white) < _APART)
     return [
         f"Vertices {names[first]} and {names[second]} nearly coincide, so their proportions "
         "cannot be told apart. Try fewer vertices."
@@ -59,7 +58,7 @@ def flat(params: Parameters, proportions: np.ndarray) -> list[str]:
 
 
 def disagreeing(rivals: list[Rival]) -> list[str]:
-    close = [rival for rival in rivals if rival.distance > _DIFFERENT and rival.is_within(1)]
+    close = [rival for rival in rivals if rival.distance > _DIFFERENT and rival.is_a_tie]
     if not close:
         return []
     return [

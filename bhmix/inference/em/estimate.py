@@ -23,6 +23,7 @@ SEARCH_ROWS = 2048
 FINAL_ROWS = 8192
 _SEARCH_ITERATIONS = 50
 _SEARCH_TOLERANCE, _SCOUT_TOLERANCE = 0.4, 0.25
+_CLEAR = 10.0  # a difference of log-likelihoods
 _SAME = 0.08  # vertex error under which a restart has joined an earlier one
 
 
@@ -89,6 +90,11 @@ class Rival(NamedTuple):
     def is_within(self, standard_errors: float) -> bool:
         return self.deficit < 2 + standard_errors * self.standard_error
 
+    @property
+    def is_a_tie(self) -> bool:
+        """A deficit that other data might reverse can still be clear in these."""
+        return self.is_within(1) and self.deficit < _CLEAR
+
 
 def begin(problem: ScoreProblem, corners: np.ndarray) -> Parameters:
     return start.complete(problem, recipes.anchor(problem, corners))
@@ -98,20 +104,20 @@ def distance(first: Parameters, second: Parameters) -> float:
     return relative_distance(first.vertices.T, second.vertices.T)
 
 
-def _objectives(problem: ScoreProblem, params: Parameters, seed: int) -> np.ndarray:
+def _objectives(problem: ScoreProblem, params: Parameters) -> np.ndarray:
     """(n,) each observation's part of the objective."""
-    values = quick_log_likelihood(params, problem.observations, seed)
+    values = quick_log_likelihood(params, problem.observations)
     if problem.recipes is not None:
         exact = log_likelihood(reduce(params, problem.observations), problem.recipes)
         values = np.where(problem.has_recipe, exact, values)
     return values - problem.penalty(params) / problem.weights.sum()
 
 
-def _rank(problem: ScoreProblem, runs: list[Run], seed: int) -> tuple[list[Run], list[Rival]]:
+def _rank(problem: ScoreProblem, runs: list[Run]) -> tuple[list[Run], list[Rival]]:
     """The runs, best first, and how each of the others compares with that one."""
     if len(runs) == 1:
         return runs, []
-    parts = np.array([_objectives(problem, run.params, seed) for run in runs])
+    parts = np.array([_objectives(problem, run.params) for run in runs])
     order = np.argsort(-parts @ problem.weights)
     runs, gaps = [runs[i] for i in order], (parts[order[0]] - parts[order]) * problem.weights
     return runs, [
@@ -179,12 +185,20 @@ def estimate(
     def finish(run: Run) -> Run:
         return search.run(large, run.params, next(streams)).after(run)
 
-    runs, rivals = _rank(large, _restart(small, search, probe), search.seed)
-    leader = finish(runs[0])
+    runs, rivals = _rank(large, _restart(small, search, probe))
+    leader, close = finish(runs[0]), list[Rival]()
     # A close rival may still be on its way to a better optimum, or to the leader's own.
     for run in (run for run, rival in zip(runs[1:], rivals, strict=True) if rival.is_within(2)):
         further = search.explore(large, run.params, next(streams), leader.params).after(run)
         if _is_new(further, [leader]):
-            (best, _), rivals = _rank(large, [leader, further], search.seed)
-            return leader if best is leader else finish(best), rivals
-    return leader, []
+            # On all the rows, since a sample of them would let the seed decide.
+            (best, _), close = _rank(problem, [leader, further])
+            leader = leader if best is leader else finish(best)
+            break
+    if (beyond := start.reaching_out(large, leader.params)) is not None:
+        further = search.explore(small, beyond, 0, leader.params).after(leader)
+        if _is_new(further, [leader]):
+            (best, _), (rival,) = _rank(large, [leader, further])
+            if best is further or rival.is_within(2):
+                (leader, _), close = _rank(problem, [leader, finish(further)])
+    return leader, close

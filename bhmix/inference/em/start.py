@@ -6,10 +6,12 @@ from scipy.spatial import cKDTree
 from bhmix.compute.least_squares import barycentric, nonnegative_least_squares
 from bhmix.inference.em.problem import WIDEST_BRIGHTNESS_SD, ScoreProblem
 from bhmix.models.params import Observations, Parameters
+from bhmix.models.reduced import free_proportions
 from bhmix.space.simplex import ilr
 
 _MOST_NEIGHBOURS = 30
 _FEW_NEIGHBOURS = 3
+_WELL_BEYOND = 1.25  # as a proportion
 
 
 def nfindr(
@@ -99,6 +101,22 @@ def geometric_vertices(
         near = (likeness / likeness.max(axis=0)) ** 8 * problem.weights[:, None]
         vertices *= amounts.sum(axis=1) @ near / near.sum(axis=0)
     return np.hstack([problem.known, vertices[:, len(known) :]])
+
+
+def reaching_out(problem: ScoreProblem, params: Parameters) -> Parameters | None:
+    """With the rarest vertex at its furthest observations, if those lie well beyond it.
+
+    A rare material's vertex has a second optimum at the edge of the crowd.
+    """
+    scores, j = problem.observations.scores, problem.known.shape[1]
+    p = free_proportions(params, scores)
+    j += int(np.argmin(problem.weights @ np.maximum(p[:, j:], 0)))
+    furthest = np.argsort(-p[:, j])[: 2 * _FEW_NEIGHBOURS]
+    if p[furthest, j].min() < _WELL_BEYOND or problem.recipes is not None:
+        return None
+    vertices = params.vertices.copy()
+    vertices[:, j] = scores[furthest].mean(axis=0)
+    return params._replace(vertices=vertices)
 
 
 def is_cone(problem: ScoreProblem) -> bool:

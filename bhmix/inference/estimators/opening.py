@@ -195,8 +195,7 @@ def opened(problem: UnmixingProblem, found: ScoreFit) -> ScoreFit:
     p = bounds.proportions.T @ np.linalg.inv(centre)
     moved = np.mean((p @ (centre @ np.linalg.inv(simplices) - fitted)) ** 2)
     noise = np.mean(bounds.scale**2) * np.trace(bounds.cov) / m
-    is_most = moved > noise + np.mean((p @ found.ensemble.steps.shift.mT) ** 2)
-    notes = [*found.notes, _AMBIGUOUS] if is_most else found.notes
+    notes = [*found.notes, _AMBIGUOUS] if moved > noise else found.notes
     return found._replace(run=found.run._replace(params=params), ensemble=draws, notes=notes)
 
 

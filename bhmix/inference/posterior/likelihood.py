@@ -62,14 +62,18 @@ def marginal_log_likelihood(
     return value, variance
 
 
-def quick_log_likelihood(params: Parameters, observations: Observations, seed: int) -> np.ndarray:
-    """(n,) from the maps' own program, for comparing fits. It can miss a far outlier's tail."""
+def quick_log_likelihood(params: Parameters, observations: Observations) -> np.ndarray:
+    """(n,) from the maps' own program, for comparing fits. It can miss a far outlier's tail.
+
+    A lattice errs alike for all observations, so each chunk has its own. No seed chooses them, or
+    it would choose among close optima.
+    """
     reduced = reduce(params, observations)
     n, tables = len(reduced.gain), charts.tabulate(reduced.shared)
     rows = split_rows(n, params.vertices.shape[1], repays_compiling(n))
 
     def work(index: int) -> np.ndarray:
         chunk = load_chunk(reduced, rows[index])
-        return cubature.log_evidence(sites.locate_afresh(tables, chunk, repays_compiling(n)), seed)
+        return cubature.log_evidence(sites.locate_afresh(tables, chunk, repays_compiling(n)), index)
 
     return np.concatenate(map_chunks(work, len(rows)))[:n] + reduced.offset
