@@ -42,6 +42,7 @@ def unmix(
     known_proportions: Any = None,
     library: Any = None,
     classes: Any = None,
+    covariates: Any = None,
     mask: Any = None,
     drop_bands: Sequence[tuple[float, float]] | None = None,
     n_basis: int | None = None,
@@ -95,6 +96,8 @@ def unmix(
             classes to spectra. The proportions are then class fractions, and mixing is linear.
         classes: The class of each spectrum: a list, or the name of a column of the library's table
             or of the CSV file beside an ENVI library.
+        covariates: Numbers, dates and categories that the proportions follow: a table with a row
+            for each observation, a dict of arrays, or names of the data's columns or coordinates.
         mask: True for the observations to use, in the shape of `data` without its bands.
         drop_bands: Ranges (low, high) of the grid to leave out.
         n_basis: How many principal components to keep.
@@ -112,13 +115,16 @@ def unmix(
         progress: Whether long work shows a progress bar.
     """
     asked = options_among(locals())
-    given = KnownParts(known_vertices, known_proportions, library, classes, start, vertex_sd)
+    given = KnownParts(
+        known_vertices, known_proportions, library, classes, start, vertex_sd, covariates
+    )
     inputs = open_inputs(data, grid, mask, drop_bands, uncertainty)
     prepared = prepare(inputs, given, n_vertices, asked)
     with using(device), maps.progress_bar("Fitting", progress) as bar:
         model, record = prepared.fit(bar.update)
     options = PosteriorOptions(seed=prepared.options.seed, device=device)
-    fit = Fit(model, record, prepared.maps(lambda each: maps.infer(model, options, each, progress)))
+    found = prepared.maps(model, lambda each: maps.infer(model, options, each, progress))
+    fit = Fit(model, record, found, prepared.sources)
     for note in maps.tally_of(fit._maps).data_notes():
         warn(note, DataWarning)
     for message, category in fit._doubts():

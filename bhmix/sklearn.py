@@ -23,8 +23,8 @@ class Unmixer(TransformerMixin, BaseEstimator):
     """Densities or spectra (sample, band) to proportions (sample, vertex).
 
     The parameters are those of `bhmix.unmix`. After fitting, `fit_` is the `bhmix.Fit` and
-    `components_` holds the vertices. `uncertainty` is one sd for each band, since a pipeline splits
-    the rows.
+    `components_` holds the vertices. `uncertainty` is one sd for each band and `covariates` are
+    names of columns, since a pipeline splits the rows.
     """
 
     def __init__(
@@ -48,6 +48,7 @@ class Unmixer(TransformerMixin, BaseEstimator):
         uncertainty: Any = None,
         library: Any = None,
         classes: Any = None,
+        covariates: Any = None,
         seed: int = 0,
     ) -> None:
         self.n_vertices = n_vertices
@@ -68,6 +69,7 @@ class Unmixer(TransformerMixin, BaseEstimator):
         self.uncertainty = uncertainty
         self.library = library
         self.classes = classes
+        self.covariates = covariates
         self.seed = seed
 
     def __sklearn_tags__(self) -> Any:
@@ -81,7 +83,15 @@ class Unmixer(TransformerMixin, BaseEstimator):
         if not reset:
             check_is_fitted(self)
         least = {"ensure_min_samples": 2, "ensure_min_features": 2} if reset else {}
-        values = validate_data(self, X, reset=reset, ensure_all_finite="allow-nan", **least)
+        bands = X
+        if self.covariates is not None:
+            names = [self.covariates] if isinstance(self.covariates, str) else self.covariates
+            if not isinstance(X, pd.DataFrame) or not isinstance(names, list | tuple):
+                raise ValueError(
+                    "A pipeline splits the rows, so covariates must name columns of X, a DataFrame."
+                )
+            bands = X.drop(columns=list(names), errors="ignore")
+        values = validate_data(self, bands, reset=reset, ensure_all_finite="allow-nan", **least)
         return X if isinstance(X, pd.DataFrame) else values
 
     def fit(self, X: Any, y: Any = None, known_proportions: Any = None) -> "Unmixer":
@@ -110,7 +120,9 @@ class Unmixer(TransformerMixin, BaseEstimator):
         # Whatever its size, so that a row's result does not depend on its batch.
         data = self._checked(X)
         options = PosteriorOptions(seed=self.seed, keyed_by_values=True, size=np.inf)
-        return self.fit_._infer(self.fit_._open(data, None, self.uncertainty), options, False)
+        return self.fit_._infer(
+            self.fit_._open_whole(data, None, self.uncertainty, None), options, False
+        )
 
     def transform(self, X: Any) -> np.ndarray:
         """Posterior mean proportions. Unless `spatial`, a row's depend on that row alone."""

@@ -121,6 +121,12 @@ def _add_sampling(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the sd of each value (one file for each input)",
     )
+    add(
+        "--covariates",
+        metavar="FILE|COLUMN,...",
+        help="what the proportions follow: a table, or columns of the data",
+    )
+    add("--by", metavar="FILE|COLUMN", help="labels or a map of zones, to compare in groups.csv")
     add("--level", type=float, default=0.9, help="of the intervals (0.9)")
     add("--draws", type=int, default=200, help="for each of 2 chains (200)")
     add(

@@ -3,6 +3,7 @@
 import functools
 import os
 import shlex
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -21,14 +22,16 @@ from bhmix.io import writing
 from bhmix.io.atomic import replacing
 from bhmix.io.reading import read, read_mask
 from bhmix.io.source import Source, open_source
-from bhmix.plots import checks, fields, report
+from bhmix.plots import checks, fields, populations, report
+from bhmix.prepare.columns import among_inputs, with_bands_as_labels
 from bhmix.prepare.inputs import Inputs
-from bhmix.prepare.later_data import open_for
+from bhmix.prepare.later_data import open_with_covariates
 from bhmix.prepare.options import check_integer, check_posterior_options, options_among
 from bhmix.prepare.problem import KnownParts, PreparedFit, prepare
 from bhmix.prepare.uncertainty import with_uncertainty
-from bhmix.results import maps, storage
+from bhmix.results import groups, maps, storage
 from bhmix.results.fit import Fit
+from bhmix.results.groups import Groups
 
 _MAP_FIGURES = {
     "proportions": fields.proportions,
@@ -38,6 +41,7 @@ _MAP_FIGURES = {
 _APPLY_FILES = (*writing.MAP_FILES, *(f"{name}.png" for name in _MAP_FIGURES))
 _UNMIX_FILES = (
     "fit.nc",
+    "groups.csv",
     *writing.VERTEX_FILES,
     *writing.MAP_FILES,
     *(f"{name}.png" for name in report.NAMES),
@@ -47,16 +51,16 @@ _UNMIX_FILES = (
 _INCIDENTAL = ("output", "overwrite", "quiet", "scheduler", "device")
 
 
-def _recipes(arguments: Namespace) -> Path | list[str] | None:
+def _file_or_columns(arguments: Namespace, flag: str) -> Path | list[str] | None:
     """A file if there is one of that name, or else columns of the data."""
-    given = getattr(arguments, "known_proportions", None)
+    given = getattr(arguments, flag, None)
     if given is None:
         return None
-    return (
-        Path(given)
-        if "," not in given or os.path.exists(given)
-        else [name.strip() for name in given.split(",")]
-    )
+    is_one_name = "," not in given
+    # Recipes have several columns, so one name can only be a file.
+    if os.path.isfile(given) or (is_one_name and flag == "known_proportions"):
+        return Path(given)
+    return [name.strip() for name in given.split(",")]
 
 
 def _names(arguments: Namespace) -> list[str]:
@@ -71,7 +75,10 @@ def _workspace(arguments: Namespace, results: tuple[str, ...]) -> Workspace:
     kinds = ("file", "fit", "mask", "known_vertices", "vertex_sd", "library")
     inputs = [*filter(None, (getattr(arguments, name, None) for name in kinds)), *arguments.more]
     inputs += getattr(arguments, "uncertainty", None) or []
-    inputs += [given] if isinstance(given := _recipes(arguments), Path) else []
+    tables = (
+        _file_or_columns(arguments, flag) for flag in ("known_proportions", "covariates", "by")
+    )
+    inputs += [table for table in tables if isinstance(table, Path)]
     if writing.MAP_FILES[0] in results:
         results += tuple(f"{name}/{file}" for name in _names(arguments) for file in _APPLY_FILES)
     return Workspace(arguments.output, results, inputs, arguments.overwrite)
@@ -110,6 +117,7 @@ def _open(arguments: Namespace, data: xr.DataArray | None = None) -> Inputs:
         )
         shape = f" ({' x '.join(map(str, source.shape))})" if len(source.shape) > 1 else ""
         print(f"Read {source.size:,} observations{shape} with {len(source.grid)} bands.")
+        sources[name] = with_bands_as_labels(source, [getattr(arguments, "by", None) or ""])
     return sources
 
 
@@ -131,6 +139,30 @@ def _write_maps(folder: Path, result: xr.Dataset) -> None:
     writing.write_maps(folder, result)
     for name, draw in _MAP_FIGURES.items():
         (folder / f"{name}.png").write_bytes(report.render(functools.partial(draw, result)))
+
+
+def _compare(
+    arguments: Namespace,
+    model: Model,
+    sources: Inputs,
+    labels: Groups | None,
+    found: list[xr.Dataset],
+    folder: Path,
+) -> xr.Dataset | None:
+    if labels is None:
+        return None
+    mapped = np.vstack([each["proportion"].values.reshape(-1, len(model.names)) for each in found])
+    sums, options = groups.merger(None, model.names), _posterior_options(arguments)
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        maps.progress_bar("Comparing", not arguments.quiet) as bar,
+    ):
+        warnings.simplefilter("always", UserWarning)
+        table = groups.compare(model, options, sources, mapped, labels, sums, bar.update)
+    for each in caught:
+        print(f"warning: {each.message}")
+    writing.write_groups(folder / "groups.csv", table)
+    return table
 
 
 def _publish(workspace: Workspace) -> None:
@@ -162,20 +194,25 @@ def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = No
         _posterior_options(arguments)
         given = KnownParts(
             arguments.known_vertices,
-            _recipes(arguments),
+            _file_or_columns(arguments, "known_proportions"),
             arguments.library,
             arguments.classes,
             None,
             arguments.vertex_sd,
+            _file_or_columns(arguments, "covariates"),
         )
         asked = options_among(vars(arguments))
         opened = _open(arguments, data)
         prepared = prepare(opened.get("", opened), given, arguments.n_vertices, asked)
+        labels = None if arguments.by is None else groups.groups_of(arguments.by, prepared.sources)
         model, record = _fit_or_resume(arguments, prepared, workspace)
         fit = Fit(
-            model, record, prepared.maps(lambda each: _infer(arguments, model, each, workspace))
+            model,
+            record,
+            prepared.maps(model, lambda each: _infer(arguments, model, each, workspace)),
+            prepared.sources,
         )
-        staging, sources = workspace.staging, prepared.inputs or {"": prepared.source}
+        staging, sources = workspace.staging, prepared.sources
         fit.save(staging / "fit.nc")
         writing.write_vertices(
             staging, fit.vertices, any(len(s.shape) == 2 for s in sources.values())
@@ -184,7 +221,8 @@ def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = No
             _write_maps(staging / name, fit.maps[name])
         if not prepared.inputs:
             writing.write_maps(staging, fit.maps)
-        pictures = list(report.pictures(fit, prepared.source.array))
+        comparison = _compare(arguments, model, sources, labels, [fit._maps], staging)
+        pictures = list(report.pictures(fit, prepared.source.array, arguments.by, comparison))
         for picture in pictures:
             if picture.name:
                 (staging / f"{picture.name}.png").write_bytes(picture.png)
@@ -209,22 +247,33 @@ def demo(arguments: Namespace, words: list[str]) -> None:
 
 
 def apply(arguments: Namespace, words: list[str]) -> None:
-    with _workspace(arguments, _APPLY_FILES) as workspace:
+    with _workspace(arguments, (*_APPLY_FILES, "groups.csv", "groups.png")) as workspace:
         _posterior_options(arguments)
         model, _, _ = storage.load(arguments.fit, with_maps=False)
         if arguments.uncertainty and not model.takes_uncertainty:
             raise ValueError("This fit was made without --uncertainty. Fit again, or leave it out.")
-        sources = {name: open_for(model, each.array) for name, each in _open(arguments).items()}
+        opened, found = _open(arguments), []
+        labels = None if arguments.by is None else groups.groups_of(arguments.by, opened)
+        parts = among_inputs(_file_or_columns(arguments, "covariates"), opened, "--covariates")
+        sources = {
+            name: open_with_covariates(model, each.array, None, None, part)
+            for (name, each), part in zip(opened.items(), parts, strict=True)
+        }
         workspace.begin(_identity(arguments))
         for name, (source, notes) in sources.items():
-            _write_maps(
-                workspace.staging / name, result := _infer(arguments, model, source, workspace)
-            )
+            found.append(result := _infer(arguments, model, source, workspace))
+            _write_maps(workspace.staging / name, result)
             counts, where = maps.tally_of(result), f" ({name})" if name else ""
             for note in source.notes + notes + counts.data_notes():
                 print(f"note{where}: {note}")
             for message, _ in counts.doubts():
                 print(f"warning{where}: {message}")
+        matched = {name: source for name, (source, _) in sources.items()}
+        table = _compare(arguments, model, matched, labels, found, workspace.staging)
+        if table is not None:
+            (workspace.staging / "groups.png").write_bytes(
+                report.render(lambda: populations.groups(table))
+            )
         _publish(workspace)
 
 

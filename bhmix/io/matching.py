@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bhmix.io.tables.frames import plain
 
@@ -41,3 +42,25 @@ def in_order_of(names: np.ndarray | None, table: Any, what: str) -> Any:
         )
         raise ValueError(f"{what} {fault}. Give each name once, or give plain values in order.")
     return table.iloc[keys.get_indexer(pd.Index(names))]
+
+
+def at_coordinates(given: xr.DataArray, array: xr.DataArray, what: str) -> xr.DataArray:
+    """`given` at the data's own coordinates, along the dimensions where both have them."""
+    for dim in given.dims:
+        own, wanted = given.indexes.get(dim), array.indexes.get(dim)
+        if own is None or wanted is None or own.equals(wanted):
+            continue
+        places = np.full(len(wanted), -1)
+        if own.is_unique and own.dtype.kind == wanted.dtype.kind == "f" and len(own) > 1:
+            order = own.argsort()  # coordinates that went through float32 differ a little
+            near = 0.01 * np.diff(own[order]).min()
+            places = np.append(order, -1)[own[order].get_indexer(wanted, "nearest", tolerance=near)]
+        elif own.is_unique:
+            places = own.get_indexer(wanted)
+        if (places < 0).any():
+            raise ValueError(
+                f"{what} has no single value at {dim} = {wanted[places.argmin()]}. Give it the "
+                "data's coordinates, or give plain values to ignore them."
+            )
+        given = given.isel({dim: places})
+    return given

@@ -13,7 +13,7 @@ import xarray as xr
 from bhmix.compute.rows import evenly
 from bhmix.io.arrays import COMPANIONS, default_dims, with_note
 from bhmix.io.labelled import standardise
-from bhmix.io.matching import as_keys, in_order_of
+from bhmix.io.matching import as_keys, at_coordinates, in_order_of
 from bhmix.io.reading import read
 from bhmix.io.tables.frames import RESERVED, from_frame
 from bhmix.space.bands import Bands
@@ -22,6 +22,7 @@ from bhmix.space.grid import Grid, as_grid, make_grid, pan_size
 _BLOCK_VALUES = 5_000_000
 _BLOCK_ROWS = 2**15
 _GOLDEN = 0.618034  # whose multiples fill an interval evenly
+_LEANING = "_leaning_"
 _GEOREFERENCE = ("crs", "transform", "map_info", "gcps", "source_format")
 
 
@@ -83,8 +84,26 @@ class Source:
         return replace(self, array=self.array.assign_coords(variables))
 
     def stated(self, block: range | None = None) -> dict[str, np.ndarray]:
-        """The `companions` of what `load` gives, by the model's names."""
-        return {COMPANIONS[name]: each.load(block) for name, each in self.companions.items()}
+        """The `companions` of what `load` gives, by the model's names, and any "leaning"."""
+        found = {COMPANIONS[name]: each.load(block) for name, each in self.companions.items()}
+        if self.leanings:
+            part = self.part(block or range(self.size)).array
+            found["leaning"] = np.column_stack([np.ravel(part[name]) for name in self.leanings])
+        return found
+
+    @property
+    def leanings(self) -> list[str]:
+        """The coordinates that hold what covariates say of each vertex."""
+        count = sum(str(name).startswith(_LEANING) for name in self.array.coords)
+        return [f"{_LEANING}{j}" for j in range(count)]
+
+    def with_leaning(self, leaning: np.ndarray) -> "Source":
+        """`leaning` has a row for each observation."""
+        coords = {
+            f"{_LEANING}{j}": (self.dims, each.reshape(self.shape))
+            for j, each in enumerate(leaning.T)
+        }
+        return replace(self, array=self.array.assign_coords(coords))
 
     def thinned(self, count: int) -> "Source":
         """About so many observations, at even steps along each dimension."""
@@ -174,7 +193,7 @@ class Source:
         return {
             f"{name}_" if name in RESERVED else name: coordinate.variable.to_base_variable()
             for name, coordinate in self.array.coords.items()
-            if "band" not in coordinate.dims and name != "included"
+            if "band" not in coordinate.dims and name not in ("included", *self.leanings)
         }
 
     def label(self, rows: np.ndarray, *dims: str) -> xr.DataArray:
@@ -237,32 +256,10 @@ def _as_labelled(data: Any) -> xr.DataArray:
     return standardise(data) if isinstance(data, xr.DataArray) else _from_values(data)
 
 
-def _aligned(mask: xr.DataArray, array: xr.DataArray) -> xr.DataArray:
-    """The mask at the data's own coordinates, along the dimensions where both have them."""
-    for dim in mask.dims:
-        own, wanted = mask.indexes.get(dim), array.indexes.get(dim)
-        if own is None or wanted is None or own.equals(wanted):
-            continue
-        places = np.full(len(wanted), -1)
-        if own.is_unique and own.dtype.kind == wanted.dtype.kind == "f" and len(own) > 1:
-            order = own.argsort()  # coordinates that went through float32 differ a little
-            near = 0.01 * np.diff(own[order]).min()
-            places = np.append(order, -1)[own[order].get_indexer(wanted, "nearest", tolerance=near)]
-        elif own.is_unique:
-            places = own.get_indexer(wanted)
-        if (places < 0).any():
-            raise ValueError(
-                f"The mask has no single value at {dim} = {wanted[places.argmin()]}. Give it the "
-                "data's coordinates, or give plain values to ignore them."
-            )
-        mask = mask.isel({dim: places})
-    return mask
-
-
 def _with_mask(array: xr.DataArray, mask: Any) -> xr.DataArray:
     dims = [dim for dim in array.dims if dim != "band"]
     if isinstance(mask, xr.DataArray) and set(mask.dims) == set(dims):
-        mask = _aligned(mask.transpose(*dims), array)
+        mask = at_coordinates(mask.transpose(*dims), array, "The mask")
     elif isinstance(mask, xr.DataArray) and mask.ndim == 1:
         mask = mask.to_series()
     mask = in_order_of(_sample_names(array), mask, "The mask")

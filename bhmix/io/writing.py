@@ -95,3 +95,13 @@ def write_vertices(folder: Path, vertices: xr.DataArray, is_image: bool) -> None
     write_csv(folder / "vertices.csv", [("vertex", vertices["vertex"].values), *columns])
     if is_image or _SPECTRAL_UNITS.match(units) or (not units and 300 <= points.min() <= 1000):
         envi.write_library(folder / "vertices.sli", vertices)
+
+
+def write_groups(path: Path, comparison: xr.Dataset) -> None:
+    """A row for each group, other group and vertex. A group's own fields repeat."""
+    frame = comparison.to_dataframe(["group", "other", "vertex"]).reset_index()
+    if comparison.sizes["group"] > 1:
+        frame = frame[frame["group"] != frame["other"]]
+    order = ["group", "vertex", "count", "proportion", "lower", "upper", "other"]
+    order += [name for name in frame if name not in order]
+    write_csv(path, [(name, frame[name].to_numpy()) for name in order])

@@ -23,13 +23,15 @@ class EncodedRows(NamedTuple):
     leftover: np.ndarray  # (n,) their squared norms outside the basis
     stated: Stated
     shift: np.ndarray  # (n,) by which each was displaced, and has been moved back
+    leaning: np.ndarray | None = None  # (n, m) what its covariates add to log p
 
     def take(self, rows: np.ndarray | slice) -> "EncodedRows":
         """Some of the usable ones, as a block of their own."""
         leftover, observations = self.leftover[rows], self.observations.take(rows)
         usable, stated = np.ones(len(leftover), bool), self.stated.take(rows)
+        leaning = None if self.leaning is None else self.leaning[rows]
         return EncodedRows(
-            usable, self.values[rows], observations, leftover, stated, self.shift[rows]
+            usable, self.values[rows], observations, leftover, stated, self.shift[rows], leaning
         )
 
 
@@ -86,13 +88,15 @@ class Encoder(NamedTuple):
         return moved_back(rows, shifts, grid), shifts
 
     def encode(self, values: np.ndarray, stated: Mapping[str, np.ndarray]) -> EncodedRows:
-        """`stated` holds what is known of the values, by the names of `Stated`."""
+        """`stated` holds what is known of the values, as `Stated` names it, and any "leaning"."""
         usable, rows = self.usable_rows(values)
+        stated = dict(stated)
+        leaning = stated.pop("leaning")[usable] if "leaning" in stated else None
         known = Stated(**stated).take(np.ix_(usable, self.bands))
         rows, shifts = self.aligned(rows)
         if self.alignment is not None:
             known = stated_moved_back(known, shifts, self.mixing)
-        return EncodedRows(usable, rows, *self.observe(rows), known, shifts)
+        return EncodedRows(usable, rows, *self.observe(rows), known, shifts, leaning)
 
     def decode(self, scores: np.ndarray) -> np.ndarray:
         """Scores (..., k) as curves on the bands in use."""

@@ -58,6 +58,7 @@ class Reduced(NamedTuple):
     # (m − 1, m, n) N, where neighbours multiply the density by exp(−½ |N p|²).
     nearby: np.ndarray | None = None
     own: OwnDesign | None = None
+    leaning: np.ndarray | None = None  # (m, n) by which covariates move a normal prior of log p
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -83,6 +84,8 @@ class Reduced(NamedTuple):
         """(..., n, r) A p, for proportions (..., n, m)."""
         if self.own is None:
             return proportions @ self.shared.design.T
+        if proportions.ndim == 3:  # one product for each observation is several times as fast
+            return (proportions.swapaxes(0, 1) @ self.own.design.T).swapaxes(0, 1)
         return np.einsum("ran,...na->...nr", self.own.design, proportions)
 
     def pulled(self, residuals: np.ndarray) -> np.ndarray:
@@ -100,10 +103,11 @@ class Chunk(NamedTuple):
     stiffness: Any
     nearby: Any
     own: Any
+    leaning: Any
 
 
 def load_chunk(reduced: Reduced, rows: np.ndarray | slice) -> Chunk:
-    whole = Chunk(reduced.y, reduced.gain, reduced.stiffness, reduced.nearby, reduced.own)
+    whole = Chunk._make(getattr(reduced, name) for name in Chunk._fields)
     return jax.tree.map(lambda part: part[..., rows].astype("f4"), whole)
 
 

@@ -11,11 +11,12 @@ from importlib import resources
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
+import xarray as xr
 from matplotlib.figure import Figure
 
 from bhmix.alerts import DataWarning
 from bhmix.io.atomic import replacing
-from bhmix.plots import checks, curves, explorer, fields, priors
+from bhmix.plots import checks, curves, explorer, fields, populations, priors
 from bhmix.prepare.inputs import join, open_inputs
 from bhmix.results.fit import Fit
 
@@ -67,14 +68,45 @@ _FIGURES: dict[str, tuple[str, str, Callable[[Any], Figure]]] = {
 # And not of each input.
 _OF_THE_FIT = ("calibration", "leftover", "neighbours", "simplex", "scree", "convergence")
 _CHOICES = ("alpha", "n_vertices", "smoothing", "known_proportions", "prior", "n_clusters")
-NAMES = ("vertices", *_FIGURES, "check", *(f"choice_{option}" for option in _CHOICES))
+NAMES = (
+    "vertices",
+    "groups",
+    "trend",
+    "sources",
+    *_FIGURES,
+    "check",
+    *(f"choice_{option}" for option in _CHOICES),
+)
 
 
-def pictures(fit: Fit, data: Any = None) -> Iterator[Picture]:
+def _of_the_population(
+    fit: Fit, data: Any, by: Any, comparison: xr.Dataset | None
+) -> Iterator[Picture]:
+    has_data = data is not None or fit._sources is not None
+    if comparison is not None:
+        png = render(lambda: populations.groups(comparison))
+        yield Picture("groups", "Groups", "Each group's mean proportions.", png)
+    for place, each in enumerate(fit._model.covariates):
+        png = render(functools.partial(populations.trend, fit, each.name))
+        caption = "The population's mean proportions."
+        yield Picture("" if place else "trend", f"By {each.name}", caption, png)
+    if has_data and 2 <= fit._model.encoder.bands.sum() <= populations.MOST_TRACERS:
+        png = render(lambda: populations.sources(fit, data, by))
+        yield Picture("sources", "Sources", "Mixtures lie within the shaded hull.", png)
+
+
+def pictures(
+    fit: Fit, data: Any = None, by: Any = None, comparison: xr.Dataset | None = None
+) -> Iterator[Picture]:
+    """`comparison` is that of the groups `by`."""
+    of_the_population = list(
+        _of_the_population(fit, None if fit._sources else data, by, comparison)
+    )
     if isinstance(data, dict):
         data = join(open_inputs(data), fit._model.has_unit)[0].array
     png = render(lambda: curves.vertices(fit, data))
     yield Picture("vertices", "Vertices", "The pure shapes that the data are mixed from.", png)
+    yield from of_the_population
     optional = {name: name in fit._maps for name in ("presence", "cluster")}
     optional |= {
         "unexplained": bool(fit._maps.attrs.get("n_unexplained")),
@@ -154,8 +186,15 @@ def page(fit: Fit, shown: list[Picture], title: str, origin: Mapping[str, Any], 
     return "\n".join(parts)
 
 
-def write_report(fit: Fit, path: str | os.PathLike, data: Any = None) -> None:
-    """Write one HTML file to explore the fit in. `data`, as it was fitted, adds its curves."""
+def write_report(fit: Fit, path: str | os.PathLike, data: Any = None, by: Any = None) -> None:
+    """Write one HTML file to explore the fit in.
+
+    `data`, as it was fitted, adds its curves. `by` adds the groups of `Fit.compare`, which several
+    inputs are by themselves.
+    """
+    comparison = None
+    if by is not None or (isinstance(fit.maps, dict) and fit._sources):
+        comparison = fit.compare(None if fit._sources else data, by, progress=False)
     with replacing(path) as scratch:
-        text = page(fit, list(pictures(fit, data)), "Unmixing report", {}, data)
+        text = page(fit, list(pictures(fit, data, by, comparison)), "Unmixing report", {}, data)
         scratch.write_text(text, "utf-8", "replace")

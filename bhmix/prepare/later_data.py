@@ -9,7 +9,8 @@ from bhmix.inference.fitted import Model
 from bhmix.io.labels import find_axis
 from bhmix.io.matching import listed
 from bhmix.io.source import Source, open_source
-from bhmix.prepare import references
+from bhmix.prepare import covariates, references
+from bhmix.prepare.columns import with_bands_as_labels
 from bhmix.prepare.uncertainty import with_uncertainty
 
 _SUSPECT_RATIO = 5.0  # a mixture of m peaks is still 1 / √m as large as each
@@ -39,6 +40,7 @@ def open_for(
 ) -> tuple[Source, list[str]]:
     """`data` as a source like the fit's own, and notes. Dask chunks are judged when read."""
     bands, used, source = model.bands, model.encoder.bands, open_source(data, mask=mask)
+    source = with_bands_as_labels(source, [each.name for each in model.covariates])
     if uncertainty is not None and not model.takes_uncertainty:
         raise ValueError(
             "This fit was made without uncertainty. Fit again with it, or leave it out."
@@ -64,3 +66,16 @@ def open_for(
     source, more = in_fits_unit(model, source, rows)
     model.check(source.factor * np.where(source.good_bands, rows, np.nan)[:, used])
     return source, notes + more
+
+
+def open_with_covariates(
+    model: Model, data: Any, mask: Any, uncertainty: Any, given: Any
+) -> tuple[Source, list[str]]:
+    """As `open_for`. Covariates that are not `given` are looked for among the data's columns."""
+    if not model.covariates:
+        if given is not None:
+            raise ValueError("This fit was made without covariates. Fit again, or leave them out.")
+        return open_for(model, data, mask, uncertainty)
+    frame, source = covariates.load(given, open_source(data), model.covariates)
+    source, notes = open_for(model, source.array, mask, uncertainty)
+    return covariates.leaning_on(model, source, frame), notes

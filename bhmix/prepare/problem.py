@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bhmix.alerts import DataWarning, warn
@@ -23,7 +24,7 @@ from bhmix.io.source import Source
 from bhmix.models.encoder import usable_rows
 from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.params import Params
-from bhmix.prepare import references, surroundings, training
+from bhmix.prepare import columns, covariates, references, surroundings, training
 from bhmix.prepare.classes import load_library
 from bhmix.prepare.inputs import Inputs, join
 from bhmix.prepare.noise import with_noise_settled
@@ -45,6 +46,7 @@ class KnownParts:
     classes: Any = None
     start: Any = None
     vertex_sd: Any = None
+    covariates: Any = None
 
 
 def _takes_library_as_sources(source: Source, inputs: Inputs, options: FitOptions) -> bool:
@@ -62,6 +64,12 @@ class PreparedFit:
     recipes: Recipes | None
     options: FitOptions
     all_are_known: bool = False  # the known vertices settle their number
+    covariates: pd.DataFrame | None = None  # a row for each observation of `source`
+
+    @property
+    def sources(self) -> Inputs:
+        """By name, or under "" if there is one."""
+        return self.inputs or {"": self.source}
 
     def _with_a_library(self, rows: np.ndarray) -> tuple[UnmixingProblem, list[str]]:
         source, options, law = self.source, self.options, MIXING_LAWS[self.options.mixing]
@@ -163,22 +171,38 @@ class PreparedFit:
     def fit(self, tick: Callable[[], object]) -> tuple[Model, FitRecord]:
         with single_threaded_blas():
             problem, notes = self.pose(tick)
+            sources, described = list(self.sources.values()), None
+            if self.covariates is not None:
+                is_of_spectra = problem.library is not None and not problem.all_are_known
+                covariates.check_options(problem.options, is_of_spectra)
+                described = covariates.describe(self.covariates, sources)
             ((model, record),) = side_by_side([lambda: estimators.estimate(problem)], True)
             notes += record.notes
+            if described is not None:
+                model, doubts = covariates.learn(model, sources, described, self.options.seed, tick)
+                settings = record.settings | {"covariates": [each.name for each in described[0]]}
+                record = record._replace(settings=settings, doubts=record.doubts + doubts)
             if self.options.spatial:  # the largest input tells how alike neighbours are
-                scene = max(self.inputs.values() or [self.source], key=lambda source: source.size)
+                scene = max(sources, key=lambda source: source.size)
                 law, note = surroundings.learn(scene, model, self.options.seed)
                 model, notes = replace(model, neighbours=law), [*notes, note]
         return model, record._replace(notes=notes)
 
-    def maps(self, infer: Callable[[Source], Any]) -> xr.Dataset | dict[str, xr.Dataset]:
+    def maps(
+        self, model: Model, infer: Callable[[Source], Any]
+    ) -> xr.Dataset | dict[str, xr.Dataset]:
+        found, first = {}, 0
+        for name, source in self.sources.items():
+            if self.covariates is not None:
+                own = self.covariates.iloc[first : first + source.size]
+                source = covariates.leaning_on(model, source, own)
+            found[name], first = infer(source), first + source.size
         if self.inputs:
-            return {name: infer(source) for name, source in self.inputs.items()}
-        found = infer(self.source)
-        return self.recipes.written_into(found) if self.recipes else found
+            return found
+        return self.recipes.written_into(found[""]) if self.recipes else found[""]
 
 
-def prepare(
+def _prepare(
     data: Source | Inputs, given: KnownParts, n_vertices: Any, asked: Mapping[str, Any]
 ) -> PreparedFit:
     mixing = split_mixing(asked["mixing"])[0]
@@ -222,3 +246,18 @@ def prepare(
     if recipes is not None and options.method == "paper":
         raise ValueError("method='paper' has no place for known_proportions. Leave one out.")
     return PreparedFit(source, inputs, given, recipes, options, m is None)
+
+
+def prepare(
+    data: Source | Inputs, given: KnownParts, n_vertices: Any, asked: Mapping[str, Any]
+) -> PreparedFit:
+    if given.covariates is None:
+        return _prepare(data, given, n_vertices, asked)
+    sources = {"": data} if isinstance(data, Source) else dict(data)
+    frames, parts = [], columns.among_inputs(given.covariates, sources, "covariates")
+    for (name, source), part in zip(list(sources.items()), parts, strict=True):
+        frame, sources[name] = covariates.load(part, source)
+        frames.append(frame)
+    data = sources[""] if isinstance(data, Source) else sources
+    prepared = _prepare(data, replace(given, covariates=None), n_vertices, asked)
+    return replace(prepared, covariates=pd.concat(frames, ignore_index=True))

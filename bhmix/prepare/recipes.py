@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from bhmix.io.matching import as_keys, is_in_order, listed
-from bhmix.io.source import Source, open_source
+from bhmix.io.source import Source
 from bhmix.io.tables.named import read_named
+from bhmix.prepare.columns import own_names, with_bands_as_labels
 
 _ROUNDING = 0.025  # how far a recipe's sum may be from the whole
 
@@ -98,25 +99,15 @@ def _match(frame: pd.DataFrame, source: Source) -> np.ndarray:
 
 def _own_columns(columns: list[str], source: Source) -> tuple[pd.DataFrame, Source]:
     """The columns of the data's own table that hold the recipes, and the data without them."""
-    array = source.array
-    bands = list(source.bands.names)
-    labels = [str(n) for n, c in array.coords.items() if c.dims == source.dims and n not in c.dims]
-    if missing := [name for name in columns if name not in bands + labels]:
+    if missing := [name for name in columns if name not in own_names(source)]:
         raise ValueError(
             f"known_proportions is neither a file nor columns of the data: there is no "
-            f"{listed(missing)}. The data's named columns are {listed(labels + bands) or 'none'}."
+            f"{listed(missing)}. The data's named columns are "
+            f"{listed(own_names(source)) or 'none'}."
         )
-    frame = pd.DataFrame(
-        {
-            name: np.ravel(array[name] if name in labels else array.isel(band=bands.index(name)))
-            for name in columns
-        }
-    )
-    array = array.drop_vars([name for name in columns if name in labels])
-    if not set(columns) & set(bands):
-        return frame, replace(source, array=array)
-    array = array.isel(band=[i for i, name in enumerate(bands) if name not in columns])
-    return frame, open_source(array.assign_coords(band=np.arange(array.sizes["band"])))
+    source = with_bands_as_labels(source, columns)
+    frame = pd.DataFrame({name: np.ravel(source.array[name]) for name in columns})
+    return frame, replace(source, array=source.array.drop_vars(columns))
 
 
 def _table(given: Any, source: Source) -> tuple[np.ndarray, Any, Source]:

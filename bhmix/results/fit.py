@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,16 +17,17 @@ from bhmix.inference.checks import misfit, trust
 from bhmix.inference.estimators.base import FitRecord
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.io.matching import as_keys, in_order_of
-from bhmix.io.source import Source
+from bhmix.io.source import Source, open_source
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.params import Params
 from bhmix.models.priors import Prior
 from bhmix.models.reduced import free_proportions
-from bhmix.prepare.inputs import named
-from bhmix.prepare.later_data import open_for
+from bhmix.prepare.columns import among_inputs, with_bands_as_labels
+from bhmix.prepare.inputs import Inputs, named
+from bhmix.prepare.later_data import open_for, open_with_covariates
 from bhmix.prepare.options import check_integer, check_level, check_posterior_options, check_sampler
 from bhmix.prepare.uncertainty import for_input
-from bhmix.results import arviz_adapter, lazy, maps, preview, storage, tally
+from bhmix.results import arviz_adapter, groups, lazy, maps, preview, storage, tally
 from bhmix.results.maps import Maps
 
 _ROWS_TO_CHECK = 4096
@@ -43,8 +44,14 @@ class LogLikelihood(NamedTuple):
 class Fit:
     """Vertices, proportions and their uncertainty. `unmix` and `load` make one."""
 
-    def __init__(self, model: Model, record: FitRecord, summaries: Maps) -> None:
+    def __init__(
+        self, model: Model, record: FitRecord, summaries: Maps, sources: Inputs | None = None
+    ) -> None:
         self._model, self._record, self._summaries = model, record, summaries
+        self._sources = sources  # the fitted data, which are neither saved nor pickled
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_sources": None}
 
     @functools.cached_property
     def _maps(self) -> xr.Dataset:
@@ -162,6 +169,13 @@ class Fit:
             warn(note, DataWarning)
         return source
 
+    def _open_whole(self, data: Any, mask: Any, uncertainty: Any, covariates: Any) -> Source:
+        """With the covariates, which the posteriors need."""
+        source, notes = open_with_covariates(self._model, data, mask, uncertainty, covariates)
+        for note in notes:
+            warn(note, DataWarning)
+        return source
+
     def _by_rows(
         self, data: Any, work: Callable[[EncodedRows], np.ndarray], *dims: str
     ) -> xr.DataArray:
@@ -204,6 +218,7 @@ class Fit:
         seed: int = 0,
         mask: Any = None,
         uncertainty: Any = None,
+        covariates: Any = None,
         vertex_uncertainty: bool | None = None,
         device: str | None = None,
         progress: bool = True,
@@ -214,19 +229,25 @@ class Fit:
         rhat (...). With `vertex_uncertainty`, sd and the `level` interval also allow for the
         error of the fitted parameters. By default they do wherever that error matters, as it does
         for small samples. The result is lazy if `data` is backed by Dask, and a dict for a dict.
-        A fit that was made with `uncertainty` needs that of these data too.
+        A fit that was made with `uncertainty` or `covariates` needs those of these data too.
         """
         options = check_posterior_options(
             level, draws, chains, sampler, seed, vertex_uncertainty, device
         )
         check_sampler(sampler, self.settings["prior"])
         if (inputs := named(data, mask)) is None:
-            return self._infer(self._open(data, mask, uncertainty), options, progress)
+            return self._infer(
+                self._open_whole(data, mask, uncertainty, covariates), options, progress
+            )
+        opened = {str(name): open_source(each, mask=own) for name, each, own in inputs}
+        parts = among_inputs(covariates, opened, "covariates")
         return {
             name: self._infer(
-                self._open(each, own, for_input(uncertainty, name)), options, progress
+                self._open_whole(each.array, None, for_input(uncertainty, name), part),
+                options,
+                progress,
             )
-            for name, each, own in inputs
+            for name, each, part in zip(data, opened.values(), parts, strict=True)
         }
 
     def _infer(self, source: Source, options: PosteriorOptions, progress: bool) -> xr.Dataset:
@@ -249,6 +270,7 @@ class Fit:
         posterior_predictive: bool = False,
         vertex_uncertainty: bool = False,
         uncertainty: Any = None,
+        covariates: Any = None,
         device: str | None = None,
     ) -> Any:
         """Posterior draws of the proportions, for ArviZ: InferenceData (0.x) or DataTree (1.x).
@@ -260,13 +282,79 @@ class Fit:
             0.9, draws, chains, sampler, seed, vertex_uncertainty, device, summarised=False
         )
         check_sampler(sampler, self.settings["prior"])
-        source, options = self._open(data, None, uncertainty), options.covering(self._size)
+        source = self._open_whole(data, None, uncertainty, covariates)
+        options = options.covering(self._size)
         arviz_adapter.check_size(self._model, options, source.size, posterior_predictive)
         rows = self._observe(source)
         with using(device):
             return arviz_adapter.sample(
                 self._model, options, source, rows, log_likelihood, posterior_predictive
             )
+
+    def compare(
+        self,
+        data: Any = None,
+        by: Any = None,
+        merge: Mapping[str, Any] | None = None,
+        level: float = 0.9,
+        *,
+        seed: int = 0,
+        mask: Any = None,
+        uncertainty: Any = None,
+        covariates: Any = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Each group's mean proportions, in its population, and how the groups differ.
+
+        The fields are proportion, lower and upper (group, vertex); and difference,
+        difference_lower, difference_upper and probability (group, other, vertex), for the group
+        less the other. The intervals hold the vertices' error too.
+
+        Args:
+            data: As for `infer`. By default the fitted data, which a loaded fit does not have.
+            by: A label for each observation, a map of zones, or the name of one of the data's
+                columns or coordinates. By default the groups are the inputs, or there is one.
+            merge: Vertices to add up, by their new name: {"algae": ["ulva", "kelp"]}.
+            level: Of the intervals.
+            seed: The same seed gives the same result.
+            mask: As for `infer`.
+            uncertainty: As for `infer`.
+            covariates: Not needed, since each group gets a law of its own.
+            progress: Whether long work shows a progress bar.
+        """
+        options = check_posterior_options(level, seed=seed).covering(self._size)
+        model, sums = self._model, groups.merger(merge, self._model.names)
+        if data is not None:
+            inputs = named(data, mask) or [("", data, mask)]
+            given = {str(name): open_source(each, mask=own) for name, each, own in inputs}
+            labels = groups.groups_of(by, given)
+            is_name = isinstance(by, str) and by not in model.bands.names
+            sources = {
+                name: self._open(
+                    with_bands_as_labels(each, [by] if is_name else []).array,
+                    None,
+                    for_input(uncertainty, name),
+                )
+                for name, each in given.items()
+            }
+            mapped = groups.mapped_proportions(model, options, sources, progress)
+        elif self._sources is None or mask is not None or uncertainty is not None:
+            raise ValueError(
+                "A loaded fit does not hold its data, and mask and uncertainty belong to data that "
+                "are given. Call compare(data, by=...)."
+            )
+        else:
+            sources, labels = self._sources, groups.groups_of(by, self._sources)
+            mapped = self._maps["proportion"].values.reshape(-1, len(model.names))
+        with maps.progress_bar("Comparing", progress) as bar:
+            return groups.compare(model, options, sources, mapped, labels, sums, bar.update)
+
+    def expected(self, table: Any, level: float = 0.9) -> xr.Dataset:
+        """The population's mean proportions at the covariates in each row of `table`.
+
+        The fields are proportion, sd, lower and upper (row, vertex).
+        """
+        return groups.expected(self._model, table, check_level(level))
 
     def vertex_bands(self, level: float = 0.9) -> xr.Dataset:
         """Pointwise confidence bands "lower" and "upper" (vertex, band) around `vertices`."""
@@ -277,11 +365,17 @@ class Fit:
         return xr.Dataset(bands, attrs={"level": level})
 
     def log_likelihood(
-        self, data: Any, *, draws: int = 400, seed: int = 0, uncertainty: Any = None
+        self,
+        data: Any,
+        *,
+        draws: int = 400,
+        seed: int = 0,
+        uncertainty: Any = None,
+        covariates: Any = None,
     ) -> LogLikelihood:
         """The marginal log-likelihood of fitted or held-out observations' scores."""
         seed, draws = check_integer("seed", seed, 0), check_integer("draws", draws, 2)
-        rows = self._observe(source := self._open(data, None, uncertainty))
+        rows = self._observe(source := self._open_whole(data, None, uncertainty, covariates))
         values, variances = self._model.log_marginal(rows, draws, seed)
         pointwise = np.full(source.size, np.nan)
         pointwise[rows.usable] = values

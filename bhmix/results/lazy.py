@@ -48,13 +48,13 @@ def _checked(model: Model, source: Source, block: range) -> Source:
 def _infer_chunk(
     values: np.ndarray, places: np.ndarray, setup: _ChunkSetup, block_id: tuple[int, ...] = ()
 ) -> np.ndarray:
-    """`places` (..., 2) hold flat indices, negative where masked, and a series' positions."""
+    """`places` (..., j) hold flat indices (negative if masked), positions and any leaning."""
     model, options, flat = setup.model, setup.options, places[..., 0].ravel().astype(np.int64)
     coords = setup.band_coords | {"included": ("row", flat >= 0)}
     rows, *others = np.hsplit(values.reshape(len(flat), -1), 1 + len(setup.companions))
     coords |= {n: (("row", "band"), v) for n, v in zip(setup.companions, others, strict=True)}
     array = xr.DataArray(rows, coords, ("row", "band"))
-    source = Source(array, setup.grid, False)
+    source = Source(array, setup.grid, False).with_leaning(places.reshape(len(flat), -1)[:, 2:])
     inner = tuple(
         slice(margin if place > 0 else 0, size - margin if place < count - 1 else size)
         for margin, place, count, size in zip(
@@ -96,7 +96,8 @@ def infer(model: Model, options: PosteriorOptions, source: Source) -> xr.Dataset
             dict(zip(source.dims, source.shape, strict=True))
         )
         identifiers = da.where(da.asarray(included.data).rechunk(chunks), identifiers, -1)
-    places = da.stack([identifiers, identifiers], axis=-1).astype(float)
+    leaning = [da.from_array(array[name].values, chunks) for name in source.leanings]
+    places = da.stack([identifiers, identifiers, *leaning], axis=-1).astype(float)
     companions = list(source.companions)
     others = [
         array[name].variable.transpose(*array.dims).chunk(array.chunksizes) for name in companions
@@ -104,7 +105,7 @@ def infer(model: Model, options: PosteriorOptions, source: Source) -> xr.Dataset
     values, order = da.concatenate([array.data, *(each.data for each in others)], axis=-1), None
     if lattice is not None and lattice.positions is not None:
         order = lattice.order
-        places = da.stack([places[:, 0], da.asarray(lattice.positions)], axis=-1)[order]
+        places = da.stack([places[:, 0], da.asarray(lattice.positions), *leaning], axis=-1)[order]
         values = values[order]
     values, places = (
         da.overlap.overlap(part.rechunk((*chunks, -1)), dict(enumerate(margins)), "none")

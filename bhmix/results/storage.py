@@ -16,6 +16,7 @@ from bhmix.inference.fitted.base import Model
 from bhmix.io.atomic import replacing
 from bhmix.io.storable import from_storable, to_storable, write_netcdf
 from bhmix.models.alignment import Alignment
+from bhmix.models.effects import Covariate
 from bhmix.models.encoder import Encoder
 from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.noise import NOISES
@@ -97,6 +98,7 @@ def _pack(model: Model, record: FitRecord) -> xr.Dataset:
         "noise_scale": None if scale is None else list(map(float, scale[1:])),
         "estimate_matters": model.ensemble.matters,
         "names": model.names,
+        "covariates": [covariate._asdict() for covariate in model.covariates],
         "units": model.bands.units,
         "band_names": model.bands.names,
         "has_grid": model.bands.has_grid,
@@ -143,6 +145,7 @@ def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, FitReco
             details["estimate_matters"],
         ),
         names=names,
+        covariates=tuple(Covariate(**each) for each in details.get("covariates", [])),
         bands=Bands(
             grid, details["units"], widths, tuple(details["band_names"]), details["has_grid"]
         ),

@@ -115,9 +115,11 @@ def test_gaps_and_empty_rows():
     assert metrics.proportion_rmse(P[2:], found[2:, order]) < 0.02
 
 
-def test_known_vertices_in_other_units_are_a_warning():
-    with pytest.warns(bhmix.FitWarning, match="in the data's units"):
-        linear(DATA, known_vertices=VERTICES / 100, max_iterations=10)
+def test_known_vertices_in_another_unit_give_the_same_shares():
+    same, scaled = (linear(DATA, known_vertices=VERTICES / unit) for unit in (1, 100))
+    assert_allclose(scaled.proportions, same.proportions, atol=0.02)
+    with pytest.warns(bhmix.FitWarning, match="in the data's units"):  # unless others are sought
+        linear(DATA, known_vertices=VERTICES[:2] / 100, max_iterations=10)
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore::RuntimeWarning")

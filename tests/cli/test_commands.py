@@ -110,11 +110,11 @@ def test_an_interrupted_run_resumes_unless_its_input_changed(
 ):
     starts, original = [], maps.infer_block
 
-    def failing(model, request, values, identifiers, *around):
+    def failing(model, request, values, stated, identifiers, *around):
         starts.append(identifiers[0])
         if len(starts) == 3:
             raise KeyboardInterrupt
-        return original(model, request, values, identifiers, *around)
+        return original(model, request, values, stated, identifiers, *around)
 
     monkeypatch.setattr(maps, "infer_block", failing)
     words = "apply", *saved, "--block-size", 125, "-o", tmp_path / "out"

@@ -26,9 +26,10 @@ OPTIONS = {
     ("shape", "normal"): {},
     ("linear", "dirichlet"): {"mixing": "linear", "baseline": 0},
     ("shape", "mixture"): {"prior": "mixture", "n_clusters": 2},
+    ("intimate", "dirichlet"): {"mixing": "intimate"},
     ("linear", "sparse"): {"mixing": "linear", "prior": "sparse"},
 }
-DATA = bhmix.simulate.mixtures(3, 60, noise=0.003).data.values
+DATA = bhmix.simulate.mixtures(3, 60, noise=0.003).data.values / 8
 RNG = np.random.default_rng(0)
 Z = RNG.normal(size=(5, len(DATA), 2))
 

@@ -12,6 +12,7 @@ from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.priors import Dirichlet, IlrNormal, Prior, Sparse, sparse
 from bhmix.models.priors.base import Restraint
+from bhmix.models.priors.normal import UNIFORM_VARIANCE
 from bhmix.models.reduced import Reduced
 from bhmix.space.simplex import ilr
 
@@ -20,7 +21,6 @@ _ROUNDS, _DRAWS = 4, 48
 _PULL = 2.0  # the precision of a log concentration, about 0
 _REACH = 1.0  # of a log concentration in one round, which reweighting can still judge
 _CONCENTRATIONS = (0.1, 1000.0)
-_USUAL_VARIANCE = 1.64  # of an ilr coordinate, under the uniform law
 _FEWER = 0.7  # how much less likely one more source is, before any observation is seen
 _SIZES_WORTH = 3.0  # observations
 
@@ -51,7 +51,7 @@ def _normal(prior: IlrNormal, p: np.ndarray) -> IlrNormal:
         weights = share / n * softmax(found.log_density(z) - before, axis=1)
         mean = np.einsum("ns,nsa->a", weights, z)
         square = np.einsum("ns,nsa,nsb->ab", weights, z - mean, z - mean)
-        found = IlrNormal(mean, square + (1 - share) * _USUAL_VARIANCE * np.eye(m - 1))
+        found = IlrNormal(mean, square + (1 - share) * UNIFORM_VARIANCE * np.eye(m - 1))
     return found
 
 
@@ -67,7 +67,7 @@ def uninformed(kind: type[Prior], m: int) -> Any:
     if kind is Sparse:
         return Sparse(softmax(np.arange(m) * np.log(_FEWER)), np.ones(m))
     if kind is IlrNormal:
-        return IlrNormal(np.zeros(m - 1), _USUAL_VARIANCE * np.eye(m - 1))
+        return IlrNormal(np.zeros(m - 1), UNIFORM_VARIANCE * np.eye(m - 1))
     return Dirichlet(np.ones(m))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from bhmix.inference.calibration.regression import Regression, Spectrum, Standards, closed, regress
-from bhmix.inference.calibration.trial import Trial
+from bhmix.inference.calibration.trial import RecipeTrial
 from bhmix.space.simplex import helmert
 
 
@@ -20,7 +20,7 @@ class Calibration(NamedTuple):
 
 
 def _error_cov(
-    standards: Standards, trial: Trial, factors: np.ndarray, is_narrow: bool
+    standards: Standards, trial: RecipeTrial, factors: np.ndarray, is_narrow: bool
 ) -> np.ndarray:
     """Of a new observation, at a noise scale and a total of 1."""
     p, m, j = standards.p, standards.p.shape[1], len(standards.known)
@@ -49,7 +49,7 @@ def _error_cov(
     return (count * cov + (m - 1) * plain) / (count + m - 1)
 
 
-def matched(standards: Standards, trial: Trial, is_narrow: bool) -> Calibration:
+def matched(standards: Standards, trial: RecipeTrial, is_narrow: bool) -> Calibration:
     fit = regress(standards, trial.choice.form).leading(trial.choice.k)
     found, basis = _error_cov(standards, trial, fit.factors, is_narrow), helmert(len(fit.vertices))
     directions, (along,), ((across,),) = Spectrum.of(fit, np.array([trial.ridge]))

@@ -31,7 +31,7 @@ class Standards(NamedTuple):
         )
 
 
-class Form(NamedTuple):
+class RegressionForm(NamedTuple):
     rigid_sd: float  # the least sd of the brightness
     is_shaded: bool  # whether each observation has a brightness of its own, and so is normalised
     has_factors: bool  # between shares of signal and of weight
@@ -71,7 +71,7 @@ def _better_factors(
     return logs - logs.mean()
 
 
-def regress(standards: Standards, form: Form) -> Regression:
+def regress(standards: Standards, form: RegressionForm) -> Regression:
     scores, scale, p, totals, known = standards
     (n, m), j = p.shape, len(known)
     brightness, logs, sd = np.ones(n), np.zeros(m), form.rigid_sd

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bhmix.compute.rows import evenly
-from bhmix.inference.calibration.regression import Form, Standards, predict, regress
+from bhmix.inference.calibration.regression import RegressionForm, Standards, predict, regress
 
 SHRINKAGES = 10.0 ** np.arange(2, -6.1, -0.5)  # over the largest variance of the residuals
 _MOST_FOLDS = 20
@@ -22,14 +22,14 @@ _STILL_SPANS = 0.1  # that value without a fold, over what it is with it
 _PRICE = 2.0
 
 
-class Candidate(NamedTuple):
+class Treatment(NamedTuple):
     view: int  # which treatment of the observations
-    form: Form
+    form: RegressionForm
     k: int  # leading scores
 
 
-class Trial(NamedTuple):
-    choice: Candidate
+class RecipeTrial(NamedTuple):
+    choice: Treatment
     shrinkage: float
     ridge: float
     errors: np.ndarray  # for each of `SHRINKAGES`, the RMSE of the recipes that were left out
@@ -73,11 +73,11 @@ def folds(p: np.ndarray, totals: np.ndarray, j: int) -> list[np.ndarray]:
 
 def run(
     views: list[Standards],
-    forms: list[Form],
+    forms: list[RegressionForm],
     counts: list[int],
     least_variance: float,
     tick: Callable[[], object],
-) -> Trial:
+) -> RecipeTrial:
     """`counts` are numbers of leading scores to try, besides all of them."""
     p, totals = views[0].p, views[0].totals
     masks = folds(p, totals, len(views[0].known))
@@ -92,7 +92,7 @@ def run(
             tick()
             fits = [regress(standards.take(~out), form) for out in masks]
             for k in [k for k in counts if k < most] + [most]:
-                candidates.append(Candidate(view, form, k))
+                candidates.append(Treatment(view, form, k))
                 each = (
                     predict(fit.leading(k), standards.scores[rows, :k], ridges[-1], True) - p[rows]
                     for fit, rows in zip(fits, held, strict=True)
@@ -118,6 +118,6 @@ def run(
     rmse = np.sqrt(np.sum(squared) / max(len(squared) - 2, len(squared) / 2))
     place, at = best(table)
     choice, errors = candidates[place], np.sqrt(table[:, place].mean(axis=0))
-    return Trial(
+    return RecipeTrial(
         choice, SHRINKAGES[at], ridges[choice.view][at], errors, float(rmse), held, found, unbounded
     )

@@ -221,8 +221,9 @@ def doubts(
     best = max((remedy.gain for remedy in remedies), default=0)
     otherwise = ""
     if missing is not None:  # a further vertex can stand in for a remedy, so a tie is the remedy's
-        best = max(best, _left(sample, narrow, d) / _left(sample, narrow, d + missing.rank))
-        remedies = [remedy for remedy in remedies if remedy.size <= missing.rank]
+        gain = _left(sample, narrow, d) / _left(sample, narrow, d + missing.rank)
+        remedies = [r for r in remedies if r.size <= missing.rank or r.gain > _CLEARLY * gain]
+        best = max(best, gain)
         otherwise = " If that cannot be the cause, a material is missing: raise n_vertices."
     for remedy in remedies:
         if remedy.gain > max(_LEAST_GAIN, best / _CLEARLY):

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from bhmix.inference.calibration import matching, trial
-from bhmix.inference.calibration.regression import Form, Regression, Standards, closed
+from bhmix.inference.calibration.regression import Regression, RegressionForm, Standards, closed
 from bhmix.inference.checks import ensemble, trust
 from bhmix.inference.em import start
 from bhmix.inference.em.mcem import Run
@@ -32,7 +32,7 @@ _NARROW = 2.0  # the gain in log density for each coordinate of a recipe, over t
 _LEAST_SD = 0.02  # of a log-ratio that the recipes hold fixed
 
 
-class _View(NamedTuple):
+class _TreatedData(NamedTuple):
     """The observations under one treatment of their scatter."""
 
     problem: UnmixingProblem
@@ -51,7 +51,7 @@ def _totals(problem: UnmixingProblem, has_recipe: np.ndarray) -> np.ndarray:
     )
 
 
-def _view(problem: UnmixingProblem, has_recipe: np.ndarray) -> _View:
+def _view(problem: UnmixingProblem, has_recipe: np.ndarray) -> _TreatedData:
     encoder = posing.learn_encoder(problem, problem.m)
     d, components = encoder.n_leading, encoder.components
     if problem.options.n_basis:
@@ -66,7 +66,7 @@ def _view(problem: UnmixingProblem, has_recipe: np.ndarray) -> _View:
     standards = Standards(
         scores, scale, on_scores.recipes[has_recipe], totals / totals.mean(), on_scores.known.T
     )
-    return _View(problem, encoder, standards, on_scores.noise_floor)
+    return _TreatedData(problem, encoder, standards, on_scores.noise_floor)
 
 
 def _treatments(problem: UnmixingProblem) -> list[UnmixingProblem]:
@@ -86,14 +86,17 @@ def _treatments(problem: UnmixingProblem) -> list[UnmixingProblem]:
     return found
 
 
-def _forms(problem: UnmixingProblem, totals: np.ndarray) -> list[Form]:
+def _forms(problem: UnmixingProblem, totals: np.ndarray) -> list[RegressionForm]:
     """The plainest first. Amounts add up as they are, and may stand on a background."""
     if problem.mixing.is_closed:
-        return [Form(_RIGID, False, has_factors, False) for has_factors in (False, True)]
+        return [RegressionForm(_RIGID, False, has_factors, False) for has_factors in (False, True)]
     pairs = list(itertools.product((False, True), repeat=2))
     if totals.std() < 0.01:
-        return [Form(_STEADY, is_shaded, has_factors, False) for is_shaded, has_factors in pairs]
-    return [Form(_FREE, False, bool(problem.known.names), has) for has in (False, True)]
+        return [
+            RegressionForm(_STEADY, is_shaded, has_factors, False)
+            for is_shaded, has_factors in pairs
+        ]
+    return [RegressionForm(_FREE, False, bool(problem.known.names), has) for has in (False, True)]
 
 
 def _narrow_prior(p: np.ndarray) -> Prior | None:
@@ -127,7 +130,7 @@ def _with_learned_prior(problem: UnmixingProblem, found: ScoreFit) -> ScoreFit:
     return finishing.with_prior(problem, found._replace(on_scores=on_scores, run=run), problem.m)
 
 
-def _pose(view: _View, found: matching.Calibration) -> tuple[Encoder, ScoreProblem]:
+def _pose(view: _TreatedData, found: matching.Calibration) -> tuple[Encoder, ScoreProblem]:
     """The problem in which only the prior is left."""
     fit, problem = found.fit, view.problem
     encoder, on_scores = posing.pose(problem, view.encoder, len(fit.background) - _added(view))
@@ -144,7 +147,7 @@ def _pose(view: _View, found: matching.Calibration) -> tuple[Encoder, ScoreProbl
     )
 
 
-def _added(view: _View) -> int:
+def _added(view: _TreatedData) -> int:
     """How many scores at the end are the known vertices' own."""
     if not view.problem.known.names:
         return 0
@@ -153,7 +156,9 @@ def _added(view: _View) -> int:
     return view.standards.scores.shape[1] - min(most, len(components.curves))
 
 
-def _notes(problem: UnmixingProblem, view: _View, form: Form, fit: Regression) -> list[str]:
+def _notes(
+    problem: UnmixingProblem, view: _TreatedData, form: RegressionForm, fit: Regression
+) -> list[str]:
     notes, degree = [], view.problem.options.baseline
     if degree != problem.options.baseline:
         notes.append(f"The recipes that were left out chose baseline={degree}.")

@@ -3,8 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from bhmix.inference.calibration.trial import SHRINKAGES
-from bhmix.inference.calibration.trial import Trial as RecipeTrial
+from bhmix.inference.calibration.trial import SHRINKAGES, RecipeTrial
 from bhmix.inference.checks.geometry import ALPHAS, Comparison
 from bhmix.inference.checks.prior_choice import Verdict
 from bhmix.inference.checks.selection import Candidate

@@ -14,9 +14,11 @@ from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.posterior.messages import Lattice
 from bhmix.inference.posterior.summaries import Summary
 from bhmix.inference.samplers import SAMPLERS
+from bhmix.models.effects import Covariate, Effects
 from bhmix.models.encoder import EncodedRows, Encoder
 from bhmix.models.neighbours import Neighbours
 from bhmix.models.params import Parameters
+from bhmix.models.reduced import Reduced
 from bhmix.models.weights import Weights
 from bhmix.space.bands import Bands
 
@@ -65,9 +67,15 @@ class Model(ABC):
     baselines: np.ndarray  # (m, band) curves: each vertex's usual one, which the scores leave out
     neighbours: Neighbours | None = None
     weights: Weights | None = None
+    covariates: tuple[Covariate, ...] = ()
+    effects: Effects | None = None
 
     # The further fields that are named tuples of arrays, and are saved as such.
-    parts: ClassVar[dict[str, type]] = {"neighbours": Neighbours, "weights": Weights}
+    parts: ClassVar[dict[str, type]] = {
+        "neighbours": Neighbours,
+        "weights": Weights,
+        "effects": Effects,
+    }
 
     @property
     def fields(self) -> dict[str, bool]:
@@ -119,6 +127,14 @@ class Model(ABC):
     @abstractmethod
     def replicate(self, like: EncodedRows, rng: np.random.Generator) -> np.ndarray:
         """(n, k) the scores of as many new observations."""
+
+    @abstractmethod
+    def draw_prior(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """(n, m) proportions."""
+
+    def smooth_likelihood(self, rows: EncodedRows) -> Reduced | None:
+        """Of each row alone, if it can go under a normal prior in a few dimensions."""
+        return None
 
     @property
     def margin(self) -> int:

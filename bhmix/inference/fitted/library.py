@@ -71,3 +71,9 @@ class LibraryModel(Model):
     def replicate(self, like: EncodedRows, rng: np.random.Generator) -> np.ndarray:
         which, amounts = self.bundles.draw(self.params, len(like.values), rng)
         return self.bundles.with_noise(self.params, which, amounts, rng)
+
+    def draw_prior(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        picked = self.bundles.combinations[self.bundles.draw(self.params, n, rng)[0]]
+        parts = rng.exponential(size=picked.shape) * (picked >= 0)
+        homes = np.eye(len(self.names))[self.bundles.classes[picked]]
+        return np.einsum("ns,nsa->na", parts / parts.sum(axis=1, keepdims=True), homes)

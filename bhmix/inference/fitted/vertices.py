@@ -19,7 +19,7 @@ from bhmix.inference.posterior.messages import Lattice, with_neighbours
 from bhmix.inference.posterior.summaries import Summary
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.params import Observations, Parameters
-from bhmix.models.priors import IlrStudent
+from bhmix.models.priors import IlrStudent, Sparse
 from bhmix.models.reduced import Reduced, likeliest_brightness, log_likelihood, reduce
 from bhmix.models.weights import by_weight
 from bhmix.space.simplex import ilr, ilr_inverse
@@ -27,6 +27,7 @@ from bhmix.space.simplex import ilr, ilr_inverse
 # From proportions (n, m) to the scores of new observations like some rows.
 NoiseAdder = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
+MOST_FOR_COVARIATES = 12  # vertices, past which a random walk over z mixes too slowly
 _FAR = 6.0  # from the recipes of a narrow design, in their standard deviations
 _OWN_VALUES = 2**21  # of designs and weights, to hold at once
 
@@ -103,15 +104,33 @@ class VertexModel(Model):
         excess = rows.observations.excess
         return np.zeros(len(rows.values), bool) if excess is None else excess.any(axis=(1, 2))
 
+    def _leaning(self, reduced: Reduced, rows: EncodedRows) -> Reduced:
+        """Under the prior that the rows' covariates give, if they have any."""
+        if self.effects is None or rows.leaning is None:
+            return reduced
+        shared = reduced.shared._replace(prior=self.effects.residual_prior)
+        return reduced._replace(shared=shared, leaning=rows.leaning.T)
+
+    def smooth_likelihood(self, rows: EncodedRows) -> Reduced | None:
+        if isinstance(self.params.prior, Sparse) or len(self.names) > MOST_FOR_COVARIATES:
+            return None
+        return self._by_weight(self._likelihood(rows))
+
+    def draw_prior(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return ilr_inverse(self.params.prior.draw(rng, n))
+
     def reduce(self, rows: EncodedRows, lattice: Lattice | None = None) -> Reduced:
-        reduced = self._by_weight(self._likelihood(rows))
+        reduced = self._leaning(self._by_weight(self._likelihood(rows)), rows)
         if lattice is None or self.neighbours is None:
             return reduced
         return with_neighbours(reduced, self.neighbours, rows.usable, lattice)
 
     def _variants(self, rows: EncodedRows, nearby: np.ndarray | None) -> list[Reduced]:
         """The density under each draw of the parameters' error."""
-        variants = [_reduce_all(v, rows.observations) for v in self.ensemble.variants(self.params)]
+        variants = [
+            self._leaning(_reduce_all(v, rows.observations), rows)
+            for v in self.ensemble.variants(self.params)
+        ]
         if nearby is None:
             return variants
         # The neighbours' proportions move with the vertices too.
@@ -207,5 +226,4 @@ class VertexModel(Model):
         return marginal_log_likelihood(self.reduce(rows), seed_words(seed), draws)
 
     def replicate(self, like: EncodedRows, rng: np.random.Generator) -> np.ndarray:
-        p = ilr_inverse(self.params.prior.draw(rng, len(like.values)))
-        return self._noise_about(like)(p, rng)
+        return self._noise_about(like)(self.draw_prior(rng, len(like.values)), rng)

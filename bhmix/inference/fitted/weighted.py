@@ -96,7 +96,7 @@ class WeightedModel(VertexModel):
         options: PosteriorOptions,
     ) -> tuple[Summary, np.ndarray]:
         (signal, levels, curves), asked = self._weighed(rows), options.vertex_uncertainty
-        reduced = self._by_weight(signal)
+        reduced = self._leaning(self._by_weight(signal), rows)
         # One pass over the rows repays compiling later than the many passes of EM do.
         settings = options.chain_settings._replace(size=options.size / _PASSES)
         summary = summaries.summarise(

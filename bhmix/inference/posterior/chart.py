@@ -138,13 +138,16 @@ def make_chart(tables: ChartTables, chunk: Chunk, reference: Array) -> Chart:
     def pick(table: Array) -> Array:
         return xp.take(table, reference, axis=-1, mode="clip")
 
-    y, gain, stiffness, nearby, own = chunk
+    y, gain, stiffness, nearby, own, leaning = chunk
     if own is None:
         corner, design = pick(tables.corner), pick(tables.design)
     else:
         corner, design = _relative(own.design, reference)
     sd, reference_sd = split_parts(likelihood_sd(tables, chunk), reference)
-    root = xp.sqrt(gain)
+    root, prior = xp.sqrt(gain), jax.tree.map(pick, tables.prior)
+    if leaning is not None:
+        others, of_reference = split_parts(leaning, reference)
+        prior = prior._replace(mean=prior.mean + others - of_reference)
     return Chart(
         reference=reference,
         knee=knees(sd),
@@ -152,7 +155,7 @@ def make_chart(tables: ChartTables, chunk: Chunk, reference: Array) -> Chart:
         log_knee=xp.log(knees(sd) / knees(reference_sd)),
         y=root * (y - corner),
         design=root * design,
-        prior=jax.tree.map(pick, tables.prior),
+        prior=prior,
         tail=tables.tail * xp.ones_like(gain),
         shading=None if stiffness is None else Shading(root * corner, stiffness),
         nearby=None if nearby is None else Nearby(*_relative(nearby, reference)),

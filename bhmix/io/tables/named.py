@@ -67,3 +67,21 @@ def read_named(path: str | os.PathLike) -> pd.DataFrame:
     cells = cell_readers.to_cells(cell_readers.trim(rows, path)[0], path, None)
     body = np.where(cells.is_word, cells.text, cells.numbers.astype(object))[1:, 1:]
     return pd.DataFrame(body, cells.text[1:, 0].astype(str), cells.text[0, 1:].astype(str))
+
+
+def read_labels(path: Path) -> pd.DataFrame:
+    """Under the names in the first column, unless that is the only one. Numbers become numbers."""
+    frame = read_columns(path)
+    if frame.shape[1] > 1:
+        frame = frame.set_index(frame.columns[0])
+
+    def typed(column: pd.Series) -> pd.Series:
+        column = column.mask(column.isin(("", "NA", "NaN", "nan", "#N/A")))
+        numbers = pd.to_numeric(column.str.replace(",", "."), errors="coerce")
+        return numbers if numbers.count() == column.count() else column
+
+    return (
+        frame.apply(typed)
+        if frame.shape[1] > 1 or frame.index.name
+        else frame.apply(typed).reset_index(drop=True)
+    )

@@ -16,6 +16,8 @@ from bhmix.compute.small import matvec, total
 from bhmix.models.priors.base import Ratios, Restraint
 from bhmix.space.simplex import helmert
 
+UNIFORM_VARIANCE = 1.64  # of an ilr coordinate under the uniform law: π² / 6
+
 
 class NormalStatistics(NamedTuple):
     centre: Any  # (m, n)
@@ -125,7 +127,7 @@ class IlrNormal(NamedTuple):
         from numpyro.distributions import MultivariateNormal
 
         z = numpyro.sample("z", MultivariateNormal(jnp.asarray(self.mean), jnp.asarray(self.cov)))
-        logs = jnp.matmul(z, helmert(len(self.mean) + 1).T, precision="highest")
+        logs = jnp.matmul(z, helmert(len(self.cov) + 1).T, precision="highest")
         return numpyro.deterministic("proportions", jax.nn.softmax(logs))
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:

@@ -1,0 +1,222 @@
+"""A sampler of the proportions together with their law, as `models.effects` defines it.
+
+B and Σ have closed-form updates given z. Those crawl where each observation says little, so they
+alternate with moves that carry z along (Yu and Meng, 2011). Chains run side by side, on the first
+axis of every array.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from bhmix.compute.threads import stop_if_abandoned
+from bhmix.inference.posterior import draws
+from bhmix.inference.posterior.diagnostics import rhat_and_ess
+from bhmix.inference.posterior.draws import ChainSettings
+from bhmix.inference.posterior.summaries import RHAT_LIMIT
+from bhmix.inference.samplers import SAMPLERS
+from bhmix.models.effects import POOLING, Block, Design, means_of, places_in
+from bhmix.models.priors.normal import UNIFORM_VARIANCE
+from bhmix.models.reduced import Reduced, log_likelihood
+from bhmix.space.simplex import helmert, ilr
+
+MOST_ROWS = 2048
+_POINTS = 2048  # chains times observations, at which NumPy's calls and their arithmetic cost alike
+_WARM_UP = 120  # sweeps
+_LEAST_ESS, _KEPT = 200, 1000
+_MOST_SWEEPS = 2400
+
+
+class Sweep(NamedTuple):
+    z: np.ndarray  # (chain, n, d)
+    coefficients: np.ndarray  # (chain, column, d) B
+    cov: np.ndarray  # (chain, d, d) Σ
+
+
+def proportions_at(z: np.ndarray) -> np.ndarray:
+    parts = np.exp(np.clip(z @ helmert(z.shape[-1] + 1).T, -300, 300))
+    return parts / (parts @ np.ones(parts.shape[-1]))[..., None]
+
+
+def _information(reduced: Reduced, z: np.ndarray) -> np.ndarray:
+    """(n, d, d) of the likelihood about z, by Gauss-Newton, and averaged over the chains."""
+    p, basis = proportions_at(z), helmert(z.shape[-1] + 1)
+    slopes = reduced.designs @ (p[..., None] * (basis - (p @ basis)[..., None, :]))
+    information = slopes.mT @ slopes
+    if reduced.stiffness is not None:  # a brightness takes up what lies along the mixture
+        mixture = reduced.mixed(p)
+        along = (mixture[..., None, :] @ slopes)[..., 0, :]
+        size = np.vecdot(mixture, mixture) + reduced.stiffness / reduced.gain
+        information -= along[..., None] * (along / size[..., None])[..., None, :]
+    return reduced.gain[:, None, None] * information.mean(axis=0)
+
+
+def _root_of_inverse(precision: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(precision)
+    return vectors / np.sqrt(np.maximum(values, 1e-12))[..., None, :]
+
+
+class _Chains:
+    def __init__(self, reduced: Reduced, design: Design, seed: int) -> None:
+        (d, n), self.rng = reduced.shape, np.random.default_rng(seed)
+        count = int(np.clip(_POINTS // n, 4, 32))
+        self.reduced, self.design, self.places = reduced, design, places_in(design)
+        self.x = csr_array(np.hstack([block.dense() for block in design]))
+        self.gram = (self.x.T @ self.x).toarray()
+        settings = ChainSettings(SAMPLERS["hmc"], 1, count, seed, 0)
+        first = draws.draw(reduced, np.arange(n, dtype=np.uint32), settings)[0][0]
+        self.z = ilr(np.maximum(first.astype(float), 1e-6))
+        self.fit = log_likelihood(reduced, proportions_at(self.z))
+        self.coefficients = np.zeros((count, len(self.gram), d))
+        self.variances = np.full((count, len(self.gram)), UNIFORM_VARIANCE)
+        self.size, self.cov = np.ones(count), np.tile(np.eye(d), (count, 1, 1))
+        self.information = _information(reduced, self.z)
+        self.update_law()
+        self.tune()
+
+    def tune(self) -> None:
+        """Shapes the proposals. They stay as they are once the warm-up is over."""
+        self.information = (self.information + _information(self.reduced, self.z)) / 2
+        eye = np.eye(self.z.shape[-1])
+        self.row_roots = _root_of_inverse(self.information + np.linalg.inv(self.cov.mean(axis=0)))
+        pooled = self.x.T.power(2) @ self.information.reshape(-1, eye.size)
+        prior = eye / self.variances.mean(axis=0)[:, None, None]
+        self.column_roots = _root_of_inverse(pooled.reshape(-1, *eye.shape) + prior)
+
+    def _steps(self, roots: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Of mixed lengths, about the best one for a normal law."""
+        normal = self.rng.standard_normal(shape) * self.rng.uniform(0.7, 3.5, (*shape[:-1], 1))
+        return (normal.swapaxes(0, 1) @ roots.mT).swapaxes(0, 1) / shape[-1] ** 0.5
+
+    def _accepts(self, gain: np.ndarray) -> np.ndarray:
+        return -self.rng.standard_exponential(gain.shape) < gain
+
+    def _take(self, taken: np.ndarray, z: np.ndarray, fit: np.ndarray) -> None:
+        self.z, self.fit = np.where(taken[..., None], z, self.z), np.where(taken, fit, self.fit)
+
+    def update_rows(self) -> None:
+        """A draw from the prior, which suits a weak likelihood, and a step, for a strong one."""
+        mean, root = means_of(self.design, self.coefficients), np.linalg.cholesky(self.cov)
+        z = mean + self.rng.standard_normal(mean.shape) @ root.mT
+        fit = log_likelihood(self.reduced, proportions_at(z))
+        self._take(self._accepts(fit - self.fit), z, fit)
+        z = self.z + self._steps(self.row_roots, self.z.shape)
+        fit = log_likelihood(self.reduced, proportions_at(z))
+        lost = np.vecdot((z - self.z) @ np.linalg.inv(self.cov), z + self.z - 2 * mean) / 2
+        self._take(self._accepts(fit - self.fit - lost), z, fit)
+
+    def update_law(self) -> None:
+        rng, (count, n, d) = self.rng, self.z.shape
+        # Along the axes of Σ, the columns of B are independent regressions.
+        values, axes = np.linalg.eigh(self.cov)
+        pull = self.x.T @ (self.z @ axes / values[:, None]).swapaxes(0, 1).reshape(n, -1)
+        pull = pull.T.reshape(count, d, -1, 1)
+        if len(self.design) == 1:  # whose columns share no observation
+            precision = (np.diag(self.gram) / values[..., None] + 1 / self.variances[:, None])[
+                ..., None
+            ]
+            drawn = (pull + precision**0.5 * rng.standard_normal(pull.shape)) / precision
+        else:
+            prior = np.eye(len(self.gram)) / self.variances[:, None, None]
+            precision = self.gram / values[..., None, None] + prior
+            noise = np.linalg.cholesky(precision) @ rng.standard_normal(pull.shape)
+            drawn = np.linalg.solve(precision, pull + noise)
+        self.coefficients = (axes @ drawn[..., 0]).mT
+
+        residuals = self.z - means_of(self.design, self.coefficients)
+        scatter = residuals.mT @ residuals + self.size[:, None, None] * np.eye(d)
+        # Bartlett's factor of a Wishart matrix.
+        lower = np.tril(rng.standard_normal((count, d, d)), -1)
+        lower += np.eye(d) * np.sqrt(rng.chisquare(n + d + 2 - np.arange(d), (count, 1, d)))
+        root = np.linalg.solve(lower, np.linalg.cholesky(scatter).mT)
+        self.cov = root.mT @ root
+        rate = 1 + np.einsum("caa->c", np.linalg.inv(self.cov)) / 2
+        self.size = rng.gamma(1 + (d + 2) * d / 2, 1 / rate)
+        for block, place in zip(self.design, self.places, strict=True):
+            if block.is_pooled:
+                rate = POOLING[1] + (self.coefficients[:, place] ** 2).sum(axis=(1, 2)) / 2
+                precision = rng.gamma(POOLING[0] + block.size * d / 2, 1 / rate)
+                self.variances[:, place] = 1 / precision[:, None]
+
+    def carry(self, block: Block, place: slice) -> None:
+        """Each column of the block moves with its observations."""
+        now = self.coefficients[:, place]
+        step = self._steps(self.column_roots[place], now.shape)
+        z = self.z + step[:, block.columns] * block.values[:, None]
+        fit = log_likelihood(self.reduced, proportions_at(z))
+        gain = np.array([np.bincount(block.columns, each, block.size) for each in fit - self.fit])
+        taken = self._accepts(gain - np.vecdot(step, 2 * now + step) / 2 / self.variances[:, place])
+        now += step * taken[..., None]
+        self._take(taken[:, block.columns], z, fit)
+
+    def stretch(self) -> None:
+        """Σ grows or shrinks with the observations' distances from their means."""
+        count, n, _ = self.z.shape
+        log_factor = self.rng.standard_normal(count) * n ** -self.rng.uniform(0.15, 0.5, count)
+        mean, square = means_of(self.design, self.coefficients), np.exp(2 * log_factor)
+        z = mean + (self.z - mean) * np.exp(log_factor)[:, None, None]
+        fit = log_likelihood(self.reduced, proportions_at(z))
+        taken = self._accepts(
+            (fit - self.fit).sum(axis=1) + 2 * log_factor - (square - 1) * self.size
+        )
+        square = np.where(taken, square, 1)
+        self.size, self.cov = self.size * square, self.cov * square[:, None, None]
+        self._take(taken[:, None], z, fit)
+
+
+def sweeps(reduced: Reduced, design: Design, seed: int) -> Iterator[Sweep]:
+    """Without end, after a warm-up. The prior in `reduced` gives only the start."""
+    chains = _Chains(reduced, design, seed)
+    for count in itertools.count():
+        stop_if_abandoned()
+        chains.update_rows()
+        chains.update_law()
+        for block, place in zip(design, chains.places, strict=True):
+            chains.carry(block, place)
+        chains.stretch()
+        if count >= _WARM_UP:
+            yield Sweep(chains.z, chains.coefficients, chains.cov)
+        elif count % 10 == 9:
+            chains.tune()
+
+
+class Mixing(NamedTuple):
+    """The worst over the quantities of interest."""
+
+    rhat: float = 1.0
+    ess: float = np.inf
+
+    @property
+    def doubts(self) -> list[str]:
+        if self.rhat <= 2 * RHAT_LIMIT - 1 and self.ess >= _LEAST_ESS / 4:
+            return []
+        return [
+            f"The population's proportions still mix badly (R-hat {self.rhat:.2f}, {self.ess:.0f} "
+            "effective draws). The data hardly tell some vertices apart: merge them, or add bands."
+        ]
+
+
+def run(
+    states: Iterator[Sweep],
+    keep: Callable[[Sweep], tuple[np.ndarray, ...]],
+    tick: Callable[[], object],
+) -> tuple[list[np.ndarray], Mixing]:
+    """Draws (draw, ...) of each of the things to `keep`, once the first of them has mixed."""
+    kept: list[tuple[np.ndarray, ...]] = []
+    while True:
+        for state in itertools.islice(states, max(len(kept) // 2, _WARM_UP)):
+            tick()
+            kept.append(keep(state))
+        # A slow chain is still leaving its start, so the first part of a long run goes too.
+        used = kept[max(len(kept) - _WARM_UP, 0) // 5 :]
+        rhat, ess = rhat_and_ess(np.array([each[0] for each in used]).T)
+        mixing = Mixing(float(np.nanmax(rhat, initial=1)), float(np.nanmin(ess, initial=np.inf)))
+        if (mixing.rhat <= RHAT_LIMIT and mixing.ess >= _LEAST_ESS) or len(kept) >= _MOST_SWEEPS:
+            break
+    used = used[:: max(len(used) * len(used[0][0]) // _KEPT, 1)]
+    return [np.concatenate(each) for each in zip(*used, strict=True)], mixing._replace(
+        ess=min(mixing.ess, len(used) * len(used[0][0]))
+    )

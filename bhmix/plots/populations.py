@@ -1,0 +1,151 @@
+"""Figures of a population: by group, along a covariate, and among its sources."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+from scipy.spatial import ConvexHull
+
+from bhmix.compute.rows import evenly
+from bhmix.inference.fitted import WeightedModel
+from bhmix.io.matching import listed
+from bhmix.io.source import open_source
+from bhmix.models.effects import Block, Covariate
+from bhmix.plots.style import colour, legend, literal, panels
+from bhmix.prepare.later_data import open_for
+from bhmix.results import groups as tables
+from bhmix.results.fit import Fit
+
+_MOST_POINTS = 2000
+_MOST_SHOWN = 12  # vertices
+MOST_TRACERS = 3
+
+
+def _largest(proportions: np.ndarray) -> np.ndarray:
+    return np.sort(np.argsort(-proportions.max(axis=0))[:_MOST_SHOWN])
+
+
+def _intervals(names: Any, vertices: Any, fields: Any, level: float) -> Figure:
+    mean, lower, upper = (np.asarray(fields[name]) for name in ("proportion", "lower", "upper"))
+    shown, places = _largest(mean), np.arange(len(names))
+    size = (2.6, min(1.3 + 0.28 * len(names), 20))
+    figure, axes = panels(len(shown), size, sharex=True, sharey=True)
+    for axis, j in zip(axes, shown, strict=True):
+        axis.hlines(places, lower[:, j], upper[:, j], color=colour(j), linewidth=2)
+        axis.plot(mean[:, j], places, "o", color=colour(j))
+        axis.set_title(literal(vertices[j], 24), fontsize="medium")
+        axis.grid(axis="x", color="0.9")
+    axes[0].set_yticks(places, list(map(literal, names)))
+    axes[0].set(ylim=(len(names) - 0.5, -0.5), xlim=(0, None))
+    figure.supxlabel(f"mean proportion, with its {level:.0%} interval", fontsize="medium")
+    return figure
+
+
+def groups(result: Fit | xr.Dataset, by: Any = None) -> Figure:
+    """Each group's mean proportions: of what `Fit.compare` returned, or of a fit's groups `by`."""
+    table = result.compare(by=by) if isinstance(result, Fit) else result
+    return _intervals(table["group"].values, table["vertex"].values, table, table.attrs["level"])
+
+
+def _along(fit: Fit, varied: Covariate, level: float) -> tuple[Any, dict[str, np.ndarray]]:
+    """With the other numbers at their means, and the other categories at their first level."""
+    x = np.linspace(varied.low, varied.high, len(varied.levels) or 40)
+    design = [Block.of_numbers(np.ones(len(x)))]
+    for each in fit._model.covariates:
+        if each.levels:
+            design.append(Block.of_levels(np.arange(len(x)) * (each is varied), len(each.levels)))
+        else:
+            design.append(Block.of_numbers((x - each.centre) / each.scale * (each is varied)))
+    places = pd.to_datetime(x, unit="D") if varied.is_date else x
+    return varied.levels or places, tables.at_design(fit._model, design, level)
+
+
+def trend(fit: Fit, covariate: str | None = None, level: float = 0.9) -> Figure:
+    """The population's mean proportions along a covariate, by default the first numeric one."""
+    known = {
+        each.name: each for each in sorted(fit._model.covariates, key=lambda c: bool(c.levels))
+    }
+    if not known or covariate not in (None, *known):
+        raise ValueError(
+            f"The fit's covariates are {listed(list(known)) or 'none'}. Name one of them."
+        )
+    varied, names = known[covariate or next(iter(known))], fit._model.names
+    x, fields = _along(fit, varied, level)
+    if varied.levels:
+        figure = _intervals(x, names, fields, level)
+    else:
+        figure, (axis,) = panels(1, (7, 3.8))
+        handles: list[Any] = []
+        for j in range(len(names)):
+            band = fields["lower"][:, j], fields["upper"][:, j]
+            axis.fill_between(x, *band, color=colour(j), alpha=0.2, linewidth=0)
+            handles += axis.plot(x, fields["proportion"][:, j], color=colour(j))
+        axis.set(xlabel=literal(varied.name), ylim=(0, 1), xlim=(x[0], x[-1]))
+        axis.set_ylabel(f"mean proportion, with its {level:.0%} band")
+        legend(figure, handles, names)
+    held = [
+        f"{c.name}: {c.levels[0] if c.levels else 'mean'}"
+        for c in known.values()
+        if c is not varied
+    ]
+    if held:
+        figure.suptitle(literal("at " + ", ".join(held), 80), fontsize="medium")
+    return figure
+
+
+def _samples(fit: Fit, data: Any, by: Any) -> tuple[np.ndarray, tables.Groups]:
+    if data is None and fit._sources is None:
+        raise ValueError("A loaded fit does not hold its data. Give them as data.")
+    inputs = data if isinstance(data, dict) else {"": data}
+    given = fit._sources if data is None else {str(n): open_source(x) for n, x in inputs.items()}
+    assert given is not None
+    (names, codes), model = tables.groups_of(by, given), fit._model
+    values = np.vstack([open_for(model, each.array)[0].load() for each in given.values()])
+    usable, rows = model.encoder.usable_rows(values)
+    some = evenly(len(rows), _MOST_POINTS)
+    return model.encoder.mixing.comparable(rows[some]), tables.Groups(names, codes[usable][some])
+
+
+def sources(fit: Fit, data: Any = None, by: Any = None) -> Figure:
+    """For two or three tracers, the samples among their sources. Bars are the sources' sd."""
+    model, corners = fit._model, fit.vertices
+    count = corners.sizes["band"]
+    if not 2 <= count <= MOST_TRACERS:
+        raise ValueError(f"This plot is for two or three tracers, not {count}. Use plots.simplex.")
+    labels = corners["band_name" if "band_name" in corners.coords else "band"].values
+    (values, (names, codes)), at = _samples(fit, data, by), corners.values
+    sd = np.zeros(at.shape)
+    if isinstance(model, WeightedModel) and len(model.law.source_sd):
+        sd = model.law.source_sd * model.encoder.mixing.residual_unit
+    pairs = list(zip(*np.triu_indices(count, 1), strict=True))
+    figure, axes = panels(len(pairs), (6.2, 4.6) if count == 2 else (4, 3.8))
+    for axis, (a, b) in zip(axes, pairs, strict=True):
+        handles = [
+            axis.scatter(
+                *values[codes == k][:, [a, b]].T,
+                16,
+                marker="osD^vP*X"[k % 8],
+                linewidths=0,
+                color=colour(len(at) + k) if len(names) > 1 else "0.35",
+                alpha=0.7,
+            )
+            for k in range(len(names))
+        ]
+        if len(at) > 2:
+            axis.fill(
+                *at[ConvexHull(at[:, [a, b]], qhull_options="QJ").vertices][:, [a, b]].T,
+                color="0.93",
+                zorder=0,
+            )
+        for j, name in enumerate(model.names):
+            axis.errorbar(
+                at[j, a], at[j, b], sd[j, b], sd[j, a], "o", color=colour(j), markersize=8
+            )
+            axis.annotate(literal(name, 20), at[j, [a, b]], (6, 6), textcoords="offset points")
+        axis.set(xlabel=literal(labels[a]), ylabel=literal(labels[b]))
+        axis.margins(0.12)
+    if 1 < len(names) <= _MOST_SHOWN:
+        legend(figure, handles, names)
+    return figure
