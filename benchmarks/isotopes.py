@@ -27,7 +27,7 @@ MODEL = """model {
     for (k in 1:2) {
       y[i, k] ~ dnorm(inprod(p[i, ], mu[, k]), 1 / (xi * inprod(p[i, ]^2, omega[, k]^2)))
     }
-    for (a in 1:d) { centre[i, a] <- inprod(X[i, ], B[, a]) }
+    for (a in 1:d) { z[i, a] <- inprod(X[i, ], B[, a]) + own[i, a] }
   }
   for (c in 1:q) { for (a in 1:d) { B[c, a] ~ dnorm(0, 1 / v) } }
   xi ~ dunif(1, 4)
@@ -35,8 +35,8 @@ MODEL = """model {
   %s
 }"""
 # JAGS has no Wishart law in one dimension.
-SEVERAL = "z[i, 1:d] ~ dmnorm(centre[i, ], W)", "W ~ dwish(s * I, d + 2)"
-ONE = "z[i, 1] ~ dnorm(centre[i, 1], W)", "W ~ dgamma(1.5, s / 2)"
+SEVERAL = "own[i, 1:d] ~ dmnorm(rep(0, d), W)", "W ~ dwish(s * I, d + 2)"
+ONE = "own[i, 1] ~ dnorm(0, W)", "W ~ dgamma(1.5, s / 2)"
 
 
 def sources(folder: Path, own: str, added: str) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -7,7 +7,7 @@ from bhmix import metrics, simulate, space
 from bhmix.alerts import ConvergenceWarning, DataWarning, FitWarning
 from bhmix.api import select, unmix
 from bhmix.io.reading import read
-from bhmix.io.tables.frames import to_densities
+from bhmix.io.tables.densities import to_densities
 from bhmix.models.mixture import mixture_model
 from bhmix.models.params import Params
 from bhmix.results.fit import Fit, load

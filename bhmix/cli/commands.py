@@ -116,7 +116,8 @@ def _open(arguments: Namespace, data: xr.DataArray | None = None) -> Inputs:
             open_source(array, None, mask, arguments.drop_bands), sd
         )
         shape = f" ({' x '.join(map(str, source.shape))})" if len(source.shape) > 1 else ""
-        print(f"Read {source.size:,} observations{shape} with {len(source.grid)} bands.")
+        sizes = f"Read {source.size:,} observations{shape} with {len(source.grid)} bands."
+        print(f"{sizes} {array.attrs.get('layout', '')}".strip())
         sources[name] = with_bands_as_labels(source, [getattr(arguments, "by", None) or ""])
     return sources
 

@@ -5,6 +5,7 @@ import zipfile
 from pathlib import Path
 
 from bhmix.io.rasters import envi
+from bhmix.io.spectra import spc, witec
 
 _MAGIC = {
     b"\x93NUMPY": "numpy",
@@ -23,6 +24,12 @@ _MAGIC = {
     b"\xd0\xcf\x11\xe0": "xls",
     b"\n\n\xfe\xfe": "opus",
     b"WDF1": "wire",
+    b"Spectral Data File": "omnic",
+    b"Spectral Exte File": "omnic",
+    b"PEPE": "perkinelmer",
+    b"WIT_": "witec project",
+    b"RAW1.01": "diffrac",
+    b"RAW4.00": "diffrac",
     b"\xfd7zXZ": "archive",
     b"7z\xbc\xaf": "archive",
     b"Rar!\x1a": "archive",
@@ -31,9 +38,31 @@ _MAGIC = {
 _SUFFIXES = {".mat": "matlab", ".npy": "numpy", ".tif": "tiff", ".tiff": "tiff", ".jp2": "tiff"}
 _SUFFIXES |= dict.fromkeys((".nc", ".h5", ".hdf5", ".he5", ".nxs"), "hdf5")
 _SUFFIXES |= dict.fromkeys((".csv", ".tsv", ".txt", ".gz"), "text")
-_SUFFIXES |= {".spc": "spc", ".bz2": "archive", ".tar": "archive", ".tgz": "archive"}
+_SUFFIXES |= dict.fromkeys((".spa", ".spg", ".srs"), "omnic")
+_SUFFIXES |= dict.fromkeys((".l6s", ".l6m", ".l6v", ".ngs", ".ngc"), "labspec")
+_SUFFIXES |= {".bz2": "archive", ".tar": "archive", ".tgz": "archive"}
 _BINARY_SUFFIXES = ("", ".img", ".dat", ".sli", ".bsq", ".bil", ".bip", ".raw")
+# How the text formats begin, in lower case.
+_OPENINGS = {
+    "jcamp": r"(\$\$.*\s+)*##\s*(title|jcamp)",
+    "svc": r"/\*+ ?spectra vista",
+    "emsa": r"#format\s*:\s*emsa",
+    "witec": r"//exported ascii",
+    "spectral evolution": r"(?s)(comment|version):.*\ndata:\s*\n(chan\S*\t)?wvl",
+    "page": r"<!doctype html|<html",
+}
+_EXPORT = "which bhmix does not read. Export it as"
 REFUSED = {
+    "omnic": f"is in Thermo's Omnic format, {_EXPORT} CSV or JCAMP-DX, with File > Save As.",
+    "shimadzu": (
+        "is not Galactic SPC. Shimadzu, EDAX and Bruker's EPR use that suffix for formats that "
+        "bhmix does not read. Export it as text: in UVProbe, with Save As > Data Print Table."
+    ),
+    "perkinelmer": f"is in PerkinElmer's format, {_EXPORT} CSV or JCAMP-DX.",
+    "jasco": f"is in JASCO's format, {_EXPORT} CSV or JCAMP-DX.",
+    "labspec": f"is in Horiba's LabSpec format, {_EXPORT} text.",
+    "witec project": f"is a WITec project, {_EXPORT} a table or a graph in ASCII.",
+    "diffrac": f"is in Bruker's DIFFRAC format, {_EXPORT} .xy.",
     "zip": "is a zip archive. Unpack it, and give the file inside.",
     "archive": "is an archive. Unpack it, and give the file inside.",
     "xls": "is in Excel's old format, or has a password. Save it as .xlsx or .csv.",
@@ -70,11 +99,18 @@ def identify(path: Path) -> str:
         raise ValueError(f"{path} is empty. Export or copy it again.")
     if b"<VRTDataset" in start:  # as GDAL tells it, whatever the file's name
         return "vrt"
-    words, suffix = start.lstrip(b"\xef\xbb\xbf \r\n").lower(), path.suffix.lower()
-    if words.startswith(b"##title"):
-        return "jcamp"
-    if words.startswith((b"<!doctype html", b"<html")):
-        return "page"
+    suffix, text = path.suffix.lower(), start.replace(b"\0", b"").decode("ascii", "ignore")
+    words = text.lower().replace("\r", "\n").lstrip()
+    if kind := next(
+        (name for name, opening in _OPENINGS.items() if re.match(opening, words)), None
+    ):
+        return kind
+    if witec.is_in_parts(path):
+        return "witec"
+    if suffix == ".spc":
+        return "spc" if start[1:2] in spc.VERSIONS else "shimadzu"
+    if suffix == ".jws":  # which begins as Excel's old format does
+        return "jasco"
     kind = next((name for magic, name in _MAGIC.items() if start.startswith(magic)), None)
     kind = kind or _SUFFIXES.get(suffix)
     if kind == "zip":

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from bhmix.io.arrays import Window, lazy, read_stacked, with_note
+from bhmix.io.spectra.common import on_one_grid
 
 MOST_FILES = 10_000
 # What programs leave beside data files.
@@ -67,28 +68,45 @@ def _stack_bands(parts: list[xr.DataArray], files: list[Path]) -> xr.DataArray:
 
 
 def _stack_spectra(parts: list[xr.DataArray], files: list[Path]) -> xr.DataArray:
-    first, rows, names = parts[0], [], []
+    first, names = parts[0], []
     # Instruments number their files in the suffix, as in soil.0 and soil.1.
     spellings = ([f.stem for f in files], [f.name for f in files])
     stems = next((s for s in spellings if len(set(s)) == len(s)), list(map(str, files)))
     for part, file, stem in zip(parts, files, stems, strict=True):
-        is_alike = part.ndim == 2 and part.shape[1] == first.shape[-1]
-        if is_alike and "band_name" in first.coords:
-            is_alike = np.array_equal(part.coords.get("band_name", []), first["band_name"])
-        if not (is_alike and np.allclose(part["band"], first["band"], rtol=1e-5, atol=0)):
+        labels = (each.coords.get("band_name", []) for each in (part, first))
+        is_numbered = np.array_equal(part["band"], np.arange(part.shape[-1]))
+        if (
+            part.ndim != 2
+            or not np.array_equal(*labels)
+            or (is_numbered and part.shape[1] != first.shape[1])
+        ):
             raise ValueError(
-                f"{file} does not have the bands of {files[0]}. Resample the spectra to one grid, "
-                "or give a pattern that leaves that file out."
+                f"{file} does not have the bands of {files[0]}. Give a pattern that leaves it out."
             )
-        own = part[part.dims[0]].values
-        names += [stem] if len(part) == 1 else [f"{stem} {name}" for name in own]
-        rows.append(part.values)
-    coords = {name: c.variable for name, c in first.coords.items() if c.dims == ("band",)}
-    notes = dict.fromkeys(
-        line for part in parts for line in part.attrs.get("notes", "").splitlines()
+        names += (
+            [stem] if len(part) == 1 else [f"{stem} {name}" for name in part[part.dims[0]].values]
+        )
+    kept, values, notes = on_one_grid(
+        [p["band"].values for p in parts], [p.values for p in parts], files
     )
-    joined = xr.DataArray(np.concatenate(rows), coords | {"sample": names}, ("sample", "band"))
-    return with_note(joined, f"{len(files)} files were read, and name the samples.", *notes)
+    coords = {name: c.variable[kept] for name, c in first.coords.items() if c.dims == ("band",)}
+    for name, own in first.coords.items():
+        if (
+            own.dims == first.dims[:1]
+            and name not in own.dims
+            and all(name in p.coords for p in parts)
+        ):
+            coords[name] = xr.Variable("sample", np.concatenate([p[name].values for p in parts]))
+    for part in parts:
+        notes += [
+            line
+            for line in part.attrs.get("notes", "").splitlines()
+            if line != part.attrs.get("layout")
+        ]
+    joined = xr.DataArray(values, coords | {"sample": names}, ("sample", "band"))
+    return with_note(
+        joined, f"{len(files)} files were read, and name the samples.", *dict.fromkeys(notes)
+    )
 
 
 def read(files: list[Path], read_one: Callable[[Path], xr.DataArray]) -> xr.DataArray:

@@ -15,11 +15,20 @@ from bhmix.io.containers import netcdf, products, stores
 from bhmix.io.extras import require
 from bhmix.io.kinds import REFUSED, identify, is_zarr, why_unreadable
 from bhmix.io.rasters import envi, envi_header, geotiff, vrt
-from bhmix.io.spectra import asd, jcamp_dx, opus, spc, wire
+from bhmix.io.spectra import asd, emsa, field, jcamp_dx, opus, spc, wire, witec
 from bhmix.io.tables import table
 from bhmix.io.tables.table import TableOptions
 
-_INSTRUMENTS = {"jcamp": jcamp_dx.read, "spc": spc.read, "wire": wire.read, "asd": asd.read}
+_INSTRUMENTS = {
+    "asd": asd.read,
+    "emsa": emsa.read,
+    "spc": spc.read,
+    "spectral evolution": field.read_spectral_evolution,
+    "svc": field.read_svc,
+    "wire": wire.read,
+    "witec": witec.read,
+}
+_WITH_BLOCKS = {"jcamp": jcamp_dx.read, "opus": opus.read}
 
 
 def _read_arrays(
@@ -50,7 +59,9 @@ def _read(
     kind = identify(path)
     if kind in REFUSED:
         raise ValueError(f"{path} {REFUSED[kind]}")
-    if kind in ("text", "workbook"):
+    # Such a file is a table too, for those who name its layout.
+    is_table = kind in ("emsa", "spectral evolution", "svc", "witec") and any(options)
+    if kind in ("text", "workbook") or is_table:
         if band_axis is not None:
             options = options._replace(samples="columns" if band_axis in (0, -2) else "rows")
         return table.read(path, kind == "workbook", variable, options)
@@ -65,8 +76,8 @@ def _read(
     if given := [name for name, value in unused._asdict().items() if value is not None]:
         raise ValueError(f"The option {given[0]} is for tables, and {path} is not one. Remove it.")
     header, notes = envi_header.load(header_path, options.encoding) if header_path else ({}, [])
-    if kind == "opus":
-        return opus.read(path, variable)
+    if kind in _WITH_BLOCKS:
+        return _WITH_BLOCKS[kind](path, variable)
     if kind in _INSTRUMENTS:
         return _INSTRUMENTS[kind](path)
     if kind == "envi":
@@ -102,7 +113,7 @@ def read(
     Args:
         path: A raster, a file of arrays, a table or an instrument's file: see docs/formats.md.
             Or a folder, a pattern or a list of files, with a spectrum or a band in each.
-        variable: The array, the sheet or the OPUS block to read.
+        variable: The array, the sheet, the OPUS block or the JCAMP-DX title to read.
         band_axis: The axis of the stored array that holds the bands.
         samples: Whether a table's samples are its "rows" or its "columns".
         band_column: In a long table, the column of grid positions.

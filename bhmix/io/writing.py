@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bhmix.io.matching import as_keys
 from bhmix.io.rasters import envi, geotiff
 from bhmix.io.storable import to_storable, write_netcdf
 
@@ -81,6 +82,10 @@ def write_maps(folder: Path, maps: xr.Dataset) -> None:
             labels = [
                 dims[0],
                 *(name for name in maps.coords if maps[name].dims == dims and name != dims[0]),
+            ]
+            names = as_keys(maps[dims[0]].values)  # which one of the other labels may have given
+            labels[1:] = [
+                n for n in labels[1:] if not np.array_equal(as_keys(maps[n].values), names)
             ]
             write_csv(
                 folder / f"{stem}.csv", [*((name, maps[name].values) for name in labels), *layers]

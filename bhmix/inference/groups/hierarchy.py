@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.special import exprel
 
 from bhmix.compute.threads import stop_if_abandoned
 from bhmix.inference.posterior import draws
@@ -25,6 +26,7 @@ from bhmix.space.simplex import helmert, ilr
 
 MOST_ROWS = 2048
 _POINTS = 2048  # chains times observations, at which NumPy's calls and their arithmetic cost alike
+_LONGEST_SLIDE = 0.1  # as a proportion
 _WARM_UP = 120  # sweeps
 _LEAST_ESS, _KEPT = 200, 1000
 _MOST_SWEEPS = 2400
@@ -41,10 +43,9 @@ def proportions_at(z: np.ndarray) -> np.ndarray:
     return parts / (parts @ np.ones(parts.shape[-1]))[..., None]
 
 
-def _information(reduced: Reduced, z: np.ndarray) -> np.ndarray:
-    """(n, d, d) of the likelihood about z, by Gauss-Newton, and averaged over the chains."""
-    p, basis = proportions_at(z), helmert(z.shape[-1] + 1)
-    slopes = reduced.designs @ (p[..., None] * (basis - (p @ basis)[..., None, :]))
+def _information(reduced: Reduced, p: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """(n, d, d) about `moves` (..., m, d) of p, by Gauss-Newton, and averaged over the chains."""
+    slopes = reduced.designs @ np.broadcast_to(moves, (*p.shape, moves.shape[-1]))
     information = slopes.mT @ slopes
     if reduced.stiffness is not None:  # a brightness takes up what lies along the mixture
         mixture = reduced.mixed(p)
@@ -73,21 +74,33 @@ class _Chains:
         self.coefficients = np.zeros((count, len(self.gram), d))
         self.variances = np.full((count, len(self.gram)), UNIFORM_VARIANCE)
         self.size, self.cov = np.ones(count), np.tile(np.eye(d), (count, 1, 1))
-        self.information = _information(reduced, self.z)
+        self.basis, self.information = helmert(d + 1), np.zeros((n, d, d))
         self.update_law()
         self.tune()
 
     def tune(self) -> None:
         """Shapes the proposals. They stay as they are once the warm-up is over."""
-        self.information = (self.information + _information(self.reduced, self.z)) / 2
-        eye = np.eye(self.z.shape[-1])
-        self.row_roots = _root_of_inverse(self.information + np.linalg.inv(self.cov.mean(axis=0)))
-        pooled = self.x.T.power(2) @ self.information.reshape(-1, eye.size)
-        prior = eye / self.variances.mean(axis=0)[:, None, None]
-        self.column_roots = _root_of_inverse(pooled.reshape(-1, *eye.shape) + prior)
+        p, eye = proportions_at(self.z), np.eye(self.z.shape[-1])
+        moves = p[..., None] * (self.basis - (p @ self.basis)[..., None, :])
+        latest = _information(self.reduced, p, moves)
+        self.information = (self.information + latest) / 2 if self.information.any() else latest
 
-    def _steps(self, roots: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        def by_column(information: np.ndarray) -> np.ndarray:
+            return (self.x.T.power(2) @ information.reshape(-1, eye.size)).reshape(-1, *eye.shape)
+
+        cov, prior = self.cov.mean(axis=0), eye / self.variances.mean(axis=0)[:, None, None]
+        self.row_roots = _root_of_inverse(self.information + np.linalg.inv(cov))
+        self.column_roots = _root_of_inverse(by_column(self.information) + prior)
+        flat = by_column(_information(self.reduced, p, self.basis))
+        self.slide_roots = self.basis @ _root_of_inverse(flat + eye / _LONGEST_SLIDE**2)
+        self.shear_roots = (
+            _root_of_inverse(self.information.sum(axis=0) + 4 * np.linalg.inv(cov)),
+            _root_of_inverse(cov),
+        )
+
+    def _steps(self, roots: np.ndarray, count: int) -> np.ndarray:
         """Of mixed lengths, about the best one for a normal law."""
+        shape = count, len(roots), roots.shape[-1]
         normal = self.rng.standard_normal(shape) * self.rng.uniform(0.7, 3.5, (*shape[:-1], 1))
         return (normal.swapaxes(0, 1) @ roots.mT).swapaxes(0, 1) / shape[-1] ** 0.5
 
@@ -103,7 +116,7 @@ class _Chains:
         z = mean + self.rng.standard_normal(mean.shape) @ root.mT
         fit = log_likelihood(self.reduced, proportions_at(z))
         self._take(self._accepts(fit - self.fit), z, fit)
-        z = self.z + self._steps(self.row_roots, self.z.shape)
+        z = self.z + self._steps(self.row_roots, len(z))
         fit = log_likelihood(self.reduced, proportions_at(z))
         lost = np.vecdot((z - self.z) @ np.linalg.inv(self.cov), z + self.z - 2 * mean) / 2
         self._take(self._accepts(fit - self.fit - lost), z, fit)
@@ -141,19 +154,49 @@ class _Chains:
                 precision = rng.gamma(POOLING[0] + block.size * d / 2, 1 / rate)
                 self.variances[:, place] = 1 / precision[:, None]
 
-    def carry(self, block: Block, place: slice) -> None:
-        """Each column of the block moves with its observations."""
+    def _carry(
+        self, block: Block, place: slice, step: np.ndarray, odds: np.ndarray | float
+    ) -> None:
+        """Each column of the block takes its `step`, and its observations go along."""
         now = self.coefficients[:, place]
-        step = self._steps(self.column_roots[place], now.shape)
         z = self.z + step[:, block.columns] * block.values[:, None]
         fit = log_likelihood(self.reduced, proportions_at(z))
-        gain = np.array([np.bincount(block.columns, each, block.size) for each in fit - self.fit])
+        gain = odds + (fit - self.fit) @ (block.columns[:, None] == np.arange(block.size))
         taken = self._accepts(gain - np.vecdot(step, 2 * now + step) / 2 / self.variances[:, place])
         now += step * taken[..., None]
         self._take(taken[:, block.columns], z, fit)
 
+    def step(self, block: Block, place: slice) -> None:
+        steps = self._steps(self.column_roots[place], len(self.z))
+        self._carry(block, place, steps, 0.0)
+
+    def slide(self, block: Block, place: slice) -> None:
+        """A step of a level's centre in the simplex, where what no band can tell is a straight line."""
+        count, n, d = self.z.shape
+        sums = (self.x.T @ self.z.swapaxes(0, 1).reshape(n, -1))[place].reshape(-1, count, d)
+        now = proportions_at(sums.swapaxes(0, 1) / np.diag(self.gram)[place, None].clip(1))
+        moved = now + self._steps(self.slide_roots[place], count)
+        is_inside = (moved > 0).all(axis=-1)
+        logs = np.log(np.where(is_inside[..., None], moved, now) / now)
+        self._carry(block, place, logs @ self.basis, -logs.sum(axis=-1))
+
+    def shear(self) -> None:
+        """Σ changes its shape by M = exp(a bᵀ), with the observations' distances from their means."""
+        (count, _, d), rng = self.z.shape, self.rng
+        a, b = (rng.standard_normal((count, 1, d)) @ root.T for root in self.shear_roots)
+        log_det = np.vecdot(a, b)
+        matrix = np.eye(d) + exprel(log_det)[..., None] * a.mT @ b
+        mean, cov = means_of(self.design, self.coefficients), matrix @ self.cov @ matrix.mT
+        z = mean + (self.z - mean) @ matrix.mT
+        fit = log_likelihood(self.reduced, proportions_at(z))
+        traces = np.einsum("caa->c", np.linalg.inv(cov) - np.linalg.inv(self.cov))
+        odds = -(d + 2) * log_det[:, 0] - self.size * traces / 2
+        taken = self._accepts((fit - self.fit).sum(axis=1) + odds)
+        self.cov = np.where(taken[:, None, None], cov, self.cov)
+        self._take(taken[:, None], z, fit)
+
     def stretch(self) -> None:
-        """Σ grows or shrinks with the observations' distances from their means."""
+        """Σ and s grow or shrink, likewise."""
         count, n, _ = self.z.shape
         log_factor = self.rng.standard_normal(count) * n ** -self.rng.uniform(0.15, 0.5, count)
         mean, square = means_of(self.design, self.coefficients), np.exp(2 * log_factor)
@@ -175,8 +218,12 @@ def sweeps(reduced: Reduced, design: Design, seed: int) -> Iterator[Sweep]:
         chains.update_rows()
         chains.update_law()
         for block, place in zip(design, chains.places, strict=True):
-            chains.carry(block, place)
-        chains.stretch()
+            chains.step(block, place)
+            if (block.values == 1).all():
+                chains.slide(block, place)
+        chains.shear()
+        if count % 2:
+            chains.stretch()
         if count >= _WARM_UP:
             yield Sweep(chains.z, chains.coefficients, chains.cov)
         elif count % 10 == 9:

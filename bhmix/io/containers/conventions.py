@@ -20,8 +20,11 @@ class Packing(NamedTuple):
     high: float
     scale: float
     offset: float
+    is_unsigned: bool  # although netCDF 3 stores it with a sign
 
     def unpack(self, raw: np.ndarray) -> np.ndarray:
+        if self.is_unsigned and raw.dtype.kind == "i":
+            raw = raw.astype(f"u{raw.itemsize}")
         values = to_float(raw, None, self.scale, self.offset)
         with np.errstate(over="ignore"):
             fills = np.array(self.fills, raw.dtype if raw.dtype.kind == "f" else float)
@@ -43,7 +46,11 @@ def packing(attrs: Mapping[Any, Any], dtype: np.dtype, is_netcdf: bool = False) 
         return next(iter(_numbers(named.get(name, []))), default)
 
     fills = [fill for name in _FILLS for fill in _numbers(named.get(name, []))]
-    if is_netcdf and "_fillvalue" not in named and dtype.str[1:] in _NETCDF_FILLS:
+    if (
+        is_netcdf
+        and not {"_fillvalue", "_unsigned"} & set(named)
+        and dtype.str[1:] in _NETCDF_FILLS
+    ):
         fills.append(_NETCDF_FILLS[dtype.str[1:]])
     scale, offset = first("scale_factor", 1.0), first("add_offset", 0.0)
     if "Scale_Factor" in attrs and scale > 1:  # NEON gives what to divide by
@@ -55,4 +62,10 @@ def packing(attrs: Mapping[Any, Any], dtype: np.dtype, is_netcdf: bool = False) 
     given = next((named[n] for n in ("valid_range", "valid_min", "valid_max") if n in named), 0)
     if dtype.kind in "iu" and np.asarray(given).dtype.kind == "f" and scale:
         limits = sorted((limit - offset) / scale for limit in limits)
-    return Packing(tuple(fills), limits[0], limits[1], scale, offset)
+    is_unsigned = dtype.kind == "i" and "true" in str(named.get("_unsigned")).lower()
+    if is_unsigned:
+        fills, limits = (
+            [x + 256**dtype.itemsize if -np.inf < x < 0 else x for x in each]
+            for each in (fills, limits)
+        )
+    return Packing(tuple(fills), limits[0], limits[1], scale, offset, is_unsigned)

@@ -1,5 +1,6 @@
 """netCDF and Zarr, through xarray."""
 
+import contextlib
 import functools
 import re
 from pathlib import Path
@@ -65,12 +66,7 @@ def _vector(
 
 
 def _window(variable: xr.Variable, stored: Packing, window: Window) -> np.ndarray:
-    raw = variable[window].values
-    is_unsigned = str(variable.attrs.get("_Unsigned")).lower() == "true" and raw.dtype.kind == "i"
-    if not is_unsigned:
-        return stored.unpack(raw)
-    fills = tuple(fill % 2 ** (8 * raw.itemsize) for fill in stored.fills)
-    return stored._replace(fills=fills).unpack(raw.astype(f"u{raw.itemsize}"))
+    return stored.unpack(variable[window].values)
 
 
 def _reader(array: xr.DataArray, is_netcdf: bool) -> Any:
@@ -79,14 +75,14 @@ def _reader(array: xr.DataArray, is_netcdf: bool) -> Any:
 
 def _decoded(variable: xr.Variable) -> xr.Variable:
     """A small array with its fills, scales and dates applied, if the calendar is the usual one."""
-    usual = variable.attrs.get("calendar", "standard") in (
-        "standard",
-        "gregorian",
-        "proleptic_gregorian",
-    )
-    return xr.decode_cf(xr.Dataset({"it": variable.to_base_variable()}), decode_times=usual)[
-        "it"
-    ].variable.load()
+    calendar = variable.attrs.get("calendar", "standard")
+    alone = xr.Dataset({"it": variable.to_base_variable()})
+    if str(calendar).lower() in ("standard", "gregorian", "proleptic_gregorian"):
+        # Months and years have no fixed length, and far dates no place in NumPy's.
+        with contextlib.suppress(ValueError, OverflowError, ImportError):
+            coder = xr.coders.CFDatetimeCoder(use_cftime=False)
+            return xr.decode_cf(alone, decode_times=coder)["it"].variable.load()
+    return xr.decode_cf(alone, decode_times=False)["it"].variable.load()
 
 
 def _coords(array: xr.DataArray, found: dict[str, xr.DataArray]) -> dict[Any, xr.Variable]:

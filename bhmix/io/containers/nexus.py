@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_SPECTRAL = re.compile(r"wave|energy|lambda|freq|raman|channel|theta|tth|^q$", re.IGNORECASE)
+_SPECTRAL = re.compile(
+    r"wave|energy|lambda|freq|raman|channel|flight|tof|theta|tth|^q$", re.IGNORECASE
+)
 
 
 class Signal(NamedTuple):
@@ -18,6 +20,15 @@ def texts(value: Any) -> list[str]:
     return [v.decode("latin-1") if isinstance(v, bytes) else str(v) for v in np.ravel(value)]
 
 
+def _numbered_axis(node: Any, shape: tuple[int, ...]) -> int | None:
+    """In old files, axis 1 varies fastest. Some writers count from the other end."""
+    number = "".join(texts(getattr(node, "attrs", {}).get("axis", [])))
+    if not number.isdigit() or not 0 < int(number) <= len(shape) or getattr(node, "ndim", 0) != 1:
+        return None
+    places = len(shape) - int(number), int(number) - 1
+    return next((place for place in places if len(node) - shape[place] in (0, 1)), None)
+
+
 def _signal_of(group: Any) -> Signal | None:
     marked = [name for name in group if "signal" in getattr(group.get(name), "attrs", ())]
     name = next(iter(texts(group.attrs.get("signal", marked))), "data")
@@ -28,6 +39,11 @@ def _signal_of(group: Any) -> Signal | None:
     for place, axis in enumerate(listed):
         place = int(np.ravel(group.attrs.get(f"{axis}_indices", place))[0])
         if place < data.ndim and getattr(group.get(axis or "."), "ndim", 0) == 1:
+            axes[place] = f"{group.name}/{axis}".strip("/")
+    for axis, node in group.items():
+        if (place := _numbered_axis(node, data.shape)) is not None and (
+            axes[place] is None or texts(node.attrs.get("primary", 0)) == ["1"]
+        ):
             axes[place] = f"{group.name}/{axis}".strip("/")
     spectral = [i for i, a in enumerate(axes) if a and _SPECTRAL.search(a.rpartition("/")[2])]
     return Signal(f"{group.name}/{name}".strip("/"), axes, max(spectral, default=data.ndim - 1))

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bhmix.io.arrays import band_coords, choose_variable, with_note
-from bhmix.io.containers import nexus, prisma, stores
+from bhmix.io.containers import hyperspy, nexus, prisma, stores
 from bhmix.io.containers.conventions import GOOD_BANDS, POSITIONS
 from bhmix.io.containers.stores import Stored
 from bhmix.io.rasters import envi_header
@@ -84,6 +84,8 @@ def read(path: Path, variable: str | None, band_axis: int | None) -> xr.DataArra
     import h5py
 
     with h5py.File(path) as file:
+        if found := hyperspy.signals(file):
+            return hyperspy.read(path, found, variable, band_axis)
         signals = {signal.name: signal for signal in nexus.find_signals(file)}
         if variable is None and len(signals) > 1:
             variable = choose_variable({name: file[name].shape for name in signals}, None, path)

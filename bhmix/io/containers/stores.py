@@ -23,6 +23,7 @@ class Stored(NamedTuple):
     dtype: np.dtype
     read: Callable[[Window], np.ndarray]
     units: str | None = None
+    labelled: xr.DataArray | None = None  # if the file names its axes itself
 
     def whole(self) -> np.ndarray:
         return self.read((slice(None),) * len(self.shape))
@@ -58,6 +59,30 @@ def open_numpy(path: Path) -> dict[str, Stored]:
         raise OSError(error) from error
 
 
+def _from_dataset_object(record: np.ndarray) -> Stored:
+    """Eigenvector's: cells have a row for each axis of the data, and samples come first."""
+    values = arrays.to_float(np.asarray(record["data"].item()), None)
+
+    def entry(field: str, axis: int) -> np.ndarray | None:
+        cells = np.asarray(record[field].item() if field in (record.dtype.names or ()) else [])
+        if cells.dtype != object or cells.ndim < 2 or len(cells) != values.ndim:
+            return None
+        found = np.ravel(cells[axis].flat[0])
+        return found if len(found) == values.shape[axis] else None
+
+    coords: dict[str, Any] = {}
+    if (grid := entry("axisscale", -1)) is not None:
+        coords = arrays.band_coords(grid)
+    elif (labels := entry("label", -1)) is not None:
+        coords = arrays.coords_from_labels(np.char.strip(labels.astype(str)).tolist())
+    if values.ndim == 2 and (names := entry("label", 0)) is not None:
+        coords["sample"] = np.char.strip(names.astype(str))
+    if values.ndim == 2 and (places := entry("axisscale", 0)) is not None:
+        coords["position"] = "sample", places
+    labelled = xr.DataArray(values, coords, arrays.default_dims(values.ndim))
+    return Stored(values.shape, values.dtype, values.__getitem__, None, labelled)
+
+
 def open_matlab(path: Path) -> dict[str, Stored]:
     from scipy.io import loadmat, matlab
 
@@ -66,11 +91,19 @@ def open_matlab(path: Path) -> dict[str, Stored]:
             values = loadmat(file)
     except (matlab.MatReadError, ValueError, TypeError, IndexError) as error:
         raise OSError(error) from error
+    objects = {}
     for name, value in list(values.items()):
-        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+        if not (isinstance(value, np.ndarray) and value.dtype.names and value.size == 1):
+            continue
+        if {"data", "axisscale"} <= set(value.dtype.names):
+            objects[f"{name}/data"] = _from_dataset_object(value)
+        else:
             values |= {f"{name}/{field}": value[field].item() for field in value.dtype.names}
     floats = {n: v for n, v in values.items() if isinstance(v, np.ndarray) and v.dtype.kind == "f"}
-    return _in_memory(values | {name: arrays.to_float(v, None) for name, v in floats.items()})
+    return (
+        _in_memory(values | {name: arrays.to_float(v, None) for name, v in floats.items()})
+        | objects
+    )
 
 
 def _read_hdf5(path: Path, name: str, reverse: bool, window: Window) -> np.ndarray:
@@ -192,7 +225,11 @@ def read(
 ) -> xr.DataArray:
     shapes = {name: value.shape for name, value in stored.items()}
     is_image = any(_image_size(stored, shape) for shape in shapes.values())
+    if variable not in shapes and f"{variable}/data" in shapes:
+        variable = f"{variable}/data"
     name = arrays.choose_variable(shapes, variable, file, by_size=is_image)
+    if (labelled := stored[name].labelled) is not None and band_axis is None:
+        return with_note(labelled, f"The dataset '{name}' was read.")
     data, notes = stored[name], [f"The variable '{name}' was read."] if len(stored) > 1 else []
     vectors = [
         value

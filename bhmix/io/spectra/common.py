@@ -1,7 +1,7 @@
 """What the readers of instruments share."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,23 +9,48 @@ import numpy as np
 import xarray as xr
 
 from bhmix.io.arrays import band_coords, with_note
+from bhmix.io.text import decode, read_bytes
+
+MOST_VALUES = 2**25  # that a file may declare
+_UNITS = {"nanometers": "nm", "micrometers": "µm", "um": "µm", "1/cm": "cm-1", "rel. 1/cm": "cm-1"}
+_SAME_SPAN = 0.95  # the share of its bands that each spectrum must have in common with the others
 
 
 @contextlib.contextmanager
 def refusing(path: Path, kind: str) -> Iterator[None]:
-    """The packages raise all kinds of exceptions for a file that they cannot read."""
+    """A file that cannot be read raises all kinds of exceptions."""
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     except Exception as error:
         raise ValueError(
-            f"{path} could not be read as {kind} ({error}). Copy it again, or export it as text."
+            f"{path} could not be read as {kind} ({error}). It may be truncated or damaged: copy "
+            "it again, or export it as text."
         ) from error
+
+
+def lines_of(path: Path) -> list[str]:
+    return decode(read_bytes(path), path)[0].split("\n")
+
+
+def unit_of(text: str) -> str:
+    return _UNITS.get(text.strip().lower(), text.strip())
+
+
+def numbers_in(lines: Iterable[str]) -> np.ndarray:
+    """(line, column) of a plain table, in which a comma can only be a decimal mark."""
+    rows = [line.replace(",", ".").split() for line in lines if line.strip()]
+    if not rows or len(set(map(len, rows))) > 1:
+        raise ValueError("its lines of data are missing, or differ in length")
+    return np.array(rows, float)
 
 
 def as_table(path: Path, grid: Any, units: str | None, values: Any, *notes: str) -> xr.DataArray:
     rows = np.atleast_2d(np.asarray(values, float))
     if rows.shape[1] != len(grid):
         raise ValueError(f"{path} is truncated: its spectra are shorter than its grid.")
+    if len(grid) < 2 or not np.isfinite(grid).all():
+        raise ValueError(f"{path} has no grid of two or more positions. It may be damaged.")
     names = [path.stem] if len(rows) == 1 else np.arange(len(rows))
     coords = band_coords(grid, units) | {"sample": names}
     return with_note(xr.DataArray(rows, coords, ("sample", "band")), *notes)
@@ -41,3 +66,33 @@ def at_places(values: np.ndarray, x: np.ndarray, y: np.ndarray, bands: dict) -> 
     image = np.empty((len(ys), len(xs), values.shape[1]))
     image[row, column] = values
     return xr.DataArray(image, bands | {"y": ys, "x": xs}, ("y", "x", "band"))
+
+
+def on_one_grid(
+    grids: Sequence[np.ndarray], tables: Sequence[np.ndarray], names: Sequence[object]
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """`tables` (n, band) joined, on those bands of the first grid that all cover; and a note.
+
+    An instrument's calibration moves its grid a little. Other spans or steps are refused.
+    """
+    first, kept = grids[0], np.ones(len(grids[0]), bool)
+    is_same = [len(grid) == len(first) and np.allclose(grid, first, 1e-5, 0) for grid in grids]
+    if all(is_same):
+        return kept, np.concatenate(tables), []
+    step = np.median(np.abs(np.diff(first)))
+    for grid, name in zip(grids, names, strict=True):
+        kept &= (grid.min() <= first) & (first <= grid.max())
+        shared = np.count_nonzero((first.min() - step <= grid) & (grid <= first.max() + step))
+        least = _SAME_SPAN * max(len(grid), len(first)) - 2
+        is_ordered = abs(np.sign(np.diff(grid)).sum()) == len(grid) - 1
+        if not is_ordered or min(shared, kept.sum()) < max(least, 3):
+            raise ValueError(
+                f"{name} does not have the bands of {names[0]}. Resample the spectra to one grid, "
+                "or leave that one out."
+            )
+    rows = []
+    for grid, table in zip(grids, tables, strict=True):
+        order = np.argsort(grid)
+        rows += [np.interp(first[kept], grid[order], row[order]) for row in table]
+    note = f"The grids differ a little, so the spectra were resampled to that of {names[0]}."
+    return kept, np.array(rows), [note]

@@ -1,7 +1,10 @@
 """Bruker OPUS, through the `brukeropus` package."""
 
+import contextlib
+import io
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from bhmix.io.extras import require
@@ -14,7 +17,7 @@ _UNITS = {"WN": "cm-1", "MI": "µm"}
 
 def read(path: Path, block: str | None) -> xr.DataArray:
     package = require("brukeropus", "instruments", "Reading OPUS")
-    with refusing(path, "OPUS"):
+    with refusing(path, "OPUS"), contextlib.redirect_stdout(io.StringIO()):
         file = package.read_opus(str(path))
     keys = file.all_data_keys
     if any(part.start + part.size > path.stat().st_size for part in file.unmatched_data_blocks):
@@ -27,4 +30,7 @@ def read(path: Path, block: str | None) -> xr.DataArray:
         )
     data = getattr(file, block)
     notes = [f"The block '{block}' ({data.label}) was read."] if len(keys) > 1 else []
-    return as_table(path, data.x, _UNITS.get(getattr(data, "dxu", "")), data.y, *notes)
+    table = as_table(path, data.x, _UNITS.get(getattr(data, "dxu", "")), data.y, *notes)
+    if len(table) > 1 and np.shape(times := getattr(data, "srt", ())) == (len(table),):
+        return table.assign_coords(time=("sample", np.asarray(times, float)))  # of a series
+    return table

@@ -14,6 +14,7 @@ import numpy as np
 from bhmix.io.arrays import choose_variable
 from bhmix.io.extras import require
 from bhmix.io.tables.limits import limit_of
+from bhmix.io.tables.strays import FULL_WIDTH
 from bhmix.io.text import decode, read_bytes
 
 _ALIGNED, _SPACES = "  ", " "
@@ -22,6 +23,7 @@ _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t])|//|%\s)")
 _NUMERAL = re.compile(
     r"[-+−]?(\d+([ \xa0\u202f]\d{3})*|(?=[.,]\d))([.,'’]\d+)*\.?([eEdD][-+]?\d+)?\s?%?"
 )
+_LABSPEC = re.compile(r"#(Acq\. time|AxisType)")
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _MANGLED = r"\d[;\t|] ?[-\d]|^\d+[;\t|]|[;\t|]\d+$|,\d+ +[-\d]|\d,$"
 _INVISIBLE = " \t\xa0\u200b\u202f"
@@ -49,7 +51,9 @@ class Cells(NamedTuple):
             isinstance(cell, str) and (cell[:1] in "<≤" or cell[:1].isalpha()) for cell in text
         ]
         is_text &= is_word | np.isfinite(numbers)
-        return np.where(is_text, text, numbers) if is_text.any() else numbers
+        if not is_text.any():
+            return numbers
+        return np.where(is_text, text, numbers)
 
     @property
     def transposed(self) -> "Cells":
@@ -95,7 +99,8 @@ def _merit(lines: list[str], delimiter: str) -> float:
 def _join_names(rows: list[Row]) -> list[Row]:
     """Where spaces delimit, a name of several words makes its row longer than the rest."""
     numeric = [cells for _, cells in rows if len(cells) > 1 and _NUMERAL.fullmatch(cells[-1])]
-    width = min((len(cells) for cells in numeric if 2 * len(cells) > _usual_width(rows)), default=0)
+    usual = _usual_width(rows)
+    width = min((len(cells) for cells in numeric if 2 * len(cells) > usual), default=0)
 
     def join(cells: list[str]) -> list[str]:
         extra = len(cells) - width
@@ -115,6 +120,8 @@ def _join_names(rows: list[Row]) -> list[Row]:
 
 def from_text(path: Path, encoding: str | None) -> tuple[list[Row], list[str]]:
     text, notes = decode(read_bytes(path), path, encoding)
+    if not text.isascii():
+        text = text.translate(FULL_WIDTH)
     lines = re.sub(r'\A"?sep=.[^\n]*', "", text).split("\n")
     comments = {n: line for n, line in enumerate(lines) if _COMMENT.match(line)}
     lines = ["" if n in comments else line for n, line in enumerate(lines)]
@@ -145,6 +152,12 @@ def from_text(path: Path, encoding: str | None) -> tuple[list[Row], list[str]]:
             rows.insert(0, (-1, split[0][1]))
         elif split and len(split[0][1]) == width and _NUMERAL.fullmatch(split[0][1][-1]):
             skipped += 1
+    if (
+        any(_LABSPEC.match(line) for line in comments.values())
+        and rows
+        and rows[0][1][0] == "" != rows[0][1][1]
+    ):
+        rows[0][1][0] = "time"  # Horiba's series has no word in its corner
     if skipped:
         notes.append(f"{skipped} rows are commented out, and were skipped.")
     return _join_names(rows) if delimiter == _SPACES else rows, notes
@@ -159,12 +172,19 @@ def from_workbook(path: Path, sheet: str | None) -> tuple[list[Row], list[str]]:
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=data_only).worksheets
             for page in sheets:
                 page.reset_dimensions()
-            return {page.title: list(page.iter_rows(values_only=True)) for page in sheets}
+            # A formula that gave an empty text has no value, but it has that type.
+            return {
+                page.title: [
+                    tuple("" if c.value is None and c.data_type == "str" else c.value for c in row)
+                    for row in page.iter_rows()
+                ]
+                for page in sheets
+            }
 
     pages = load(True)
     shapes: dict[str, tuple[int, ...]] = {
         name: (
-            len(filled := [row for row in rows if set(row) - {None}]),
+            len(filled := [row for row in rows if set(row) - {None, ""}]),
             max(map(len, filled), default=0),
         )
         for name, rows in pages.items()
@@ -182,7 +202,11 @@ def from_workbook(path: Path, sheet: str | None) -> tuple[list[Row], list[str]]:
                 f"Row {number} of {path} has a formula with no saved result. Open and save it."
             )
         cells = [
-            v if type(v) in (int, float) else "" if v is None else str(v).strip(_INVISIBLE)
+            v
+            if type(v) in (int, float)
+            else ""
+            if v is None
+            else str(v).strip(_INVISIBLE).translate(FULL_WIDTH)
             for v in values
         ]
         rows.append((number, cells + [""] * (width - len(cells))))

@@ -1,23 +1,26 @@
 """Data frames as labelled arrays, with samples in rows."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from bhmix.io.arrays import COMPANIONS, band_coords, coords_from_labels, with_note
+from bhmix.io.arrays import COMPANIONS, coords_from_labels, with_note
 from bhmix.io.labels import find_axis
-from bhmix.io.tables import limits
+from bhmix.io.tables import limits, strays
 
+KEPT = "Kept as labels, not as bands"
 _IDENTIFIERS = ("id", "index", "sample", "sample_id", "no", "unnamed: 0", "")
 # Columns that describe a sample, where the bands have names and no positions.
 _METADATA = re.compile(
     r"(year|month|day|doy|date|time|lat|latitude|lon|long|longitude|easting|northing|elevation|"
-    r"altitude|depth|temperature|replicate|batch|plot|row|col|total|sum)"
-    r"([ _]?[(\[].*|_(id|no|m|cm|deg))?",
+    r"altitude|depth|temperature|replicate|batch|plot|row|col|total|sum|group|grp|class|cluster|"
+    r"site|station|treatment|block|period|season|sex|label|category|region|core|run|rep|"
+    r"\w+[ _](id|code))"
+    r"([ _]?[(\[].*|[ _.]?(id|no\.?|nr\.?|number)|_(m|cm|deg))?",
     re.IGNORECASE,
 )
 # No label, a spreadsheet's error, or what it makes of a bin such as 5-9 when it sees a date.
@@ -111,20 +114,47 @@ def check_labels(frame: pd.DataFrame, bands: list[int]) -> None:
             )
 
 
-def with_limits_resolved(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[int, np.ndarray]]:
-    """Also the detection limits, by the place of their column."""
-    frame, below = frame.infer_objects(), {}
-    for place, kind in enumerate(frame.dtypes):
-        if not is_numeric_dtype(kind) and (found := limits.resolve(frame.iloc[:, place])):
-            frame = frame.copy(deep=False)
-            frame.isetitem(place, found[0].to_numpy())
-            below[place] = found[1]
-    return frame, below
+class Resolved(NamedTuple):
+    frame: pd.DataFrame
+    limits: dict[int, np.ndarray]  # by the place of their column
+    changes: dict[int, list[tuple[str, float]]]  # of stray cells, likewise
+
+
+def resolved(frame: pd.DataFrame) -> Resolved:
+    """With numbers for the values below a limit, and for stray cells among numbers."""
+    found = Resolved(frame.infer_objects().copy(deep=False), {}, {})
+    labels, kinds = list(frame.columns), found.frame.dtypes.tolist()
+    axis = find_axis(labels)
+    on_grid = set() if axis is None or 2 * len(axis.members) < len(labels) else set(axis.members)
+    for place in (i for i, kind in enumerate(kinds) if kind.kind in "OT" or kind == "string"):
+        column, label = found.frame.iloc[:, place], str(labels[place])
+        is_label = (
+            label.lower() in _IDENTIFIERS
+            or _METADATA.fullmatch(label)
+            or (on_grid and place not in on_grid)
+        )
+        # On a grid, a word is a sign of damage. Beside a tracer's name it is the analyst's remark.
+        if not is_label and (mended := strays.resolve(column, place in on_grid)):
+            is_of_names = (
+                place == 0
+                and not on_grid
+                and any(re.fullmatch(r"\d+[-_]?\w+", c) for c, _ in mended[1])
+            )
+            if not is_of_names:
+                column, found.changes[place] = mended
+        if not is_numeric_dtype(column) and (below := limits.resolve(column)):
+            column, found.limits[place] = below
+        found.frame.isetitem(place, column.to_numpy())
+    return found
 
 
 def from_frame(frame: pd.DataFrame) -> xr.DataArray:
     """Columns labelled by positions are the bands, or else all numeric columns are."""
-    frame, below = with_limits_resolved(frame)
+    return from_resolved(resolved(frame))
+
+
+def from_resolved(table: Resolved) -> xr.DataArray:
+    frame, below, changes = table
     labels, bands = list(frame.columns), band_columns(frame)
     if not bands:
         raise ValueError("The table has no numeric column. Give it one for each band.")
@@ -143,7 +173,8 @@ def from_frame(frame: pd.DataFrame) -> xr.DataArray:
     coords |= coords_from_labels([labels[i] for i in bands])
     values = frame.iloc[:, bands].to_numpy(dtype=float, na_value=np.nan)
     names = ", ".join(str(labels[i]) for i in others)
-    notes = [f"Kept as labels, not as bands: {names}."] if others else []
+    notes = [f"{KEPT}: {names}."] if others else []
+    notes += strays.note([change for i in bands for change in changes.get(i, [])])
     if below.keys() & set(bands):
         limit = np.column_stack([below.get(i, np.full(len(frame), np.nan)) for i in bands])
         coords["detection_limit"] = (dim, "band"), limit
@@ -154,47 +185,3 @@ def from_frame(frame: pd.DataFrame) -> xr.DataArray:
     if "bin_width" in coords and np.ptp(coords["bin_width"][1]) > 1e-9:
         notes.append("The bins differ in width, so each value is divided by its bin's width.")
     return with_note(xr.DataArray(values, coords, (dim, "band")), *notes)
-
-
-def _edges(numbers: np.ndarray, codes: np.ndarray, bins: Any, log: bool) -> np.ndarray:
-    if bins is not None and np.ndim(bins):
-        return np.log(np.asarray(bins, float)) if log else np.asarray(bins, float)
-    count = bins or np.clip(np.median(np.bincount(codes)) ** 0.5, 5, 50)
-    return np.unique(np.quantile(numbers, np.linspace(0, 1, int(count) + 1)))
-
-
-def to_densities(
-    table: pd.DataFrame, value: str, group: str, bins: Any = None, log: bool = False
-) -> xr.DataArray:
-    """Raw measurements as one histogram density for each group, all on one grid.
-
-    `bins` is a number of bins or their edges. By default the bins hold about equally many of the
-    pooled measurements, and are few enough for a typical group to fill. With `log`, the grid and
-    the densities are those of the natural logarithm of the measurements. Half a measurement is
-    added to each bin, since an empty bin in a sample does not mean a density of zero. The
-    counts travel as the coordinate "bin_count", so that `unmix` knows how much each group says.
-    """
-    for name in (value, group):
-        if name not in table.columns:
-            raise ValueError(f"No column is called {name!r}. There are: {list(table.columns)}.")
-    if not is_numeric_dtype(table[value]):
-        raise ValueError(f"Column {value!r} must hold numbers. Correct or remove its text cells.")
-    numbers = table[value].to_numpy(dtype=float, na_value=np.nan)
-    if log and (numbers <= 0).any():
-        raise ValueError(f"log=True needs positive values in {value!r}. Remove the others.")
-    codes, groups = pd.factorize(table[group], sort=True)
-    usable = np.isfinite(numbers) & (codes >= 0)
-    numbers, codes = np.log(numbers[usable]) if log else numbers[usable], codes[usable]
-    edges = _edges(numbers, codes, bins, log) if len(numbers) else numbers
-    if len(edges) < 3 or not (np.diff(edges) > 0).all():
-        raise ValueError(f"Column {value!r} must spread over at least 2 bins with rising edges.")
-    counts = np.histogram2d(codes, numbers, [np.arange(len(groups) + 1), edges])[0]
-    totals, widths = counts.sum(axis=1, keepdims=True), np.diff(edges)
-    densities = np.where(totals > 0, (counts + 0.5) / (totals + 0.5 * len(widths)) / widths, np.nan)
-    dim, coords = sample_coords(pd.Index(groups, name=group), [("count", totals[:, 0].astype(int))])
-    coords |= band_coords(edges[:-1] + widths / 2) | {"weight": ("band", widths)}
-    coords["bin_count"] = (dim, "band"), counts
-    array = xr.DataArray(densities, coords, (dim, "band"))
-    if left_out := len(table) - int(totals.sum()):
-        array = with_note(array, f"{left_out} measurements were missing or outside the bins.")
-    return array

@@ -3,12 +3,13 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bhmix.io.arrays import band_coords, with_note
 from bhmix.io.spectra.common import at_places
 from bhmix.io.tables.cells import Cells, Row, is_numeral
-from bhmix.io.tables.layout import is_grid_word
+from bhmix.io.tables.evidence import SAMPLE_WORD, SERIES_WORD, is_grid_word
 
 
 def without_repeated_grids(rows: list[Row], file: Path) -> tuple[list[Row], list[str]]:
@@ -38,27 +39,49 @@ def without_repeated_grids(rows: list[Row], file: Path) -> tuple[list[Row], list
 
 
 def from_lines(cells: Cells) -> xr.DataArray | None:
-    """A map (x, y, position, value), or a series without a header (time, position, value)."""
+    """A map (x, y, position, value) or a series (time, position, value), in any order."""
     has_names = bool(cells.is_word[0].all())
-    table = cells.numbers[int(has_names) :]
-    if table.shape[1] not in ((4,) if has_names else (3, 4)) or np.isnan(table[:, :-1]).any():
+    names, table = (
+        [str(name).lstrip("#") for name in cells.text[0]],
+        cells.numbers[int(has_names) :],
+    )
+    if (
+        table.shape[1] not in (3, 4)
+        or cells.is_word[int(has_names) :].any()
+        or np.isnan(table[:, :-1]).any()
+    ):
         return None
-    if cells.is_word[int(has_names) :].any():
+    titled = [
+        i for i, name in enumerate(names[:-1]) if has_names and len(name) > 1 and is_grid_word(name)
+    ]
+    along = titled[-1] if titled else table.shape[1] - 2
+    keys, (key_name, *_) = np.delete(table[:, :-1], along, axis=1), np.delete(names[:-1], along)
+    is_series = keys.shape[1] == 1
+    if has_names and (
+        SAMPLE_WORD.fullmatch(key_name) or (is_series and not SERIES_WORD.fullmatch(key_name))
+    ):
         return None
-    length = int((table[:, :-2] != table[:1, :-2]).any(axis=1).argmax()) if len(table) else 0
-    if length < 5 or len(table) % length:
+    (bands, grid), (rows, places) = (
+        pd.factorize(table[:, along]),
+        pd.MultiIndex.from_arrays(keys.T).factorize(),
+    )
+    is_whole = len(table) == len(grid) * len(places) == len(np.unique(rows * len(grid) + bands))
+    # With three bare columns, only the order of the lines tells the grid from the times.
+    if (
+        not is_whole
+        or len(grid) < 5
+        or len(places) < 2
+        or (is_series and not titled and (np.diff(rows) < 0).any())
+    ):
         return None
-    spectra = table.reshape(-1, length, table.shape[1])
-    keys, grid, values = spectra[:, 0, :-2], spectra[0, :, -2], spectra[..., -1]
-    is_regular = (spectra[..., :-2] == keys[:, None]).all() and (spectra[..., -2] == grid).all()
-    if not is_regular or len(np.unique(grid)) < length:
-        return None
-    note = "The table has a line for each value, with its position before it."
-    coords = band_coords(grid)
-    if keys.shape[1] == 1:
-        return with_note(
-            xr.DataArray(values, coords | {"sample": keys[:, 0]}, ("sample", "band")), note
-        )
-    is_y_first = has_names and str(cells.text[0, 0]).lower().lstrip("#").startswith("y")
-    x, y = keys.T[::-1] if is_y_first else keys.T
+    values, keys = np.empty((len(places), len(grid))), np.array(places.tolist())
+    values[rows, bands] = table[:, -1]
+    note, coords = (
+        "The table has a line for each value, with its position before it.",
+        band_coords(grid),
+    )
+    if is_series:
+        coords |= {"sample": keys[:, 0]} | ({key_name: ("sample", keys[:, 0])} if has_names else {})
+        return with_note(xr.DataArray(values, coords, ("sample", "band")), note)
+    x, y = keys.T[::-1] if has_names and key_name.lower().startswith("y") else keys.T
     return with_note(at_places(values, x, y, coords), note)

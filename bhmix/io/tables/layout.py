@@ -1,81 +1,39 @@
-"""Which way a table runs, and where its header is."""
+"""A wide table with its samples as rows: which rows are headers, and how likely that reading is."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.io.labels import find_axis, is_identifier
+from bhmix.io.labels import find_axis
+from bhmix.io.tables import evidence
 from bhmix.io.tables.cells import Cells
+from bhmix.io.tables.evidence import SAMPLE_WORD, SERIES_WORD, is_grid_word, is_ordered
 
-_GRID_WORD = re.compile(
-    r"(wave|wl\b|wvl|lambda|λ|bands?\b|channel|freq|energy|phi\b|φ|(grain.?|particle.?)?size|diam|"
-    r"sieve|apertur|mesh|age\b|age_|bins?\b|grid|nm\b|[µμu]m\b|x$|longueur|wellenl)",
-    re.IGNORECASE,
+_ABOUT_BANDS = re.compile(
+    r"(fwhm|bbl|band ?widths?|resolution|units?)([ _]?[(\[]?\w{1,2}[)\]]?)?", re.IGNORECASE
 )
-_SAMPLE_WORD = re.compile(
-    r"(id|index|no\.?|nr\.?|name|label|class|sample|site|station|pixel|obs|observation|spectrum|"
-    r"vertex|year|date|time|depth|country|region|group)s?([ _-]?(id|name|no|code))?"
-    r"|.*[ _](id|code)",
-    re.IGNORECASE,
+_ABOUT_FEATURES = re.compile(
+    r"(gene.?|eff.?)?(start|end|length)|chr(om(osome)?)?|entrez.*", re.IGNORECASE
 )
-_FEATURE_WORD = re.compile(
-    r"(gene|probe|probe.?set|transcript|feature|protein|entrez|ensembl|otu|asv)s?"
-    r"([ _.-]?(gene|id|name|symbol))*|id_ref",
-    re.IGNORECASE,
-)
+_SPECTRAL = re.compile(r"wave|wl|wvl|lambda|λ|freq|energy|raman|nm", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totale?s?|sum|summe|gesamt|all):?", re.IGNORECASE)
+_TOP = 4  # rows, among which further headers are sought
 
 
-def is_grid_word(cell: object) -> bool:
-    return bool(_GRID_WORD.match(str(cell)))
+class WideLayout(NamedTuple):
+    cells: Cells
+    is_turned: bool  # so the file has a sample in each column
+    header: int | None  # the row that labels the bands
+    others: list[int]  # which describe the bands too
+    score: float
 
-
-def has_features_in_rows(cells: Cells) -> bool:
-    """Genes and the like, by the corner's word or by their identifiers."""
-    if len(cells.text) < 3:
-        return False
-    known = [is_identifier(str(cell)) for cell in cells.text[1:200, 0]]
-    return bool(_FEATURE_WORD.fullmatch(str(cells.text[0, 0])) or np.mean(known) > 0.5)
-
-
-def is_counter(values: np.ndarray) -> bool:
-    return len(values) > 0 and np.array_equal(values - (values[0] == 1), np.arange(len(values)))
-
-
-def _is_ordered(values: np.ndarray) -> bool:
-    """A few steps may repeat or go back, as where spectrometers overlap."""
-    steps = np.sign(np.diff(values))
-    return len(steps) > 0 and float(max((steps > 0).mean(), (steps < 0).mean())) >= 0.9
-
-
-def _is_even(values: np.ndarray) -> bool:
-    def even(axis: np.ndarray) -> bool:
-        steps = np.diff(axis)
-        return bool(np.median(np.abs(steps / np.median(steps) - 1)) < 0.02)
-
-    return (
-        len(values) > 2
-        and _is_ordered(values)
-        and (even(values) or (values.min() > 0 and even(np.log(values))))
-    )
-
-
-def _looks_like_grid(line: np.ndarray, others: np.ndarray) -> bool:
-    """Whether a line of numbers is the grid, and not one more observation like the `others`."""
-    known = ~np.isnan(line) & ~np.isnan(others).all(axis=0)
-    line, others = line[known], others[:200, known]
-    if len(others) == 0 or len(line) < 3:
-        return False
-    if _is_even(line) and not any(map(_is_even, others[:5])):
-        return True
-    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
-    margin = (high - low) * (1 + 10 / len(others))
-    apart = np.mean((line < low - margin) | (line > high + margin))
-    return bool(
-        apart > 0.7
-        and (_is_ordered(line) or (_is_ordered(-np.sort(-line)) and apart == 1))
-        and len(others) > 1
-    )
+    @property
+    def samples(self) -> np.ndarray:
+        return np.setdiff1d(
+            np.arange(len(self.cells.text)),
+            [*self.others, -1 if self.header is None else self.header],
+        )
 
 
 def numeric_columns(cells: Cells) -> np.ndarray:
@@ -83,78 +41,142 @@ def numeric_columns(cells: Cells) -> np.ndarray:
 
 
 def has_header(cells: Cells) -> bool:
-    """Whether the first row labels the columns. On the transpose: whether a column labels rows."""
+    """Whether the first row labels the columns."""
     if len(cells.text) < 2:
         return False
     numeric, corner = numeric_columns(cells(slice(1, None))), str(cells.text[0, 0])
     if 2 * cells.is_word[0, numeric].sum() >= max(numeric.sum(), 1) or corner == "":
         return True
     if cells.is_word[0, 0] and (
-        numeric[0] or _SAMPLE_WORD.fullmatch(corner) or is_grid_word(corner)
+        numeric[0]
+        or SAMPLE_WORD.fullmatch(corner)
+        or SERIES_WORD.fullmatch(corner)
+        or is_grid_word(corner)
     ):
         return True
-    if cells.is_word[0, numeric].any() and _is_ordered(
+    if cells.is_word[0, numeric].any() and is_ordered(
         cells.numbers[0, numeric & ~cells.is_word[0]]
     ):
         return True
-    return _looks_like_grid(cells.numbers[0, numeric], cells.numbers[1:, numeric])
+    return evidence.looks_like_grid(cells.numbers[0, numeric], cells.numbers[1:, numeric])
 
 
-def labels_of(cells: Cells) -> list[object]:
-    """The first row, with numbers as numbers."""
-    return [
-        str(t) if np.isnan(n) else n
-        for t, n in zip(cells.text[0], cells.numbers[0].tolist(), strict=True)
-    ]
+def labels_of(cells: Cells, row: int = 0) -> list[object]:
+    """With numbers as numbers."""
+    pairs = zip(cells.text[row], cells.numbers[row].tolist(), strict=True)
+    return [str(text) if np.isnan(number) else number for text, number in pairs]
 
 
-def _evidence(labels: list[object]) -> int:
-    """How strongly labels suggest a grid: from 0 (not at all) to 3 (bins or units)."""
-    axis = find_axis(labels)
-    if axis is None or 3 * len(axis.members) < len(labels):
-        return 0
-    if axis.widths is not None or axis.unit or (is_grid_word(axis.prefix) and len(axis.prefix) > 1):
-        return 3
-    if is_counter(axis.points):
-        return 1 if axis.prefix.lower() in ("", "b", "x", "v") else 0
-    return 2 if _is_ordered(axis.points) else int(not axis.prefix)
+def _about_the_bands(cells: Cells, is_of_features: bool) -> list[int]:
+    """The rows after the first that hold words, widths, or the grid in other terms."""
+    numeric = numeric_columns(cells(slice(1, None)))
+    words, numbers = cells.is_word[:, numeric], cells.numbers[:, numeric]
+    found = [0]
+    for row, title in enumerate(map(str, cells.text[1:, 0]), 1):
+        is_next, seen = found[-1] == row - 1, numbers[row][~np.isnan(numbers[row])]
+        is_grid = (
+            is_grid_word(title)
+            and not re.search(r"\s\d+$", title)
+            and len(seen) > 2
+            and is_ordered(seen)
+        )
+        if not title and is_next and row < _TOP:
+            is_grid = evidence.looks_like_grid(numbers[row], numbers[row + 1 :]) and is_ordered(
+                seen
+            )
+        is_blank = (
+            is_next
+            and not len(seen)
+            and (row > 1 or words[row].any() or not cells.is_word[row].any())
+        )
+        is_known = _ABOUT_BANDS.fullmatch(title) or (
+            is_of_features and _ABOUT_FEATURES.fullmatch(title)
+        )
+        if is_grid or is_blank or is_known or 2 * words[row].sum() > numeric.sum():
+            found.append(row)
+    return found[1:] if len(found) < len(cells.text) else []
 
 
-def grid_column(cells: Cells) -> int:
-    """With samples in columns, the one that holds the grid: a counter may come before it."""
-    last = cells.text.shape[1] - 1
-    for column in range(min(3, last)):
-        counts = is_counter(cells.numbers[1:, column])
-        if is_grid_word(cells.text[0, column]) and not (
-            counts and is_grid_word(cells.text[0, column + 1])
-        ):
-            return column
-    named = [column for column, name in enumerate(cells.text[0]) if is_grid_word(name)]
-    is_alone = len(named) == 1 and not _evidence(labels_of(cells)) and len(cells.text) > 4
-    if is_alone and not cells.is_word[1:, 0].any() and _is_ordered(cells.numbers[1:, named[0]]):
-        return named[0]
-    return 0
+def _weight(cells: Cells, row: int, is_turned: bool) -> float:
+    """For this row as the bands' labels. A word in the corner heads the file's first column."""
+    title, *labels = labels_of(cells, row)
+    if not is_turned:
+        plain = evidence.for_bands("", labels if isinstance(title, str) else [title, *labels])
+        return plain + 0.01 * is_grid_word(title)
+    numbers = cells.numbers[row, 1:][~np.isnan(cells.numbers[row, 1:])]
+    names = {str(cell).lower() for cell in cells.text[:_TOP, 0]}
+    if {"x", "y"} <= names and len(cells.text) > 3 and str(title).lower() in ("x", "y"):
+        return 0  # they are places
+    if row and cells.is_word[0, 1:].all() and not _SPECTRAL.match(str(title)):
+        return min(evidence.for_bands("", labels), evidence.ORDERED) - 0.75  # samples have ages too
+    weight = evidence.for_bands(title, labels)
+    is_some_column = isinstance(title, str) and title and not is_grid_word(title)
+    if (
+        is_some_column
+        and len(numbers)
+        and weight < evidence.NAMED
+        and not evidence.is_regular(numbers)
+    ):
+        return min(weight, 1.25)  # a table may be sorted by its first column
+    return weight
 
 
-def check_grid(column: Cells) -> None:
-    """Rows of metadata may stand above or below the grid. A damaged position is not one."""
-    labels = labels_of(column.transposed)
+def _for_samples(
+    cells: Cells, header: int | None, rows: np.ndarray, is_turned: bool, grid: float
+) -> float:
+    title, names = (
+        "" if header is None or is_turned else str(cells.text[0, 0]),
+        cells.text[rows, 0].tolist(),
+    )
+    weight = evidence.for_samples(title, names)
+    if not SAMPLE_WORD.fullmatch(title):
+        return weight
+    # "Sample" may head the names that run across, too. "ID" seldom does.
+    is_doubtful = grid < 1 and is_ordered(cells.numbers[rows, 0][1:])
+    return max(
+        weight, 0.75 * bool(re.search(r"(?i)id|no|nr|index|code", title)) if is_doubtful else 1.0
+    )
+
+
+def as_wide(cells: Cells, is_turned: bool) -> WideLayout:
+    """Both ways of reading a table are weighed by this, on the same evidence."""
+    cells = cells.transposed if is_turned else cells
+    title, *labels = labels_of(cells)
+    is_of_features = is_turned and evidence.are_features(title, labels)
+    rows = _about_the_bands(cells, is_of_features) if len(cells.text) > 1 else []
+    if is_of_features or has_header(cells):
+        rows.insert(0, 0)
+    elif not is_turned:
+        rows = []
+    weights = [_weight(cells, row, is_turned) for row in rows[: 4 * _TOP]]
+    header = rows.pop(int(np.argmax(weights))) if rows else None
+    if (
+        header and 0 not in rows and max(weights) < evidence.ORDERED
+    ):  # a column of remarks is no header
+        header, rows, weights = None, [], []
+    found, grid = WideLayout(cells, is_turned, header, rows, 0.0), max(weights, default=0)
+    of_samples = _for_samples(cells, header, found.samples, is_turned, grid)
+    if not is_turned:
+        return found._replace(score=max(grid, evidence.BY_DEFAULT) + of_samples)
+    return found._replace(score=grid + of_samples * (header is not None))
+
+
+def check_grid(cells: Cells, row: int) -> None:
+    """Metadata may stand before or after the grid. A damaged position is not that."""
+    labels = labels_of(cells, row)[1:]
     if (axis := find_axis(labels)) is None or 2 * len(axis.members) < len(labels):
         return
-    for row in np.setdiff1d(np.arange(len(labels)), axis.members):
-        is_inside = axis.members[0] < row < axis.members[-1]
-        if is_inside or not column.is_word[row, 0] or re.match(r"#|\W*\d", str(labels[row])):
+    for place in np.setdiff1d(np.arange(len(labels)), axis.members):
+        is_inside, is_word = (
+            axis.members[0] < place < axis.members[-1],
+            cells.is_word[row, place + 1],
+        )
+        is_empty = not is_word and np.isnan(cells.numbers[:, place + 1]).all()
+        if not is_empty and (is_inside or not is_word or re.match(r"#|\W*\d", str(labels[place]))):
             raise ValueError(
-                f"The table's grid holds {column.text[row, 0]!r} in place {row + 1}, which is not "
-                "a position like the others. Correct it, or remove its row."
+                f"The table's grid holds {cells.text[row, place + 1]!r} in place {place + 1}, "
+                "which is not a position like the others. Correct it, or remove its row."
             )
-
-
-def has_empty_units_row(cells: Cells) -> bool:
-    """Whether the row under the header has no number, and lacks the label that others have."""
-    if len(cells.text) < 3 or cells.is_word[1].any() or not np.isnan(cells.numbers[1]).all():
-        return False
-    return bool(cells.is_word[2:].any() or is_grid_word(cells.text[0, 0]))
 
 
 def ends_with_total(body: Cells, numeric: np.ndarray, top: np.ndarray) -> bool:
@@ -167,37 +189,3 @@ def ends_with_total(body: Cells, numeric: np.ndarray, top: np.ndarray) -> bool:
     values = body.numbers[:, numeric]
     sums = np.nansum(values[:-1], axis=0)
     return any(np.isclose(x, values[-1], rtol=0.01).mean() > 0.5 for x in (sums, sums + top))
-
-
-def samples_run_down(cells: Cells, header: bool, file: object) -> bool:
-    """Whether each column is a sample."""
-    if not header:
-        first = cells.numbers[:, 0]
-        if cells.is_word[:, 0].any():
-            return _evidence(labels_of(cells.transposed)) == 3
-        return not is_counter(first) and _looks_like_grid(first, cells.numbers[:, 1:].T)
-    column = grid_column(cells)
-    corner = cells.text[0, column]
-    across = _evidence(labels_of(cells)[1:])
-    down = _evidence(labels_of(cells(slice(1, None), [column]).transposed))
-    numbers = cells.numbers[1:, column]
-    if (
-        is_grid_word(corner)
-        and down >= min(max(across, 1), 2)
-        and (len(str(corner)) > 1 or down > 1)
-    ):
-        return True
-    if (
-        down < 3
-        and _SAMPLE_WORD.fullmatch(str(corner))
-        and (across or down < 2 or not _is_ordered(numbers[2:]))
-    ):
-        return False
-    if not cells.is_word[0, column] and str(corner) != "":
-        return False
-    if down == across >= 2:
-        raise ValueError(
-            f"In {file}, both the header and the first column could be the grid. Set samples= "
-            "(--samples) to 'rows' or 'columns'."
-        )
-    return down > max(across, 1)

@@ -9,9 +9,10 @@ import xarray as xr
 
 from bhmix.io.arrays import with_note
 from bhmix.io.labels import find_axis
-from bhmix.io.tables import layout
+from bhmix.io.tables import evidence
 from bhmix.io.tables.frames import from_frame, sample_coords
 
+MOST_SEARCHED = 8  # columns, for the one that holds the bands
 Names = str | Sequence[str] | None
 
 
@@ -43,7 +44,7 @@ def find_value_and_keys(frame: pd.DataFrame, band: str) -> tuple[Names, Names]:
         if keys
         and frame[name].dtype.kind == "f"
         and not _is_constant(frame, name, keys)
-        and not layout.is_counter(frame[name].to_numpy())
+        and not evidence.is_counter(frame[name].to_numpy())
     ]
     is_clear = len(values) == 1 and not frame.duplicated([*keys, band]).any()
     return (values, keys) if is_clear else (None, None)
@@ -96,7 +97,9 @@ def read(
 
 def find_band(frame: pd.DataFrame, wide_header: bool) -> str | None:
     """A column that cycles through the same grid for each value of another column."""
-    counts = {name: frame.iloc[:, i].nunique() for i, name in enumerate(frame.columns[:8])}
+    counts = {
+        name: frame.iloc[:, i].nunique() for i, name in enumerate(frame.columns[:MOST_SEARCHED])
+    }
     repeating = [name for name, count in counts.items() if 1 < count <= len(frame) / 2]
     found = []
     if frame.columns.has_duplicates:
@@ -110,5 +113,5 @@ def find_band(frame: pd.DataFrame, wide_header: bool) -> str | None:
         is_crossed = pairs > (0.5 if len(counts) == 3 else 0.8) * counts[band] * counts[key]
         if is_crossed and (len(counts) > 3 or pairs > 0.8 * len(frame)):
             changes = (frame[band] != frame[band].shift()).mean()
-            found.append((layout.is_grid_word(band) or axis.widths is not None, changes, band))
+            found.append((evidence.is_grid_word(band) or axis.widths is not None, changes, band))
     return max(found)[2] if found else None

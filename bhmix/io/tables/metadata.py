@@ -4,7 +4,7 @@ import re
 
 from bhmix.io.labels import parse_label
 from bhmix.io.tables.cells import Row, is_numeral
-from bhmix.io.tables.layout import is_grid_word
+from bhmix.io.tables.evidence import is_grid_word
 
 _NAMING = re.compile(r"sample|name|file|\bid\b", re.IGNORECASE)
 _LINES_ABOVE, _COLUMNS_BESIDE = 300, 8
