@@ -19,7 +19,14 @@ def listed(items: Sequence[Any]) -> str:
 
 def as_keys(names: Any) -> np.ndarray:
     """Text, so that the sample 7 of one table is the sample "7" or 7.0 of another."""
-    return pd.Series(plain(names)).astype(str).str.strip().str.removesuffix(".0").to_numpy(str)
+    return (
+        pd.Series(plain(names))
+        .astype(str)
+        .str.normalize("NFKC")
+        .str.strip()
+        .str.removesuffix(".0")
+        .to_numpy(str)
+    )
 
 
 def is_in_order(index: pd.Index, names: np.ndarray) -> bool:

@@ -125,7 +125,8 @@ def _describe(column: pd.Series) -> Covariate:
     if is_date or (types.is_numeric_dtype(column) and not is_category):
         x = _numbers(present, is_date)
         x = x[np.isfinite(x)]
-        return Covariate(name, [], *map(float, (x.mean(), x.std(), x.min(), x.max())), is_date)
+        centre, scale, low, high = map(float, (x.mean(), x.std(), x.min(), x.max()))
+        return Covariate(name, [], centre, scale, low, high, is_date)
     levels = pd.unique(as_keys(present)).tolist()
     words = [level for level in levels if np.isnan(pd.to_numeric(level, errors="coerce"))]
     if not is_category and 0 < 4 * len(words) < len(levels):

@@ -69,8 +69,10 @@ def wire(y, places=()):
     )
 
 
-def asd(y):
-    header = packed(484, (0, "3s", b"as7"), (186, "B", 1), (191, "ffB", 400, 1, 2), (204, "h", 12))
+def asd(y, mode=1):
+    header = packed(
+        484, (0, "3s", b"as7"), (186, "B", mode), (191, "ffB", 400, 1, 2), (204, "h", 12)
+    )
     white = np.linspace(900, 2000, 12)
     return header + (y * white).tobytes() + packed(20, (0, "h", -1)) + white.tobytes()
 
@@ -86,11 +88,12 @@ WRITERS = {
     "x.spc": spc,
     "x.wdf": wire,
     "x.asd": asd,
+    "raw.asd": lambda y: asd(y, mode=0),
 }
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_a_whole_file_is_read_and_a_cut_one_refused(tmp_path, name):
+def test_a_whole_file_is_read_and_a_cut_one_refused(tmp_path, name, capfd):
     (path := tmp_path / name).write_bytes(raw := WRITERS[name](SPECTRA[0]))
     array = bhmix.read(path)
     assert_allclose(array, SPECTRA[:1], rtol=1e-5)
@@ -98,6 +101,7 @@ def test_a_whole_file_is_read_and_a_cut_one_refused(tmp_path, name):
     path.write_bytes(raw[:-30])
     with pytest.raises(ValueError, match=name):
         bhmix.read(path)
+    assert capfd.readouterr() == ("", "")
 
 
 def test_a_raman_map_is_an_image(tmp_path):
@@ -117,6 +121,17 @@ def test_a_folder_a_pattern_and_a_list_of_spectra(tmp_path):
     (tmp_path / "other.txt").write_text("1,5\n2,6\n3,4\n4,9\n")
     with pytest.raises(ValueError, match="does not have the bands of"):
         bhmix.read(tmp_path)
+
+
+def test_grids_that_drift_are_resampled(tmp_path):
+    for number, drift in enumerate([0, 0.3, -0.2]):
+        np.savetxt(
+            tmp_path / f"{number}.txt",
+            np.column_stack([GRID + drift, 7 + np.sin((GRID + drift) / 3)]),
+        )
+    array = bhmix.read(tmp_path)
+    assert_allclose(array, np.tile(7 + np.sin(GRID[1:-1] / 3), (3, 1)), atol=0.02)
+    assert "resampled" in array.attrs["notes"]
 
 
 def test_a_band_in_each_file(tmp_path):

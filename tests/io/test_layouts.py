@@ -2,7 +2,9 @@
 
 import contextlib
 import gzip
+import itertools
 import tracemalloc
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -46,6 +48,21 @@ def with_units(names, grid, values):
     return [top, ["", *["%"] * len(grid)], *body]
 
 
+def with_channels(names, grid, values):
+    _, *body = wide(names, grid, values)
+    return [["Channel", *range(1, len(grid) + 1)], ["Wavelength (nm)", *grid], *body]
+
+
+def with_other_units(names, grid, values):
+    _, *body = wide(names, grid, values)
+    return [["Size (um)", *grid], ["phi", *np.log2(1000 / np.array(grid)).round(3).tolist()], *body]
+
+
+def as_orange(names, grid, values):
+    top = [[*grid, "site"], [*["continuous"] * len(grid), "string"], [*[""] * len(grid), "meta"]]
+    return top + [[*row, name] for name, row in zip(names, values, strict=True)]
+
+
 def with_total(names, grid, values):
     return [*wide(names, grid, values), ["Total", *[100] * len(grid)]]
 
@@ -83,6 +100,7 @@ def long_with_more(names, grid, values):
 
 LAYOUTS = [
     *(wide, tall, with_widths, with_units, with_total, with_metadata),
+    *(with_channels, with_other_units, as_orange),
     *(paired, block_above, block_beside, long_with_more),
 ]
 
@@ -141,8 +159,106 @@ def test_the_numbers_of_genes_are_names(tmp_path):
     assert not source.has_grid and source.array["band_name"].values[2] == "780"
 
 
+@pytest.mark.parametrize(
+    ("corner", "bands", "samples"),
+    [
+        (
+            "MutationType",
+            [f"A[C>{x}]{y}" for x in "AGT" for y in "ACG"][:7],
+            ["TU1a", "TU8a", "TU15a", "TU22a", "TU29a"],
+        ),
+        ("Type", [f"1:Del:C:{j}" for j in range(7)], ["ID1", "ID2", "ID4a", "ID4b", "ID5"]),
+        ("", ["SiO2", "Al2O3", "Fe2O3", "CaO", "MgO", "Sr (ppm)", "Zr"], NAMES),
+        (
+            "",
+            ["oak", "ash", "elm", "fir", "yew", "box", "bay"],
+            [f"core {i}" for i in (2, 5, 6, 9, 11)],
+        ),
+    ],
+)
+def test_named_bands_are_found_whichever_way_they_run(tmp_path, corner, bands, samples):
+    down = [[corner, *samples], *zip(bands, *VALUES, strict=True)]
+    for rows in (down, [["", *bands], *wide(samples, bands, VALUES)[1:]]):
+        array = bhmix.read(write(tmp_path / "x.csv", rows))
+        assert_allclose(array, VALUES)
+        assert list(array["band_name"]) == bands and list(array["sample"]) == samples
+
+
+def test_a_close_call_names_the_option_that_settles_it(tmp_path):
+    rows = [["", "t1", "t2", "t3", "t4", "t5"], *zip("abcdefg", *VALUES, strict=True)]
+    notes = bhmix.read(write(tmp_path / "x.csv", rows)).attrs["notes"]
+    assert notes.startswith("Samples are rows; bands run from") and "samples='columns'" in notes
+
+
+def test_depths_down_the_side_are_no_grid(tmp_path):
+    rows = [["depth", *"ABCDEFG"], *([2.5 * i, *row] for i, row in enumerate(VALUES))]
+    array = bhmix.read(write(tmp_path / "x.csv", rows))
+    assert_allclose(array, VALUES)
+    assert_allclose(array["depth"], 2.5 * np.arange(5))
+
+
+def test_an_uneven_grid_within_the_range_of_the_values(tmp_path):
+    grid, counts = (
+        1e7 / 532 - 1e7 / np.linspace(533, 670, 40),
+        np.random.default_rng(0).poisson(2000, (4, 40)),
+    )
+    array = bhmix.read(write(tmp_path / "x.txt", zip(grid.round(2), *counts, strict=True), "\t"))
+    assert_array_equal(array, counts)
+
+
+def test_horibas_maps_and_series(tmp_path):
+    grid, cube = list(range(400, 470, 10)), np.stack([VALUES, 2 * VALUES])
+    rows = [["", "", *grid], *([x, y / 2, *cube[y, x]] for x in range(5) for y in range(2))]
+    assert_allclose(bhmix.read(write(tmp_path / "x.txt", rows, "\t")), cube)
+    rows = [["#Acq. time (s)=", 1], ["", *grid], *([1.5 * i, *row] for i, row in enumerate(VALUES))]
+    assert_allclose(bhmix.read(write(tmp_path / "x.txt", rows, "\t"))["time"], 1.5 * np.arange(5))
+
+
+def test_the_lines_of_a_map_may_come_band_after_band(tmp_path):
+    cube = np.stack([VALUES, 2 * VALUES])
+    rows = [(x, y, 400 + j, cube[y, x, j]) for j in range(7) for y in range(2) for x in range(5)]
+    assert_allclose(
+        bhmix.read(write(tmp_path / "x.xyz", [("x", "y", "wavenumber", "value"), *rows], " ")), cube
+    )
+
+
+@pytest.mark.parametrize("labels", [list("ABCDEFG"), list(range(400, 470, 10))])
+@pytest.mark.parametrize(
+    ("cell", "value"), [("#DIV/0!", np.nan), ("#N/A", np.nan), ("ca. 57", 57), ("５７.５", 57.5)]
+)
+def test_one_stray_cell_does_not_cost_its_column(tmp_path, labels, cell, value):
+    rows, right = wide(NAMES, labels, VALUES), VALUES.copy()
+    rows[2][3], right[1, 2] = cell, value
+    (tmp_path / "x.csv").write_text("\n".join(",".join(map(str, row)) for row in rows), "utf-8")
+    assert_allclose(bhmix.read(tmp_path / "x.csv"), right)
+    assert_allclose(
+        open_source(pd.DataFrame([row[1:] for row in rows[1:]], columns=labels)).load(), right
+    )
+
+
+def test_columns_of_raw_measurements_are_sent_to_to_densities(tmp_path):
+    ages = [np.random.default_rng(n).uniform(90, 900, n).round(1) for n in (12, 9, 15)]
+    rows = [["fork", "delta", "dune"], *itertools.zip_longest(*ages, fillvalue="")]
+    with pytest.raises(ValueError, match="to_densities"):
+        bhmix.read(write(tmp_path / "x.csv", rows))
+
+
+def test_a_formula_may_give_an_empty_text(tmp_path):
+    rows = [
+        [*row, '=IF(B2>99,"check","")' if i else "remark"]
+        for i, row in enumerate(wide(NAMES, range(400, 470, 10), VALUES))
+    ]
+    with (
+        zipfile.ZipFile(write(tmp_path / "a.xlsx", rows)) as unsaved,
+        zipfile.ZipFile(tmp_path / "b.xlsx", "w") as saved,
+    ):
+        for part in unsaved.namelist():
+            saved.writestr(part, unsaved.read(part).replace(b"><f>", b' t="str"><f>'))
+    assert_allclose(bhmix.read(tmp_path / "b.xlsx"), VALUES)
+
+
 def test_metadata_beside_named_bands_are_labels(tmp_path):
-    names = ["Year", "lat", "lon", "blue", "green", "red", "nir"]
+    names = ["Group", "lat", "Total", "blue", "green", "red", "nir"]
     array = bhmix.read(write(tmp_path / "x.csv", wide(NAMES, names, VALUES)))
     assert_allclose(array, VALUES[:, 3:])
     assert_allclose(array["lat"], VALUES[:, 1])

@@ -8,6 +8,8 @@ import xarray as xr
 import zarr
 from files import write_tiff
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import savemat
+from scipy.io.matlab import MatlabObject
 
 import bhmix
 from bhmix.io import writing
@@ -210,3 +212,56 @@ def test_a_whole_file_of_another_kind_is_not_called_damaged(tmp_path, content, c
 def test_an_undeclared_fill_is_named():
     with pytest.raises(ValueError, match="-9999 looks like a fill"):
         bhmix.unmix(np.where(STORED > 3000, CUBE, -9999), 3)
+
+
+SMALL, POSITIONS = np.arange(24.0).reshape(2, 3, 4), 450 + 20.0 * np.arange(4)
+
+
+def test_unsigned_numbers_stored_with_a_sign_and_a_time_in_months(tmp_path):
+    stored = np.where(SMALL == 0, 65535, 2500 * SMALL).astype("u2").view("i2")
+    attrs = {"_Unsigned": "true", "_FillValue": np.int16(-1), "valid_range": np.int16([0, -6])}
+    coords = {
+        "time": ("time", [0.5, 1.5], {"units": "months since 1960-01-01"}),
+        "wavelength": POSITIONS,
+    }
+    cube = xr.DataArray(stored, coords, ("time", "x", "wavelength"), "r", attrs)
+    cube.to_netcdf(tmp_path / "x.nc", engine="h5netcdf")
+    found = bhmix.read(tmp_path / "x.nc")
+    assert_allclose(found, np.where(SMALL == 0, np.nan, 2500 * SMALL))
+    assert_allclose(found["time"], [0.5, 1.5])
+
+
+@pytest.mark.parametrize("numbers", [(1, 2), (2, 1)])
+def test_nexus_axes_may_be_numbered_from_either_end(tmp_path, numbers):
+    with h5py.File(tmp_path / "x.nxs", "w") as file:
+        group = file.create_group("entry/data")
+        group.attrs["NX_class"] = "NXdata"
+        group.create_dataset("counts", data=SMALL[0]).attrs["signal"] = 1
+        for name, points, number in zip(
+            ("energy", "angle"), (POSITIONS, [1, 2, 4]), numbers, strict=True
+        ):
+            group.create_dataset(name, data=points).attrs["axis"] = number
+    assert_allclose(bhmix.read(tmp_path / "x.nxs")["band"], POSITIONS)
+
+
+def test_hyperspys_axes_have_an_offset_and_a_scale(tmp_path):
+    with h5py.File(tmp_path / "x.hspy", "w") as file:
+        file["Experiments/a/data"] = SMALL
+        for i, (offset, scale) in enumerate([(0, 0.5), (0, 0.5), (450, 20)]):
+            axis = file.create_group(f"Experiments/a/axis-{i}")
+            axis.attrs.update(offset=offset, scale=scale, units="eV", navigate=i < 2)
+    found = bhmix.read(tmp_path / "x.hspy")
+    assert_allclose(found, SMALL)
+    assert_allclose(found["band"], POSITIONS)
+
+
+def test_a_matlab_dataset_object_has_its_scale_and_labels(tmp_path):
+    scales, labels = np.full((2, 2, 2), "", object)
+    scales[1, 0], labels[0, 0] = POSITIONS[None], np.array(["ash", "elm", "oak"])
+    record = np.array(
+        [[(SMALL[0], labels, scales)]], [(name, object) for name in ("data", "label", "axisscale")]
+    )
+    savemat(tmp_path / "x.mat", {"trees": MatlabObject(record, "dataset")})
+    found = bhmix.read(tmp_path / "x.mat")
+    assert_allclose(found["band"], POSITIONS)
+    assert list(found["sample"]) == ["ash", "elm", "oak"]

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bhmix
 from bhmix.io.labels import find_axis, parse_label
 from bhmix.io.source import open_source
+from bhmix.io.tables.named import read_named
 
 NAMES, GRID = ["Köln", "red clay 2", "Malmö", "d"], [400, 450, 500, 550, 600.5]
 VALUES = np.random.default_rng(0).uniform(0, 3, (4, 5)).round(4)
@@ -177,3 +178,25 @@ def test_raw_measurements_become_densities():
     assert "1 measurements" in densities.attrs["notes"]
     default = bhmix.to_densities(table, "income", "region", log=True)
     assert_allclose((default * default["weight"]).sum("band"), 1)
+
+
+def test_a_count_matrix_with_a_total_its_genes_last_or_points_between_thousands(tmp_path):
+    counts = pd.DataFrame(
+        np.arange(12).reshape(4, 3) * 170 + 7, pd.Index(list("WXYZ"), name="gene"), list("abc")
+    )
+    last = counts.reset_index()[[*"abc", "gene"]].to_csv(index=False)
+    for content in (counts.to_csv() + "Total,3088,3768,4448\n", last):
+        assert_array_equal(read(tmp_path, content), counts.T)
+    with pytest.raises(ValueError, match="--decimal"):
+        read(tmp_path, counts.map("{:,}".format).to_csv(sep=";").replace(",", "."))
+
+
+def test_recipes_may_have_remarks_a_total_and_their_names_anywhere(tmp_path):
+    (path := tmp_path / "x.csv").write_text(
+        "oil,salt,vial,note\n0.3,0.7,a,ok\n0.6,0.4,b,ok\n0.9,1.1,Total,\n"
+    )
+    with pytest.warns(bhmix.DataWarning, match="left out: note"):
+        assert read_named(path).to_dict("index") == {
+            "a": {"oil": 0.3, "salt": 0.7},
+            "b": {"oil": 0.6, "salt": 0.4},
+        }

@@ -171,7 +171,7 @@ class _Chains:
         self._carry(block, place, steps, 0.0)
 
     def slide(self, block: Block, place: slice) -> None:
-        """A step of a level's centre in the simplex, where what no band can tell is a straight line."""
+        """A step of a level's centre in the simplex. What no band can tell is straight there."""
         count, n, d = self.z.shape
         sums = (self.x.T @ self.z.swapaxes(0, 1).reshape(n, -1))[place].reshape(-1, count, d)
         now = proportions_at(sums.swapaxes(0, 1) / np.diag(self.gram)[place, None].clip(1))
@@ -181,7 +181,7 @@ class _Chains:
         self._carry(block, place, logs @ self.basis, -logs.sum(axis=-1))
 
     def shear(self) -> None:
-        """Σ changes its shape by M = exp(a bᵀ), with the observations' distances from their means."""
+        """Σ changes its shape by M = exp(a bᵀ), and so do the observations' distances."""
         (count, _, d), rng = self.z.shape, self.rng
         a, b = (rng.standard_normal((count, 1, d)) @ root.T for root in self.shear_roots)
         log_det = np.vecdot(a, b)

@@ -26,7 +26,7 @@ def _numbered_axis(node: Any, shape: tuple[int, ...]) -> int | None:
     if not number.isdigit() or not 0 < int(number) <= len(shape) or getattr(node, "ndim", 0) != 1:
         return None
     places = len(shape) - int(number), int(number) - 1
-    return next((place for place in places if len(node) - shape[place] in (0, 1)), None)
+    return next((p for edge in (0, 1) for p in places if len(node) == shape[p] + edge), None)
 
 
 def _signal_of(group: Any) -> Signal | None:
@@ -41,10 +41,12 @@ def _signal_of(group: Any) -> Signal | None:
         if place < data.ndim and getattr(group.get(axis or "."), "ndim", 0) == 1:
             axes[place] = f"{group.name}/{axis}".strip("/")
     for axis, node in group.items():
-        if (place := _numbered_axis(node, data.shape)) is not None and (
-            axes[place] is None or texts(node.attrs.get("primary", 0)) == ["1"]
-        ):
-            axes[place] = f"{group.name}/{axis}".strip("/")
+        at, is_primary = (
+            _numbered_axis(node, data.shape),
+            texts(getattr(node, "attrs", {}).get("primary", 0)) == ["1"],
+        )
+        if at is not None and (axes[at] is None or is_primary):
+            axes[at] = f"{group.name}/{axis}".strip("/")
     spectral = [i for i, a in enumerate(axes) if a and _SPECTRAL.search(a.rpartition("/")[2])]
     return Signal(f"{group.name}/{name}".strip("/"), axes, max(spectral, default=data.ndim - 1))
 

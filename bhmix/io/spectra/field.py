@@ -14,7 +14,7 @@ _FROM_PERCENT = "The reflectance was read, as a fraction."
 
 def _split(lines: list[str], mark: str) -> tuple[dict[str, str], list[str]]:
     """The header by its keys in lower case, and the lines after the key "data"."""
-    header = {}
+    header: dict[str, str] = {}
     for number, line in enumerate(lines):
         key, _, value = line.partition(mark)
         if (key := key.strip().lower()) == "data":

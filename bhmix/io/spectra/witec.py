@@ -38,10 +38,8 @@ def read(path: Path) -> xr.DataArray:
             key.strip(): value.strip() for key, _, value in (x.partition("=") for x in lines[:60])
         }
         if is_in_parts(path):
-            grid, values = (
-                _columns(lines_of(_sibling(path, f"{axis}-Axis"))).ravel() for axis in "XY"
-            )
-            values, titles = values.reshape(-1, len(grid)), ""
+            grid, titles = _columns(lines_of(_sibling(path, "X-Axis")))[0], ""
+            values = _columns(lines_of(_sibling(path, "Y-Axis"))).reshape(-1, len(grid))
         else:
             body = lines[[line.strip() for line in lines].index("[Data]") + 1 :]
             grid, values, titles = (columns := _columns(body))[0], columns[1:], body[0]
@@ -59,4 +57,5 @@ def read(path: Path) -> xr.DataArray:
     places = np.array(re.findall(r"\((\d+)/(\d+)\)", titles), float)
     if len(places) != len(values):  # line by line
         places = np.indices((height, width)).reshape(2, -1)[::-1].T
-    return at_places(values, *(places * steps).T, band_coords(grid, unit))
+    x, y = (places * steps).T
+    return at_places(values, x, y, band_coords(grid, unit))

@@ -24,7 +24,7 @@ SAMPLE_WORD = re.compile(
 SERIES_WORD = re.compile(
     r"(year|date|time|depth|day|temp(erature)?|distance)s?([\W_].*)?", re.IGNORECASE
 )
-_FEATURE_WORD = re.compile(
+FEATURE_WORD = re.compile(
     r"(gene|probe|probe.?set|transcript|feature|protein|entrez|ensembl|otu|asv|mutation|substitution)s?"
     r"([ _.-]?(gene|id|name|symbol|types?))*|id_ref|hugo_symbol|symbol",
     re.IGNORECASE,
@@ -101,7 +101,7 @@ def are_features(title: object, labels: Sequence[object]) -> bool:
     is_known = (
         _share(labels, lambda label: is_identifier(label) or _MUTATION.fullmatch(label)) > 0.5
     )
-    return len(labels) > 1 and bool(is_known or _FEATURE_WORD.fullmatch(str(title)))
+    return len(labels) > 1 and bool(is_known or FEATURE_WORD.fullmatch(str(title)))
 
 
 def for_a_grid(labels: Sequence[object]) -> float:

@@ -8,7 +8,8 @@ import xarray as xr
 
 from bhmix.io.arrays import band_coords, with_note
 from bhmix.io.spectra.common import at_places
-from bhmix.io.tables.cells import Cells, Row, is_numeral
+from bhmix.io.tables.cells import Cells
+from bhmix.io.tables.cutting import Row, is_numeral
 from bhmix.io.tables.evidence import SAMPLE_WORD, SERIES_WORD, is_grid_word
 
 

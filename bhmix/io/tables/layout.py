@@ -17,7 +17,7 @@ _ABOUT_FEATURES = re.compile(
     r"(gene.?|eff.?)?(start|end|length)|chr(om(osome)?)?|entrez.*", re.IGNORECASE
 )
 _SPECTRAL = re.compile(r"wave|wl|wvl|lambda|λ|freq|energy|raman|nm", re.IGNORECASE)
-_TOTAL = re.compile(r"(grand )?(totale?s?|sum|summe|gesamt|all):?", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?(totale?s?|sum|summe|gesamt|all):?", re.IGNORECASE)
 _TOP = 4  # rows, among which further headers are sought
 
 
@@ -141,6 +141,13 @@ def _for_samples(
 def as_wide(cells: Cells, is_turned: bool) -> WideLayout:
     """Both ways of reading a table are weighed by this, on the same evidence."""
     cells = cells.transposed if is_turned else cells
+    titled = [
+        i for i, cell in enumerate(cells.text[:, 0]) if evidence.FEATURE_WORD.fullmatch(str(cell))
+    ]
+    if (
+        is_turned and titled and not cells.is_word[0, 1:].any() and titled[0]
+    ):  # the genes' names come later
+        cells = cells(np.argsort(np.arange(len(cells.text)) != titled[0], stable=True))
     title, *labels = labels_of(cells)
     is_of_features = is_turned and evidence.are_features(title, labels)
     rows = _about_the_bands(cells, is_of_features) if len(cells.text) > 1 else []
@@ -181,11 +188,11 @@ def check_grid(cells: Cells, row: int) -> None:
 
 def ends_with_total(body: Cells, numeric: np.ndarray, top: np.ndarray) -> bool:
     """A spreadsheet's sum of a whole column also takes in the numbers of its `top` row."""
-    if len(body.text) < 3 or not any(_TOTAL.fullmatch(str(cell)) for cell in body.text[-1]):
+    if len(body.text) < 3 or not any(TOTAL.fullmatch(str(cell)) for cell in body.text[-1]):
         return False
-    names = [str(cell).lower() for cell in body.text[-1] if _TOTAL.fullmatch(str(cell))]
-    if names[0] != "all" and _TOTAL.fullmatch(str(body.text[-1, body.is_word[-1].argmax()])):
-        return not any(_TOTAL.fullmatch(str(c)) for c in body.text[:-1, body.is_word[-1].argmax()])
+    names = [str(cell).lower() for cell in body.text[-1] if TOTAL.fullmatch(str(cell))]
+    if names[0] != "all" and TOTAL.fullmatch(str(body.text[-1, body.is_word[-1].argmax()])):
+        return not any(TOTAL.fullmatch(str(c)) for c in body.text[:-1, body.is_word[-1].argmax()])
     values = body.numbers[:, numeric]
     sums = np.nansum(values[:-1], axis=0)
     return any(np.isclose(x, values[-1], rtol=0.01).mean() > 0.5 for x in (sums, sums + top))

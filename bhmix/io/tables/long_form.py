@@ -111,7 +111,12 @@ def find_band(frame: pd.DataFrame, wide_header: bool) -> str | None:
             continue
         pairs = len(frame[[band, key]].drop_duplicates())
         is_crossed = pairs > (0.5 if len(counts) == 3 else 0.8) * counts[band] * counts[key]
-        if is_crossed and (len(counts) > 3 or pairs > 0.8 * len(frame)):
+        # Years and habitats cross too, but with many rows for each pair.
+        is_titled = evidence.is_grid_word(band) or axis.widths is not None
+        if is_crossed and (
+            (len(counts) > 3 and is_titled)
+            or pairs > (0.8 if len(counts) == 3 else 0.3) * len(frame)
+        ):
             changes = (frame[band] != frame[band].shift()).mean()
-            found.append((evidence.is_grid_word(band) or axis.widths is not None, changes, band))
+            found.append((is_titled, changes, band))
     return max(found)[2] if found else None

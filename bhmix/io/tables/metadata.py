@@ -3,7 +3,7 @@
 import re
 
 from bhmix.io.labels import parse_label
-from bhmix.io.tables.cells import Row, is_numeral
+from bhmix.io.tables.cutting import Row, is_numeral
 from bhmix.io.tables.evidence import is_grid_word
 
 _NAMING = re.compile(r"sample|name|file|\bid\b", re.IGNORECASE)

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bhmix.io.tables import cells as cell_readers
+from bhmix.alerts import DataWarning, warn
+from bhmix.io.tables import cutting
+from bhmix.io.tables.cells import to_cells
 from bhmix.io.text import decode, read_bytes
 
 
@@ -17,13 +19,13 @@ def _without_percent(cell: object) -> object:
     return cell.rstrip(" %") if isinstance(cell, str) and cell[:1].isdigit() else cell
 
 
-def _rows(path: Path) -> list[cell_readers.Row]:
+def _rows(path: Path) -> list[cutting.Row]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     rows, _ = (
-        cell_readers.from_workbook(path, None)
+        cutting.from_workbook(path, None)
         if zipfile.is_zipfile(path)
-        else cell_readers.from_text(path, None)
+        else cutting.from_text(path, None)
     )
     return rows
 
@@ -64,9 +66,29 @@ def read_named(path: str | os.PathLike) -> pd.DataFrame:
     width = max((len(cells) for _, cells in rows), default=0)
     rows = [(n, [_without_percent(cell) for cell in cells]) for n, cells in rows]
     rows = [(n, cells + [""] * (width - 1) if len(cells) == 1 else cells) for n, cells in rows]
-    cells = cell_readers.to_cells(cell_readers.trim(rows, path)[0], path, None)
-    body = np.where(cells.is_word, cells.text, cells.numbers.astype(object))[1:, 1:]
-    return pd.DataFrame(body, cells.text[1:, 0].astype(str), cells.text[0, 1:].astype(str))
+    cells = to_cells(cutting.trim(rows, path)[0], path, None)
+    titles, body = cells.text[0].astype(str), cells(slice(1, None))
+    is_of_words = body.is_word.any(axis=0) & np.isnan(body.numbers).all(axis=0)
+    columns = np.arange(len(titles))
+    # Numbers in the first column name the samples only if they are whole.
+    naming = columns[is_of_words & (columns > 0) | (columns == 0)]
+    if (np.nan_to_num(body.numbers[:, 0]) % 1).any() and not body.is_word[:, 0].any():
+        naming = naming[1:]
+    if len(remarks := titles[naming[1:]]):
+        warn(
+            f"In {path}, these columns hold no numbers, and were left out: {', '.join(remarks)}.",
+            DataWarning,
+        )
+    values = np.where(body.is_word, body.text, body.numbers.astype(object))
+    frame = pd.DataFrame(np.delete(values, naming, axis=1), columns=np.delete(titles, naming))
+    if not len(naming):
+        return frame
+    frame.index = pd.Index(body.text[:, naming[0]].astype(str))
+    is_units = (frame.index == "") & np.isnan(body.numbers).all(axis=1)
+    is_total = frame.index.str.fullmatch("(?i)total|sum") & (
+        np.arange(len(frame)) == len(frame) - 1
+    )
+    return frame[~(is_units | is_total)]
 
 
 def read_labels(path: Path) -> pd.DataFrame:

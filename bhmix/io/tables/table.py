@@ -11,9 +11,17 @@ import xarray as xr
 
 from bhmix.io.arrays import with_note
 from bhmix.io.labels import find_axis
-from bhmix.io.tables import cells as cell_readers
-from bhmix.io.tables import evidence, frames, instruments, layout, long_form, metadata, wide
-from bhmix.io.tables.cells import Cells
+from bhmix.io.tables import (
+    cutting,
+    evidence,
+    frames,
+    instruments,
+    layout,
+    long_form,
+    metadata,
+    wide,
+)
+from bhmix.io.tables.cells import Cells, to_cells
 from bhmix.io.tables.densities import to_densities
 
 _CROSSED = 10.0  # the weight of every sample's having every band once, which is no accident
@@ -42,16 +50,16 @@ def _cut(
 ) -> tuple[Cells, list[str]]:
     """The table, without what stands around it."""
     if workbook:
-        rows, notes = cell_readers.from_workbook(path, sheet)
+        rows, notes = cutting.from_workbook(path, sheet)
     else:
-        rows, notes = cell_readers.from_text(path, options.encoding)
+        rows, notes = cutting.from_text(path, options.encoding)
     if options.samples != "rows" and not any(options[1:5]):
         rows, paired = instruments.without_repeated_grids(rows, path)
         rows, beside = metadata.without_beside(rows)
         rows, above = (rows, []) if paired else metadata.without_above(rows)
         notes += paired + beside + above
-    text, skipped = cell_readers.trim(rows, path)
-    return cell_readers.to_cells(text, path, options.decimal), notes + skipped
+    text, skipped = cutting.trim(rows, path)
+    return to_cells(text, path, options.decimal), notes + skipped
 
 
 def _in_long_form(

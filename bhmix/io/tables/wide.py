@@ -31,18 +31,19 @@ def _features(found: WideLayout, header: int) -> xr.DataArray:
     for row in found.others:  # as "C>A" beside "ACA"
         if len(set(names)) < len(names) and cells.is_word[row, first:].all() and row < 3:
             names = np.char.add(np.char.add(names, " "), cells.text[row, first:].astype(str))
-    values, changes = body.numbers.copy(), []
-    for row in np.flatnonzero(body.is_word.any(axis=1)):
+    values, changes = body.numbers.copy(), list[tuple[str, float]]()
+    for row in np.flatnonzero(body.is_word.any(axis=1)).tolist():
         if mended := strays.resolve(
             pd.Series(np.where(body.is_word[row], body.text[row], values[row])), False
         ):
             values[row], changes = pd.to_numeric(mended[0], errors="coerce"), changes + mended[1]
+    notes, kept = strays.note(changes), (names != "") | ~np.isnan(values).all(axis=0)
+    if layout.TOTAL.fullmatch(names[-1]):
+        kept[-1], notes = False, [*notes, "The last row is a total, and was skipped."]
+    names, values = names[kept], values[:, kept]
     coords = {"band": np.arange(len(names)), "band_name": ("band", names)}
     samples = cells.text[found.samples, 0].astype(str) if first else np.arange(len(values))
-    return with_note(
-        xr.DataArray(values, coords | {"sample": samples}, ("sample", "band")),
-        *strays.note(changes),
-    )
+    return with_note(xr.DataArray(values, coords | {"sample": samples}, ("sample", "band")), *notes)
 
 
 def _labels(found: WideLayout, body: Cells, has_names: bool) -> list[object]:
@@ -65,7 +66,7 @@ def _labels(found: WideLayout, body: Cells, has_names: bool) -> list[object]:
 
 
 def _named(table: frames.Resolved, body: Cells) -> frames.Resolved:
-    """A column names the samples if it is the first or has no repeats. Words come before numbers."""
+    """A column names the samples if it is the first or has no repeats. Words come first."""
     frame, numeric = table.frame, layout.numeric_columns(body)
     others = sorted(set(range(frame.shape[1])) - set(frames.band_columns(frame)))
     able = [
@@ -81,9 +82,8 @@ def _named(table: frames.Resolved, body: Cells) -> frames.Resolved:
     frame = frame.set_axis(pd.Index(body.text[:, column].astype(str)))
     if not _ONLY_NAMES.fullmatch(str(frame.columns[column])):  # a depth or a group is a label too
         return table._replace(frame=frame)
-    limits, changes = (
-        {i - (i > column): each for i, each in part.items() if i != column} for part in table[1:]
-    )
+    limits = {i - (i > column): each for i, each in table.limits.items() if i != column}
+    changes = {i - (i > column): each for i, each in table.changes.items() if i != column}
     return frames.Resolved(frame.iloc[:, np.arange(frame.shape[1]) != column], limits, changes)
 
 
@@ -105,7 +105,7 @@ def build(found: WideLayout) -> xr.DataArray:
     has_names = (
         found.is_turned
         and isinstance(title, str)
-        and (header is not None or body.is_word[:, 0].any())
+        and (header is not None or bool(body.is_word[:, 0].any()))
     )
     if has_names:  # which may be numbers
         body.is_word[:, 0], body.numbers[:, 0] = True, np.nan
