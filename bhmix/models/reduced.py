@@ -95,6 +95,12 @@ class Reduced(NamedTuple):
         return np.einsum("ran,...nr->...na", self.own.design, residuals)
 
 
+def joined(parts: list[Reduced]) -> Reduced:
+    """The observations of all the `parts`, which have one `Shared`."""
+    own = jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *(part[1:] for part in parts))
+    return Reduced(parts[0].shared, *own)
+
+
 class Chunk(NamedTuple):
     """The parts of `Reduced` that compiled code needs, for some observations."""
 

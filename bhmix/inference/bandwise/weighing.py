@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from bhmix.inference.bandwise import positive
@@ -11,7 +12,8 @@ from bhmix.models.bandwise import Sources
 from bhmix.models.mixing import MixingLaw
 from bhmix.models.noise.variance_law import Stated, VarianceLaw, check_uncertainty
 
-_ROUNDS = 10
+_MOST_ROUNDS = 10
+_SETTLED = 0.05  # sd by which the amounts move in a round; the weights then move them far less
 _USUALLY_PRESENT = 6  # sources in one mixture
 _SWEEPS = 2  # of the constraints, in a round
 
@@ -34,6 +36,9 @@ class Measurements(NamedTuple):
         """Neither missing nor below a limit."""
         return self.seen if self.below is None else self.seen & ~self.below
 
+    def take(self, rows: np.ndarray) -> "Measurements":
+        return Measurements(self.mixing, *jax.tree.map(lambda part: part[rows], self[1:]))
+
 
 def measurements(
     mixing: MixingLaw, values: np.ndarray, stated: Stated, law: VarianceLaw
@@ -48,7 +53,7 @@ def measurements(
     if stated.limit is not None and not np.isnan(stated.limit).all():
         below = seen & ~np.isnan(stated.limit)
         bounds = np.where(below, stated.limit, values)
-    curves = np.nan_to_num(mixing.whole_curves(bounds)) * seen
+    curves = np.where(seen, mixing.whole_curves(bounds), 0)
     return Measurements(mixing, values, curves, seen, below, stated.sd)
 
 
@@ -61,6 +66,17 @@ class Weighing(NamedTuple):
     trust: np.ndarray  # (n,) the mean of the row's Gamma factor
     gram: np.ndarray  # (n, column, column) under the weights
     amounts: Approximation
+
+    def take(self, rows: np.ndarray) -> "Weighing":
+        mean, cov, sites = self.amounts
+        amounts = Approximation(mean[rows], cov[rows], sites[:, rows])
+        return Weighing._make([*(part[rows] for part in self[:-1]), amounts])
+
+    def put(self, rows: np.ndarray, new: "Weighing") -> None:
+        """In place."""
+        for part, value in zip(jax.tree.leaves(self)[:-1], jax.tree.leaves(new), strict=False):
+            part[rows] = value
+        self.amounts.sites[:, rows] = new.amounts.sites
 
     def residuals(self, sources: Sources) -> np.ndarray:
         return self.response - self.amounts.mean @ sources.columns
@@ -166,12 +182,15 @@ def renew(
     solve: Solver = on_the_simplex,
 ) -> Weighing:
     columns, trust, mixture = sources.columns, before.trust, mixtures(data, sources, before)
-    fitted, response = before.amounts.mean @ columns, data.curves
+    fitted = before.amounts.mean @ columns if data.mixing.is_closed else mixture
+    response = data.curves
     at = data.mixing.tangent(mixture, data.values, law.exposure)
     variance = law.variance(at, before.amounts.mean[:, : len(sources.curves)], data.sd)
     if law.is_counts:
         response = mixture + np.where(data.seen, data.values - at.expected, 0) / at.slope
-    weight, squares = data.seen / variance, (response - fitted) ** 2 * data.measured
+    weight = data.seen / variance
+    if np.isfinite(law.value_dof) or np.isfinite(law.row_dof):
+        squares = (response - fitted) ** 2 * data.measured
     if np.isfinite(law.value_dof):
         weight *= (law.value_dof + 1) / (law.value_dof + trust[:, None] * squares / variance)
     if np.isfinite(law.row_dof):
@@ -187,8 +206,16 @@ def renew(
 
 
 def weigh(data: Measurements, sources: Sources, law: VarianceLaw) -> Weighing:
-    """A fixed number of rounds, so that no row's result depends on the others."""
-    found = begin(data, sources, law)
-    for _ in range(_ROUNDS):
-        found = renew(data, sources, law, found)
+    """Each row stops on its own, so that no row's result depends on the others."""
+    before = begin(data, sources, law)
+    found = latest = renew(data, sources, law, before)
+    rows = np.arange(len(found.trust))
+    for _ in range(_MOST_ROUNDS - 1):
+        moves = (latest.amounts.mean - before.amounts.mean) ** 2
+        is_open = (moves > _SETTLED**2 * np.einsum("naa->na", latest.amounts.cov)).any(axis=1)
+        if not is_open.any():
+            break
+        rows, data, before = rows[is_open], data.take(is_open), latest.take(is_open)
+        latest = renew(data, sources, law, before)
+        found.put(rows, latest)
     return found

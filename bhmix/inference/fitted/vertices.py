@@ -20,7 +20,7 @@ from bhmix.inference.posterior.summaries import Summary
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import IlrStudent, Sparse
-from bhmix.models.reduced import Reduced, likeliest_brightness, log_likelihood, reduce
+from bhmix.models.reduced import Reduced, joined, likeliest_brightness, log_likelihood, reduce
 from bhmix.models.weights import by_weight
 from bhmix.space.simplex import ilr, ilr_inverse
 
@@ -39,8 +39,7 @@ def _reduce_all(params: Parameters, observations: Observations) -> Reduced:
     parts = by_slices(
         lambda part: reduce(params, observations.take(part)), *observations.scores.shape
     )
-    own = jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *(part[1:] for part in parts))
-    return Reduced(parts[0].shared, *own)
+    return joined(parts)
 
 
 @dataclass(frozen=True, kw_only=True)

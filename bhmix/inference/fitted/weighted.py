@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from bhmix.compute.threads import by_slices, cores, deal
 from bhmix.inference.bandwise import reduction, weighing
 from bhmix.inference.bandwise.weighing import Measurements
 from bhmix.inference.checks import outliers
@@ -15,7 +16,7 @@ from bhmix.inference.posterior.summaries import Summary
 from bhmix.models.bandwise import Sources
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.noise.variance_law import VarianceLaw, check_counts
-from bhmix.models.reduced import Reduced, likeliest_brightness
+from bhmix.models.reduced import Reduced, joined, likeliest_brightness
 
 _MOST_FOR_EVIDENCE = 30
 _PASSES = 8
@@ -25,6 +26,12 @@ class ClassCounts(NamedTuple):
     """Where the sources are the classes of a library."""
 
     replicates: np.ndarray  # (m,)
+
+
+class _WeighedRows(NamedTuple):
+    reduced: Reduced
+    levels: np.ndarray  # (n,) each row's usual total
+    curves: np.ndarray  # (n, band) as the regression took them, and NaN where not measured
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,22 +78,38 @@ class WeightedModel(VertexModel):
     def _measurements(self, rows: EncodedRows) -> Measurements:
         return weighing.measurements(self.encoder.mixing, rows.values, rows.stated, self.law)
 
-    def _weighed(self, rows: EncodedRows) -> tuple[Reduced, np.ndarray, np.ndarray]:
-        """Also each row's usual total, and its values (n, band) as the regression took them."""
+    def _weighed(self, rows: EncodedRows) -> list[_WeighedRows]:
+        """On all cores, in slices that stay in the cache."""
         sources, law, prior = self.sources, self.law, self.params.prior
-        if not self._has_own_design(rows).any():
-            curves = self.encoder.mixing.whole_curves(rows.values)
-            return *reduction.reduce_evenly(curves, sources, law, prior), curves
-        fit = weighing.weigh(data := self._measurements(rows), sources, law)
-        reduced = reduction.reduce_weighed(data, sources, law, fit, prior)
-        return (
-            reduced,
-            reduction.levels(sources, fit),
-            np.where(data.measured, fit.response, np.nan),
-        )
+        has_own_designs = self._has_own_design(rows).any()
+
+        def work(part: slice) -> _WeighedRows:
+            if not has_own_designs:
+                curves = self.encoder.mixing.whole_curves(rows.values[part])
+                return _WeighedRows(*reduction.reduce_evenly(curves, sources, law, prior), curves)
+            fit = weighing.weigh(data := self._measurements(rows.take(part)), sources, law)
+            return _WeighedRows(
+                reduction.reduce_weighed(data, sources, law, fit, prior),
+                reduction.levels(sources, fit),
+                np.where(data.measured, fit.response, np.nan),
+            )
+
+        return by_slices(work, *rows.values.shape)
+
+    def _misfit_by_band(self, parts: list[_WeighedRows], amounts: np.ndarray) -> np.ndarray:
+        grid, ignored = self.encoder.mixing.grid, self.encoder.mixing.ignored()
+        each = np.split(amounts, np.cumsum([len(part.levels) for part in parts]))
+
+        def work(index: int) -> np.ndarray:
+            residuals = parts[index].curves - each[index] @ self.sources.curves
+            residuals[np.isnan(residuals)] = 0
+            along = residuals @ (ignored * grid.weights).T
+            return grid.integrate(residuals**2) - (along**2).sum(axis=1)
+
+        return np.maximum(np.concatenate(deal(work, len(parts), cores())), 0)
 
     def _likelihood(self, rows: EncodedRows) -> Reduced:
-        return self._weighed(rows)[0]
+        return joined([part.reduced for part in self._weighed(rows)])
 
     def _summarise_alike(
         self,
@@ -95,7 +118,9 @@ class WeightedModel(VertexModel):
         identifiers: np.ndarray,
         options: PosteriorOptions,
     ) -> tuple[Summary, np.ndarray]:
-        (signal, levels, curves), asked = self._weighed(rows), options.vertex_uncertainty
+        parts, asked = self._weighed(rows), options.vertex_uncertainty
+        signal = joined([part.reduced for part in parts])
+        levels = np.concatenate([part.levels for part in parts])
         reduced = self._leaning(self._by_weight(signal), rows)
         # One pass over the rows repays compiling later than the many passes of EM do.
         settings = options.chain_settings._replace(size=options.size / _PASSES)
@@ -119,10 +144,7 @@ class WeightedModel(VertexModel):
         amounts = self._with_amounts(
             summary, (levels * likeliest_brightness(reduced, p))[:, None] * p
         )
-        residuals = np.nan_to_num(curves - amounts @ self.sources.curves)
-        grid, ignored = self.encoder.mixing.grid, self.encoder.mixing.ignored()
-        left = grid.integrate(residuals**2) - ((residuals @ (ignored * grid.weights).T) ** 2).sum(1)
-        return summary, np.maximum(left, 0)
+        return summary, self._misfit_by_band(parts, amounts)
 
     def _noise_about(self, rows: EncodedRows) -> NoiseAdder:
         """Normal, with each value's present variance."""

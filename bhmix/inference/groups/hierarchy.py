@@ -60,7 +60,7 @@ def _root_of_inverse(precision: np.ndarray) -> np.ndarray:
     return vectors / np.sqrt(np.maximum(values, 1e-12))[..., None, :]
 
 
-class _Chains:
+class _HierarchyChains:
     def __init__(self, reduced: Reduced, design: Design, seed: int) -> None:
         (d, n), self.rng = reduced.shape, np.random.default_rng(seed)
         count = int(np.clip(_POINTS // n, 4, 32))
@@ -212,7 +212,7 @@ class _Chains:
 
 def sweeps(reduced: Reduced, design: Design, seed: int) -> Iterator[Sweep]:
     """Without end, after a warm-up. The prior in `reduced` gives only the start."""
-    chains = _Chains(reduced, design, seed)
+    chains = _HierarchyChains(reduced, design, seed)
     for count in itertools.count():
         stop_if_abandoned()
         chains.update_rows()

@@ -12,6 +12,7 @@ from scipy import special
 
 from bhmix.compute.backend import Array, program, sum_each, xp
 from bhmix.inference.posterior import lattice, quantiles, transport
+from bhmix.inference.posterior.draws import resample
 from bhmix.inference.posterior.sites import Site
 
 LEAST_ESS = 100
@@ -21,6 +22,7 @@ _PARTS = 4  # interleaved lattices, which R-hat compares
 _EVEN_ESS, _MILD_SKEW, _NARROW_SD = 0.6 * transport.MOST_POINTS, 3.0, 0.1
 _WORTH_A_CHUNK = 0.3  # the share of its observations for which a chunk is refined where it is
 _EVIDENCE_POINTS = 64
+DESCRIBED_POINTS = 32  # for a prior's own fields, which gives a probability to about 0.05
 
 
 class LatticeSummary(NamedTuple):
@@ -31,6 +33,7 @@ class LatticeSummary(NamedTuple):
     ess: np.ndarray  # (n,) Kish's, of the weights
     rhat: np.ndarray  # (n,)
     is_done: np.ndarray  # (n,) False for the few of a chunk that still need the fine lattice
+    draws: np.ndarray  # (draw, m, n) of equal weight, or none
 
 
 class _WeightedMoments(NamedTuple):
@@ -78,8 +81,16 @@ def _moments(found: list[tuple], is_fine: np.ndarray | bool) -> _WeightedMoments
     )
 
 
+def _resampled(weights: np.ndarray, p: np.ndarray) -> np.ndarray:
+    weights = np.nan_to_num(weights.astype(float)) + 1e-100
+    picks = resample(weights, DESCRIBED_POINTS, np.full(weights.shape[1], 0.5))
+    return np.take_along_axis(p, picks[:, None], 0)
+
+
 @np.errstate(all="ignore")  # a posterior that the points miss gives NaN, and goes to the chains
-def summarise(site: Site, level: float, seed: int, last: bool = True) -> LatticeSummary:
+def summarise(
+    site: Site, level: float, seed: int, last: bool = True, with_draws: bool = False
+) -> LatticeSummary:
     """Unless it is their `last` chance, a few observations are left for a chunk of their like.
 
     An observation's own weights choose its lattice, so the rest of the chunk changes nothing.
@@ -108,7 +119,8 @@ def summarise(site: Site, level: float, seed: int, last: bool = True) -> Lattice
     ends, slopes = quantiles.search(blocks, shares, mean, sd, tail)
     ends += sd * quantiles.smoothing((ends - mean) / sd, slopes / sd, skew, ess, tail)
     lower, upper = np.clip(ends, 0, 1)
-    return LatticeSummary(mean, sd, lower, upper, ess, rhat, is_done)
+    draws = _resampled(*map(np.asarray, blocks[0])) if with_draws else np.empty((0, *mean.shape))
+    return LatticeSummary(mean, sd, lower, upper, ess, rhat, is_done, draws)
 
 
 def log_evidence(site: Site, seed: int) -> np.ndarray:

@@ -126,7 +126,7 @@ def _find_mode(chart: Chart, u: Array, steps: int, tolerance: float, jacobian: f
     return Site(chart, Frame(end.best, end.factor), end.proportions, end.coupling)
 
 
-def _least_squares(tables: ChartTables, chunk: Chunk) -> Array:
+def least_squares(tables: ChartTables, chunk: Chunk) -> Array:
     """(m, n) proportions, which may be negative."""
     if chunk.own is not None:
         return chunk.own.proportions
@@ -158,7 +158,7 @@ def locate(
     """
     sd = charts.likelihood_sd(tables, chunk)
     # A step of EM can leave a part that the guess counts on far outside the simplex.
-    fitness = _fitness(xp.clip(_least_squares(tables, chunk) + 3 * sd, 0.01 * guess, guess), sd)
+    fitness = _fitness(xp.clip(least_squares(tables, chunk) + 3 * sd, 0.01 * guess, guess), sd)
     _, own = charts.split_parts(fitness, reference)
     fittest = fitness.argmax(axis=0).astype(reference.dtype)
     reference = xp.where(own < 0.8 * fitness.max(axis=0), fittest, reference)
@@ -198,7 +198,7 @@ def locate_afresh(tables: ChartTables, chunk: Chunk, compiled: bool = True) -> S
     All that follows from the site is compiled if it is, and runs in NumPy otherwise.
     """
     sd = charts.likelihood_sd(tables, chunk)
-    parts = np.maximum(_least_squares(tables, chunk), charts.knees(sd))
+    parts = np.maximum(least_squares(tables, chunk), charts.knees(sd))
     parts /= total(parts)
     first = _fitness(parts, sd).argmax(axis=0).astype("i4")
     reference = jax.device_put(first) if compiled else first

@@ -1,15 +1,17 @@
 """Summaries of each observation's proportions, given the parameters."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from bhmix.compute.backend import Array
 from bhmix.compute.devices import map_chunks, split_rows
 from bhmix.compute.threads import by_slices
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import cubature, sites
+from bhmix.inference.posterior import cubature, laplace, sites
+from bhmix.inference.posterior.cubature import LatticeSummary
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
 from bhmix.inference.posterior.draws import ChainSettings, count_pieces, draw_chunk, pooled
 from bhmix.inference.samplers import SAMPLERS
@@ -57,43 +59,48 @@ def mixes_badly(rhat: np.ndarray, ess: np.ndarray, settings: ChainSettings) -> n
     return (rhat > RHAT_LIMIT) | (ess < settings.least_ess)
 
 
-def _suits_a_lattice(reduced: Reduced, settings: ChainSettings) -> bool:
-    """Other samplers, and many draws, are asked for on purpose. Further fields need draws."""
-    is_usual = (
-        settings.sampler is SAMPLERS["hmc"] and settings.chains * settings.draws <= _FEW_DRAWS
-    )
-    return is_usual and not reduced.shared.prior.fields
+def _suits_a_lattice(settings: ChainSettings) -> bool:
+    """Other samplers, and many draws, are asked for on purpose."""
+    return settings.sampler is SAMPLERS["hmc"] and settings.chains * settings.draws <= _FEW_DRAWS
 
 
 def _from_lattice(
     reduced: Reduced, summary: Summary, settings: ChainSettings, level: float
 ) -> np.ndarray:
-    """Fills in the modes and what a lattice can give. Returns the rows that need chains."""
+    """Fills in the modes, and what needs no chains. Returns the rows that do need them."""
     tables, compiled = charts.tabulate(reduced.shared), settings.is_compiled(reduced)
-    outputs = summary.mode, summary.proportion, *summary[2:7]
+    prior, everything = reduced.shared.prior, np.arange(len(summary.rhat))
+    outputs = summary.proportion, *summary[2:7]
 
-    def attempt(pending: np.ndarray, last: bool) -> np.ndarray:
+    def attempt(pending: np.ndarray, method: Callable[..., LatticeSummary] | None) -> np.ndarray:
         """Gives the rows that it left."""
+        if not len(pending):
+            return pending
         rows = pending[split_rows(len(pending), reduced.shape[0] + 1, compiled)]
 
-        def work(index: int) -> tuple[Array, ...]:
+        def work(index: int) -> np.ndarray:
             site = sites.locate_afresh(tables, chunk := load_chunk(reduced, rows[index]), compiled)
             peak = sites.find_peak(tables, chunk, site)
-            if not _suits_a_lattice(reduced, settings):
-                return (peak,)
-            return peak, *cubature.summarise(site, level, settings.seed, last)
+            own = rows[index][: len(pending) - index * rows.shape[1]]  # less what fills the chunk
+            left = own
+            if method is not None:
+                found = method(site, level, settings.seed, with_draws=bool(prior.fields))
+                for output, value in zip(outputs, found, strict=False):
+                    output[own] = value.T[: len(own)]
+                for name, value in prior.describe(found.draws.transpose(1, 2, 0)).items():
+                    summary.more[name][own] = value[: len(own)]
+                left = own[~found.is_done[: len(own)]]
+            summary.mode[own] = np.asarray(peak).T[: len(own)]
+            return left
 
-        parts = zip(*map_chunks(work, len(rows)), strict=True)
-        found = [np.concatenate(each, axis=-1).T[: len(pending)] for each in parts]
-        for output, value in zip(outputs, found, strict=False):
-            output[pending] = value
-        return pending[~found[-1]] if len(found) > 1 else pending
+        return np.concatenate(map_chunks(work, len(rows)))
 
-    pending = attempt(np.arange(len(summary.rhat)), False)
-    if not _suits_a_lattice(reduced, settings):
-        return pending
-    if len(pending):
-        attempt(pending, True)
+    if not _suits_a_lattice(settings):
+        return attempt(everything, None)
+    is_clear = laplace.is_clear_of_faces(tables, load_chunk(reduced, everything))
+    pending = np.append(attempt(everything[is_clear], laplace.summarise), everything[~is_clear])
+    pending = attempt(pending, functools.partial(cubature.summarise, last=False))
+    attempt(pending, cubature.summarise)
     is_whole = np.isfinite(summary.lower + summary.upper).all(axis=1)
     return np.flatnonzero(
         ~(is_whole & (summary.ess >= cubature.LEAST_ESS) & (summary.rhat <= RHAT_LIMIT))
@@ -149,7 +156,8 @@ def summarise(
         np.arange(n) if reduced.has_zeros else _from_lattice(reduced, summary, settings, level)
     )
     # What a lattice leaves is hard and rare, so it gets long chains at once, if those are cheap.
-    for thin in _THINNING[_suits_a_lattice(reduced, settings) and settings.is_compiled(reduced) :]:
+    is_hard = _suits_a_lattice(settings) and settings.is_compiled(reduced) and not reduced.has_zeros
+    for thin in _THINNING[1:] if is_hard else _THINNING:
         if len(pending):
             pending = attempt(pending, settings.sampler, thin, summary)
     if len(pending) and _LAST_RESORT and not (reduced.has_zeros or settings.sampler.weighted):

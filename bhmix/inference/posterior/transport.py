@@ -149,9 +149,9 @@ def from_scores(scores: np.ndarray) -> Points:
 
 
 @functools.cache
-def _probes(d: int) -> list[Points]:
+def _on_each_axis(d: int, scores: tuple[float, ...]) -> list[Points]:
     """For a table that is the cells' own numbers, less the middle one."""
-    places = (np.eye(d)[:, None] * _PROBES[:, None]).reshape(-1, d) + len(SCORES) // 2
+    places = (np.eye(d)[:, None] * np.array(scores)[:, None]).reshape(-1, d) + len(SCORES) // 2
     parts = np.split(places, range(MOST_POINTS, len(places), MOST_POINTS))
     return [_as_points(part, np.zeros(len(part))) for part in parts]
 
@@ -181,10 +181,16 @@ def invert(probed: list[Array], mode: Array) -> Array:
     return xp.take(_PROBES, cell) + xp.take(width, cell) * xp.log1p(share * growth) / change
 
 
-def prepare(site: Site) -> tuple[Axes, Array]:
-    """The axes and the table (d, score, n) that `visit` takes."""
-    axes, (d, n) = find_axes(site), site.frame.mode.shape
+def probe(chart: Chart, axes: Axes, scores: tuple[float, ...]) -> list[tuple[Array, Array]]:
+    """What `visit` gives at these `scores` of each axis in turn, with nothing stretched."""
+    d, n = axes.mode.shape
     plain = np.arange(len(SCORES), dtype="f4")[:, None] - len(SCORES) // 2
     plain = plain + np.zeros((d, 1, n), "f4")
-    logs = [visit(site.chart, axes, plain, points)[0] for points in _probes(d)]
+    return [visit(chart, axes, plain, points) for points in _on_each_axis(d, scores)]
+
+
+def prepare(site: Site) -> tuple[Axes, Array]:
+    """The axes and the table (d, score, n) that `visit` takes."""
+    axes = find_axes(site)
+    logs = [each[0] for each in probe(site.chart, axes, tuple(_PROBES))]
     return axes, invert(logs, axes.mode)

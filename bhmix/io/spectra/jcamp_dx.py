@@ -17,7 +17,7 @@ _TABLES = ("XYDATA", "XYPOINTS", "PEAKTABLE", "DATATABLE")
 Records = Mapping[str, list[str]]  # the lines under each label
 
 
-class Spectrum(NamedTuple):
+class JcampBlock(NamedTuple):
     title: str
     grid: np.ndarray
     values: np.ndarray
@@ -79,7 +79,7 @@ def _as_plain_block(records: Records, x: str, y: str) -> Records:
     )
 
 
-def _spectrum(label: str, records: Records, room: int) -> Spectrum | None:
+def _spectrum(label: str, records: Records, room: int) -> JcampBlock | None:
     """None for the imaginary part of one."""
     (form, *lines), title, page = records[label], _text(records, "TITLE"), np.nan
     form = form.replace(" ", "").upper()
@@ -103,10 +103,12 @@ def _spectrum(label: str, records: Records, room: int) -> Spectrum | None:
             raise ValueError(f"it declares {count} values, and holds {len(grid)}")
         grid = grid * _number(records, "XFACTOR", "1")
     unit, is_of_peaks = unit_of(_text(records, "XUNITS").lower()), "PEAK" in label + form
-    return Spectrum(title, grid, values * _number(records, "YFACTOR", "1"), unit, is_of_peaks, page)
+    return JcampBlock(
+        title, grid, values * _number(records, "YFACTOR", "1"), unit, is_of_peaks, page
+    )
 
 
-def _on_all_peaks(spectra: list[Spectrum]) -> list[Spectrum]:
+def _on_all_peaks(spectra: list[JcampBlock]) -> list[JcampBlock]:
     """Mass spectra list only the whole masses at which they are not zero."""
     grid = np.unique(np.concatenate([each.grid for each in spectra]))
     if len(spectra) == 1 or (grid % 1).any() or len(grid) * len(spectra) > MOST_VALUES:

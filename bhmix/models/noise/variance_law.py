@@ -70,19 +70,19 @@ class VarianceLaw(NamedTuple):
             return amounts**2 @ self.source_sd**2
         total = at.level * amounts.sum(axis=1, keepdims=True)
         if name == "stated":
-            variance = np.nan_to_num(np.asarray(sd, float)) ** 2
+            variance = np.fmax(np.asarray(sd, float) ** 2, 0)  # 0 where there is none
         elif name == "square":
             variance = at.expected**2
         elif name != "mean":
             variance = (total * (self.size if name == "size" else self.unit)) ** 2
         elif self.is_counts:
             counts = np.abs(at.expected) * self.exposure
-            least = _LEAST_OF_ROW * counts.mean(axis=1, keepdims=True)
-            least = least + _LEAST_OF_BAND * np.abs(total) * self.size * self.exposure
-            variance = np.maximum(counts, least) / self.exposure**2
+            least = np.abs(total) * (_LEAST_OF_BAND * self.size * self.exposure)
+            least += _LEAST_OF_ROW * counts.mean(axis=1, keepdims=True)
+            return np.maximum(counts, least, out=counts) * (self.exposure * at.slope) ** -2.0
         else:
             variance = np.abs(at.expected) * self.unit * np.abs(total)
-        return variance / at.slope**2
+        return variance * at.slope**-2.0
 
     def variance(self, at: Tangent, amounts: np.ndarray, sd: np.ndarray | None) -> np.ndarray:
         """(n, band) in the space of the curves."""
