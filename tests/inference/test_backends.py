@@ -40,7 +40,7 @@ def test_numpy_and_the_compiled_programs_agree(make):
         _, draws = HMC.brisk().advance(site.chart, site.frame, state, 0)
         sums = estep.accumulate(tables, chunk, site, draws.u, draws.weight, 2)[1]
         assert is_jax(sums) == compiled
-        results.append((site.mode, *cubature.summarise(site, 0.9, 0)[:4], sums.shift_score))
+        results.append((site.mode, *cubature.summarise([site], 0.9, 0)[:4], sums.shift_score))
     # NumPy's trajectories take the exact gradient, so now and then an acceptance differs.
     for plain, fast, tolerance in zip(*results, [1e-4] * 5 + [0.5], strict=True):
         assert np.quantile(np.abs(plain - fast), 0.95) < tolerance

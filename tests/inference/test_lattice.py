@@ -7,9 +7,22 @@ from numpy.testing import assert_allclose
 from oracles import example_params, linear_params, quadrature
 from scipy import special
 
-from bhmix.inference.posterior import chart, cubature, lattice, quantiles, sites, transport, warp
+from bhmix.inference.posterior import (
+    chart,
+    cubature,
+    laplace,
+    lattice,
+    quantiles,
+    sites,
+    summaries,
+    transport,
+    warp,
+)
+from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.posterior.likelihood import quick_log_likelihood
+from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.params import Observations
+from bhmix.models.priors import Clusters, IlrNormal
 from bhmix.models.reduced import load_chunk, reduce
 
 # Inside the simplex, near and on a face, outside a face, and near and outside a vertex.
@@ -32,22 +45,54 @@ def located(params, places=PLACES, dof=np.inf, scale=1.0):
     return observations, sites.locate_afresh(chart.tabulate(reduced.shared), chunk, False)
 
 
+def assert_summarises(found, p, weights):
+    """`found` holds the mean, the sd and the ends of the 90% interval."""
+    mean = weights @ p
+    spread = np.sqrt(weights @ (p - mean) ** 2)
+    ends = np.quantile(p, [0.05, 0.95], axis=0, weights=weights, method="inverted_cdf")
+    assert (np.abs(found[0] - mean) < 0.1 * spread).all()
+    assert_allclose(found[1], spread, rtol=0.1)
+    assert (np.abs(found[2:] - ends) < 0.2 * spread).all()
+
+
 @pytest.mark.parametrize(("sd", "dof"), [(0.05, np.inf), (0.6, np.inf), (0.1, 4.0)])
 def test_summaries_and_evidence_match_quadrature(sd, dof):
     observations, site = located(params := example_params(sd), dof=dof)
     found, evidence = (
-        cubature.summarise(site, 0.9, 0),
+        cubature.summarise([site], 0.9, 0),
         quick_log_likelihood(params, observations),
     )
     for place, score in enumerate(observations.scores):
         p, weights, exact = quadrature(params, score, 1.0, dof)
-        mean = weights @ p
-        spread = np.sqrt(weights @ (p - mean) ** 2)
-        ends = np.quantile(p, [0.05, 0.95], axis=0, weights=weights, method="inverted_cdf")
-        assert (np.abs(found.mean[:, place] - mean) < 0.1 * spread).all()
-        assert_allclose(found.sd[:, place], spread, rtol=0.1)
-        assert (np.abs([found.lower[:, place], found.upper[:, place]] - ends) < 0.2 * spread).all()
+        assert_summarises(np.array(found[:4])[..., place], p, weights)
         assert abs(evidence[place] - exact) < 0.1
+
+
+def test_the_closed_form_takes_normal_posteriors_and_leaves_those_at_a_face():
+    observations, site = located(params := example_params(0.03))
+    found = laplace.summarise(site, 0.9)
+    assert found.is_done[0] and not found.is_done[2:4].any()
+    p, weights, _ = quadrature(params, observations.scores[0], size=1500)
+    assert_summarises(np.array(found[:4])[..., 0], p, weights)
+
+
+def test_clusters_give_a_posterior_with_two_modes():
+    each = [IlrNormal(np.array([side, 0.0]), 0.04 * np.eye(2)) for side in (-1.0, 1.0)]
+    params = example_params(0.8)._replace(prior=Clusters.of(odds := np.array([0.3, 0.7]), each))
+    scores = np.array([[0.33, 0.33, 0.34], [0.25, 0.45, 0.3]]) @ params.vertices.T
+    reduced = reduce(params, Observations(scores, np.ones(2), np.inf))
+    settings = ChainSettings(SAMPLERS["hmc"], 2, 200, 0, 2)
+    found = summaries.summarise(reduced, np.arange(2, dtype="u4"), settings, 0.9)
+    for row, score in enumerate(scores):
+        p, weights, logs = zip(
+            *(quadrature(params._replace(prior=one), score) for one in each), strict=True
+        )
+        chances = special.softmax(np.log(odds) + logs)
+        assert chances.min() > 0.05
+        summary = np.array([found.proportion, found.sd, found.lower, found.upper])[:, row]
+        assert_summarises(summary, p[0], chances @ weights)
+        assert found.more["cluster"][row] == chances.argmax()
+        assert_allclose(found.more["cluster_probability"][row], chances.max(), atol=0.02)
 
 
 def test_an_observations_result_is_its_own():
@@ -56,7 +101,7 @@ def test_an_observations_result_is_its_own():
 
     def summarised(rows, last):
         site = located(example_params(0.03), places[rows], scale=scale[rows])[1]
-        return cubature.summarise(site, 0.9, 0, last)
+        return cubature.summarise([site], 0.9, 0, last)
 
     among_easy, together = summarised(slice(None), False), summarised(slice(None), True)
     assert 0 < (~among_easy.is_done).sum() == (together.ess > transport.MOST_POINTS).sum()

@@ -14,7 +14,7 @@ from bhmix.models.mixing import Linear, MixingLaw, MixingOptions, Shapes
 from bhmix.models.mixing.intimate import Intimate
 from bhmix.models.noise import Isotropic, Robust
 
-_ROWS, _VALUES = 400, 50_000  # enough to see what is clear, and cheap beside the fit
+_ROWS, _BANDS, _VALUES = 400, 250, 50_000  # enough to see what is clear, and cheap beside the fit
 _FEW = 100  # observations, which may be too few for the test of curvature
 _BESIDE_NOISE = 0.25
 _FLIPS = 199
@@ -178,7 +178,7 @@ def better_alpha(sample: Sample, mixing: MixingLaw, m: int, is_curved: bool) -> 
         return None  # they are no shapes
     else:
         shapes = Shapes.learned(sample.values, mixing.grid, MixingOptions(alpha=1.0))
-    bends, _, noise = geometry.compare(sample, shapes, m)
+    bends, _, noise = geometry.compare(*basis.narrowed(sample, shapes, _BANDS), m)
     # Where no test has shown a bend, only a gain that stands out from the noise counts.
     least = _VISIBLE if is_curved else max(_BESIDE_NOISE * noise, _VISIBLE)
     own = np.interp(shapes.alpha, geometry.ALPHAS, bends)

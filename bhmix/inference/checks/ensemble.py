@@ -23,7 +23,6 @@ _VARIANTS = 32
 _MOST_VALUES = 2**22  # of the draws, for them to be kept as curves
 _TELLING = 0.2  # of the posterior's variance
 _TURN = 2.0  # the sd of that turn at a corner, in gaps
-_E_STEPS = 6  # Monte Carlo noise in the scores would pass for information
 
 
 class Ensemble(NamedTuple):
@@ -174,7 +173,8 @@ def draw(
     n, m, j = len(problem.weights), params.vertices.shape[1], problem.known.shape[1]
     reduced, rng = reduce(params, problem.observations), np.random.default_rng(seed)
     chains, scores = estep.start(reduced, sampler, seed), []
-    for _ in range(_E_STEPS):
+    # Monte Carlo noise in the scores would pass for information, so each gets 100 draws or more.
+    for _ in range(np.clip(round(20 * n / chains.rows.size), 2, 6)):
         chains, expected = estep.step(reduced, sampler, chains)
         expected = recipes.substitute(problem, reduced, chains.rows.ravel(), expected)
         scores.append(

@@ -1,5 +1,6 @@
 """The E-step: persistent chains, and the posterior expectations that the updates need."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -131,7 +132,9 @@ def start(
     """Warmed-up chains, which go round the observations at least once."""
     d, n = reduced.shape
     compiled = repays_compiling(n) or reduced.has_zeros or not sampler.runs_in_numpy
-    count = max(n, fewest) if compiled else n * -(-3 * fewest // 4 // n)
+    count = max(n, fewest)
+    if not compiled:  # whole rounds, and no more than the gradient's Monte Carlo error calls for
+        count = n * math.ceil(np.clip(8, fewest / 4 / n, 3 * fewest / 4 / n))
     shape = split_rows(count, d + 1, compiled).shape
     identifiers = np.arange(shape[0] * shape[1], dtype=np.uint32).reshape(shape)
     rows = identifiers.astype(int) % n

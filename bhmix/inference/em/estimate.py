@@ -140,7 +140,7 @@ def _race(problem: ScoreProblem, search: Search, starts: list[Parameters]) -> li
     # One's arithmetic on the host overlaps the others' chains. NumPy alone would only queue, and
     # loops that span several devices must start in one order on all of them.
     overlap = repays_compiling(len(problem.weights)) and not stretches.is_called_for()
-    while going:
+    while going and (is_sample or len(runs) != 1):  # the last run can finish a lone one as cheaply
         tasks = [functools.partial(next, each, None) for each in going.values()]
         found = side_by_side(tasks) if overlap else [task() for task in tasks]
         for j, run in zip(list(going), found, strict=True):

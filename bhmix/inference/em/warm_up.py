@@ -50,7 +50,7 @@ def _compile(
         ),
     )
     side_by_side([functools.partial(on_device, task) for task in for_em])
-    on_device(lambda: cubature.summarise(site, 0.9, 0))
+    on_device(lambda: cubature.summarise([site], 0.9, 0))
 
 
 def beside(

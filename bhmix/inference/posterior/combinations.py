@@ -17,7 +17,7 @@ from bhmix.inference.posterior.summaries import Summary, describe, likeliest_fac
 from bhmix.models.bundles import DOF, Bundles
 from bhmix.models.params import Parameters
 
-_AT_ONCE = 32  # observations, whose arrays then stay in the cache
+_AT_ONCE = 64  # observations: with half as many, the threads wait for the GIL
 _WIDENED = 1.1
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _FLATTENED = 0.8  # the proposal's power of the evidence
@@ -179,8 +179,8 @@ def draw(table: CombinationTables, scores: np.ndarray, count: int, seed: int) ->
     )
 
 
-def _parts(scores: np.ndarray) -> list[np.ndarray]:
-    return np.array_split(scores, -(-len(scores) // _AT_ONCE))
+def _parts(scores: np.ndarray, size: int = 32) -> list[np.ndarray]:
+    return np.array_split(scores, -(-len(scores) // size))
 
 
 def draw_all(table: CombinationTables, scores: np.ndarray, count: int, seed: int) -> MemberDraws:
@@ -211,19 +211,16 @@ def summarise(
         p = np.ascontiguousarray(np.moveaxis(found.proportions, -1, 0))
         return [*describe(p, level), (p > 0).mean(axis=-1).T, found.ess, fitted]
 
-    def work(index: int) -> list[np.ndarray]:
-        fields = attempt(parts[index], count)
-        for longer in (4, 16):
-            if (poor := fields[5] < settings.least_ess).any():
-                for field, better in zip(
-                    fields, attempt(parts[index][poor], longer * count), strict=True
-                ):
-                    field[poor] = better
-        return fields
+    def attempt_all(rows: np.ndarray, longer: int) -> list[np.ndarray]:
+        parts = _parts(rows, _AT_ONCE // longer)
+        found = map_chunks(lambda index: attempt(parts[index], longer * count), len(parts))
+        return list(map(np.concatenate, zip(*found, strict=True)))
 
-    parts, count = _parts(scores), settings.chains * settings.draws
-    mean, sd, lower, upper, presence, ess, fitted = map(
-        np.concatenate, zip(*map_chunks(work, len(parts)), strict=True)
-    )
+    count = settings.chains * settings.draws
+    mean, sd, lower, upper, presence, ess, fitted = fields = attempt_all(scores, 1)
+    for longer in (4, 16):
+        if (poor := ess < settings.least_ess).any():
+            for field, better in zip(fields, attempt_all(scores[poor], longer), strict=True):
+                field[poor] = better
     mode, rhat = likeliest_face(mean, presence), np.full(len(ess), np.nan)
     return Summary(mean, mode, sd, lower, upper, ess, rhat, {"presence": presence}), fitted

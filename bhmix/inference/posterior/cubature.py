@@ -4,6 +4,7 @@ Once `transport` has carried them to a posterior, a few hundred evenly spread po
 many thousands of gradients. The weights say for each observation whether to trust the result.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,6 @@ from scipy import special
 
 from bhmix.compute.backend import Array, program, sum_each, xp
 from bhmix.inference.posterior import lattice, quantiles, transport
-from bhmix.inference.posterior.draws import resample
 from bhmix.inference.posterior.sites import Site
 
 LEAST_ESS = 100
@@ -22,7 +22,6 @@ _PARTS = 4  # interleaved lattices, which R-hat compares
 _EVEN_ESS, _MILD_SKEW, _NARROW_SD = 0.6 * transport.MOST_POINTS, 3.0, 0.1
 _WORTH_A_CHUNK = 0.3  # the share of its observations for which a chunk is refined where it is
 _EVIDENCE_POINTS = 64
-DESCRIBED_POINTS = 32  # for a prior's own fields, which gives a probability to about 0.05
 
 
 class LatticeSummary(NamedTuple):
@@ -33,11 +32,12 @@ class LatticeSummary(NamedTuple):
     ess: np.ndarray  # (n,) Kish's, of the weights
     rhat: np.ndarray  # (n,)
     is_done: np.ndarray  # (n,) False for the few of a chunk that still need the fine lattice
-    draws: np.ndarray  # (draw, m, n) of equal weight, or none
+    chances: np.ndarray  # (site, n) each one's share of the posterior
 
 
 class _WeightedMoments(NamedTuple):
     shares: np.ndarray  # (block, n) which make the weights sum to 1
+    chances: np.ndarray  # (site, n)
     shift: np.ndarray  # (m, n) of the mean from the centre
     sd: np.ndarray
     skew: np.ndarray
@@ -60,12 +60,13 @@ def weigh(logs: Array, p: Array, centre: Array) -> tuple:
     return weights, (top, *sum_each(terms, centre, parts))
 
 
-def _moments(found: list[tuple], is_fine: np.ndarray | bool) -> _WeightedMoments:
-    """From the sums of each block. Those after the first count only where `is_fine`."""
+def _moments(found: list[tuple], coarse: int, is_fine: np.ndarray | bool) -> _WeightedMoments:
+    """From the sums of each block. Those after the `coarse` ones count only where `is_fine`."""
     top, squares, *powers = (np.array(each, float) for each in zip(*found, strict=True))
-    top[1:] = np.where(is_fine, top[1:], -np.inf)
+    top[coarse:] = np.where(is_fine, top[coarse:], -np.inf)
     shares = np.exp(top - top.max(axis=0))
-    shares /= (shares * powers[0].sum(axis=(1, 2))).sum(axis=0)
+    masses = shares * powers[0].sum(axis=(1, 2))
+    shares /= masses.sum(axis=0)
     totals, sums, second, third = (np.einsum("bn,bpan->pan", shares, each) for each in powers)
     shift = sums.sum(axis=0)
     variance = np.maximum(second.sum(axis=0) - shift**2, 0)
@@ -73,6 +74,7 @@ def _moments(found: list[tuple], is_fine: np.ndarray | bool) -> _WeightedMoments
     between = (totals * (sums / totals - shift) ** 2).sum(axis=0) * _PARTS / (_PARTS - 1)
     return _WeightedMoments(
         shares,
+        masses.reshape(-1, coarse, masses.shape[1]).sum(axis=0) / masses.sum(axis=0),
         shift,
         sd,
         skew=(third.sum(axis=0) - shift * (3 * variance + shift**2)) / variance / sd,
@@ -81,46 +83,51 @@ def _moments(found: list[tuple], is_fine: np.ndarray | bool) -> _WeightedMoments
     )
 
 
-def _resampled(weights: np.ndarray, p: np.ndarray) -> np.ndarray:
-    weights = np.nan_to_num(weights.astype(float)) + 1e-100
-    picks = resample(weights, DESCRIBED_POINTS, np.full(weights.shape[1], 0.5))
-    return np.take_along_axis(p, picks[:, None], 0)
+def _log_unit(site: Site, axes: transport.Axes) -> np.ndarray:
+    """(n,) of the weights of `transport.visit`, with the prior normalised."""
+    prior = jax.tree.map(np.asarray, site.chart.prior)
+    return np.asarray(axes.log_volume) - prior.log_normaliser()
 
 
 @np.errstate(all="ignore")  # a posterior that the points miss gives NaN, and goes to the chains
 def summarise(
-    site: Site, level: float, seed: int, last: bool = True, with_draws: bool = False
+    sites: list[Site], level: float, seed: int, last: bool = True, odds: Sequence[float] = (1,)
 ) -> LatticeSummary:
-    """Unless it is their `last` chance, a few observations are left for a chunk of their like.
+    """Of the posteriors under a prior of several parts, with these `odds` and a site for each.
 
-    An observation's own weights choose its lattice, so the rest of the chunk changes nothing.
+    Unless it is their `last` chance, a few observations are left for a chunk of their like. An
+    observation's own weights choose its lattice, so the rest of the chunk changes nothing.
     """
-    axes, table = transport.prepare(site)
-    scores = lattice.normal_scores(transport.MOST_POINTS, _BLOCKS, len(axes.mode), seed)
+    maps, centre = [transport.prepare(site) for site in sites], sites[0].mode
+    scores = lattice.normal_scores(transport.MOST_POINTS, _BLOCKS, len(centre) - 1, seed)
     blocks, found = [], []
 
     def add(some: np.ndarray) -> None:
-        logs, p = transport.visit(site.chart, axes, table, transport.from_scores(some))
-        weights, sums = weigh(logs, p, site.mode)
-        blocks.append((weights, p))
-        found.append(sums)
+        for site, (axes, table), share in zip(sites, maps, odds, strict=True):
+            logs, p = transport.visit(site.chart, axes, table, transport.from_scores(some))
+            weights, (top, *sums) = weigh(logs, p, centre)
+            if len(sites) > 1:
+                top = np.asarray(top) + _log_unit(site, axes) + np.log(share)
+            blocks.append((weights, p))
+            found.append((top, *sums))
 
     add(scores[0])
-    moments = _moments(found, False)
+    moments = _moments(found, len(sites), False)
     is_hard = (np.abs(moments.skew) > _MILD_SKEW) | (moments.sd > _NARROW_SD)
     is_done = (moments.ess > _EVEN_ESS) & ~is_hard.any(axis=0)
+    if len(sites) > 1:  # their points together are nearly a fine lattice
+        is_done = moments.ess > LEAST_ESS
     if np.mean(~is_done) > (0 if last else _WORTH_A_CHUNK):
         for some in scores[1:]:
             add(some)
-        moments, is_done = _moments(found, ~is_done), np.ones_like(is_done)
+        moments, is_done = _moments(found, len(sites), ~is_done), np.ones_like(is_done)
 
-    (shares, shift, sd, skew, ess, rhat), tail = moments, (1 - level) / 2
-    mean = np.asarray(site.mode) + shift
+    (shares, chances, shift, sd, skew, ess, rhat), tail = moments, (1 - level) / 2
+    mean = np.asarray(centre) + shift
     ends, slopes = quantiles.search(blocks, shares, mean, sd, tail)
     ends += sd * quantiles.smoothing((ends - mean) / sd, slopes / sd, skew, ess, tail)
     lower, upper = np.clip(ends, 0, 1)
-    draws = _resampled(*map(np.asarray, blocks[0])) if with_draws else np.empty((0, *mean.shape))
-    return LatticeSummary(mean, sd, lower, upper, ess, rhat, is_done, draws)
+    return LatticeSummary(mean, sd, lower, upper, ess, rhat, is_done, chances)
 
 
 def log_evidence(site: Site, seed: int) -> np.ndarray:
@@ -129,5 +136,4 @@ def log_evidence(site: Site, seed: int) -> np.ndarray:
     scores = lattice.normal_scores(_EVIDENCE_POINTS, 1, len(axes.mode), seed)[0]
     logs, _ = transport.visit(site.chart, axes, table, transport.from_scores(scores))
     mean = special.logsumexp(np.asarray(logs)[: len(scores)], axis=0) - np.log(len(scores))
-    prior = jax.tree.map(np.asarray, site.chart.prior)
-    return mean + np.asarray(axes.log_volume) - prior.log_normaliser()
+    return mean + _log_unit(site, axes)

@@ -114,7 +114,8 @@ def _run_in_chart(
 ) -> ChainOutput:
     length = settings.draws * thin * (_PROPOSALS if settings.sampler.weighted else 1)
     warmup = 0 if settings.sampler.weighted else _WARM_UP_BLOCKS * min(thin, 4)
-    if isinstance(aimed.target, warp.Warp):  # its chains start close to equilibrium
+    # A warp's chains start close to equilibrium, and those of one block are pooled with others.
+    if isinstance(aimed.target, warp.Warp) or (length == BLOCK and warmup):
         warmup = 1
     blocks, weights, extras = zip(*_blocks(aimed, identifiers, seed, warmup, length), strict=True)
     u, names = np.concatenate(blocks), extras[0] if with_stats else ()

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import lattice, sites, transport
+from bhmix.inference.posterior import sites, transport
 from bhmix.inference.posterior.chart import ChartTables
-from bhmix.inference.posterior.cubature import DESCRIBED_POINTS, LatticeSummary
+from bhmix.inference.posterior.cubature import LatticeSummary
 from bhmix.inference.posterior.sites import Site
 from bhmix.models.reduced import Chunk
 
@@ -25,7 +25,7 @@ def is_clear_of_faces(tables: ChartTables, chunk: Chunk) -> np.ndarray:
     return heights.min(axis=0) > _CLEAR
 
 
-def summarise(site: Site, level: float, seed: int, with_draws: bool) -> LatticeSummary:
+def summarise(site: Site, level: float) -> LatticeSummary:
     axes, mean = transport.find_axes(site), np.asarray(site.mode)
     d, n = axes.mode.shape
     found = transport.probe(site.chart, axes, _PROBES)
@@ -35,11 +35,7 @@ def summarise(site: Site, level: float, seed: int, with_draws: bool) -> LatticeS
     p = p.reshape(d, -1, d + 1, n)
     steps = (p[:, -1] - p[:, 0]) / (_PROBES[-1] - _PROBES[0])
     sd = np.sqrt((steps**2).sum(axis=0))
-    reach, draws = special.ndtri((1 + level) / 2) * sd, np.empty((0, d + 1, n))
-    if with_draws:
-        draws = mean + np.tensordot(
-            lattice.normal_scores(DESCRIBED_POINTS, 1, d, seed)[0], steps, 1
-        )
+    reach = special.ndtri((1 + level) / 2) * sd
     lower, upper = np.clip([mean - reach, mean + reach], 0, 1)
     ess = np.full(n, transport.MOST_POINTS)  # as of a lattice with even weights
-    return LatticeSummary(mean, sd, lower, upper, ess, np.ones(n), is_normal, draws)
+    return LatticeSummary(mean, sd, lower, upper, ess, np.ones(n), is_normal, np.ones((1, n)))

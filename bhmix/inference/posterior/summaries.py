@@ -16,6 +16,7 @@ from bhmix.inference.posterior.diagnostics import rhat_and_ess
 from bhmix.inference.posterior.draws import ChainSettings, count_pieces, draw_chunk, pooled
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.samplers.base import Sampler
+from bhmix.models.priors import Clusters
 from bhmix.models.reduced import Reduced, load_chunk
 
 RHAT_LIMIT = 1.05
@@ -71,26 +72,37 @@ def _from_lattice(
     tables, compiled = charts.tabulate(reduced.shared), settings.is_compiled(reduced)
     prior, everything = reduced.shared.prior, np.arange(len(summary.rhat))
     outputs = summary.proportion, *summary[2:7]
+    # Clusters can give a posterior several modes, and under each of them alone it has one.
+    parts, odds = [tables], [1.0]
+    if isinstance(prior, Clusters):
+        parts = [charts.tabulate(reduced.shared._replace(prior=one)) for one in prior.each]
+        odds = list(prior.weights)
 
-    def attempt(pending: np.ndarray, method: Callable[..., LatticeSummary] | None) -> np.ndarray:
+    def attempt(
+        pending: np.ndarray, method: Callable[[list[sites.Site]], LatticeSummary] | None
+    ) -> np.ndarray:
         """Gives the rows that it left."""
         if not len(pending):
             return pending
         rows = pending[split_rows(len(pending), reduced.shape[0] + 1, compiled)]
 
         def work(index: int) -> np.ndarray:
-            site = sites.locate_afresh(tables, chunk := load_chunk(reduced, rows[index]), compiled)
-            peak = sites.find_peak(tables, chunk, site)
+            chunk = load_chunk(reduced, rows[index])
+            located = [sites.locate_afresh(part, chunk, compiled) for part in parts]
             own = rows[index][: len(pending) - index * rows.shape[1]]  # less what fills the chunk
-            left = own
+            left, site = own, located[0]
             if method is not None:
-                found = method(site, level, settings.seed, with_draws=bool(prior.fields))
+                found = method(located)
                 for output, value in zip(outputs, found, strict=False):
                     output[own] = value.T[: len(own)]
-                for name, value in prior.describe(found.draws.transpose(1, 2, 0)).items():
-                    summary.more[name][own] = value[: len(own)]
                 left = own[~found.is_done[: len(own)]]
-            summary.mode[own] = np.asarray(peak).T[: len(own)]
+                if isinstance(prior, Clusters):
+                    likeliest = np.nan_to_num(found.chances).argmax(axis=0)
+                    modes = np.array([each.mode for each in located])
+                    site = site._replace(mode=modes[likeliest, :, np.arange(len(likeliest))].T)
+                    for name, value in prior.labels(found.chances).items():
+                        summary.more[name][own] = value[: len(own)]
+            summary.mode[own] = np.asarray(sites.find_peak(tables, chunk, site)).T[: len(own)]
             return left
 
         return np.concatenate(map_chunks(work, len(rows)))
@@ -98,9 +110,11 @@ def _from_lattice(
     if not _suits_a_lattice(settings):
         return attempt(everything, None)
     is_clear = laplace.is_clear_of_faces(tables, load_chunk(reduced, everything))
-    pending = np.append(attempt(everything[is_clear], laplace.summarise), everything[~is_clear])
-    pending = attempt(pending, functools.partial(cubature.summarise, last=False))
-    attempt(pending, cubature.summarise)
+    is_clear &= not isinstance(prior, Clusters)
+    pending = attempt(everything[is_clear], lambda located: laplace.summarise(located[0], level))
+    on_lattice = functools.partial(cubature.summarise, level=level, seed=settings.seed, odds=odds)
+    pending = np.append(pending, everything[~is_clear])
+    attempt(attempt(pending, functools.partial(on_lattice, last=False)), on_lattice)
     is_whole = np.isfinite(summary.lower + summary.upper).all(axis=1)
     return np.flatnonzero(
         ~(is_whole & (summary.ess >= cubature.LEAST_ESS) & (summary.rhat <= RHAT_LIMIT))

@@ -103,7 +103,10 @@ class Clusters(NamedTuple):
     def describe(self, draws: np.ndarray) -> dict[str, np.ndarray]:
         some = draws[..., :: max(draws.shape[-1] // _DESCRIBED_DRAWS, 1)]
         z = np.log(np.maximum(some, 1e-37)).T @ helmert(len(draws))
-        chances = special.softmax(self.log_joint(z), axis=0).mean(axis=1)
+        return self.labels(special.softmax(self.log_joint(z), axis=0).mean(axis=1))
+
+    def labels(self, chances: np.ndarray) -> dict[str, np.ndarray]:
+        """The `fields`, from each cluster's posterior probability (K, n)."""
         return {"cluster": chances.argmax(axis=0), "cluster_probability": chances.max(axis=0)}
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
