@@ -1,4 +1,4 @@
-"""Mixtures with a known recipe: blind, with a third of the recipes, and the warnings' two rates."""
+"""Blind fits: warnings on real and on simulated mixtures, and small targets beside grass."""
 
 import argparse
 from pathlib import Path
@@ -16,10 +16,9 @@ from textbook import on_simplex as fcls
 import bhmix
 from bhmix import baselines, metrics, simulate
 
-SOLVABLE = ("sugars", "tissues", "liquids")
-SETS = (*SOLVABLE, "powders")
+SETS = ("sugars", "tissues", "liquids", "powders")
 ROUNDING = 0.005  # of the recipes
-SEEDS, SPLITS = range(5), range(10)
+SEEDS = range(3)
 HYSU_AREAS = {"All": 29.2, "Large": 18.37}  # of each target material, in pixels
 
 
@@ -28,11 +27,6 @@ class Mixtures(NamedTuple):
     grid: np.ndarray
     fractions: np.ndarray
     baseline: int | None
-
-    @property
-    def corrected(self) -> np.ndarray:
-        """For the peers, with the correction that bhmix is asked for."""
-        return self.data - (self.baseline == 0) * self.data.mean(axis=1, keepdims=True)
 
     def fit(self, **options) -> bhmix.Fit:
         return unmix(self.data, 3, self.grid, mixing="linear", baseline=self.baseline, **options)
@@ -48,43 +42,12 @@ def matched(true: np.ndarray, found: np.ndarray) -> np.ndarray:
     return linear_sum_assignment(cdist(true.T, found.T, "sqeuclidean"))[1]
 
 
-def blind_rmse(true: np.ndarray, found: np.ndarray) -> float:
-    return metrics.proportion_rmse(true, found[:, matched(true, found)])
-
-
 def inside(true: np.ndarray, maps) -> np.ndarray:
     return (maps["lower"].values - ROUNDING <= true) & (true <= maps["upper"].values + ROUNDING)
 
 
 def model_warnings(fit: bhmix.Fit) -> list[str]:
     return [w for w in fit.warnings if "did not converge" not in w and "mix badly" not in w]
-
-
-def with_geometric_mean(table: pd.DataFrame) -> pd.DataFrame:
-    table.loc["geometric mean"] = np.exp(np.log(table.filter(like="ratio")).mean())
-    return table.rename_axis("set").astype(object).fillna("")
-
-
-def blind(folder: Path) -> pd.DataFrame:
-    """N-FINDR twice: with the observations that it picks, and with their denoised projections."""
-    rows = {}
-    for name in SOLVABLE:
-        mixtures, found = load(folder, name), []
-        values, true = mixtures.corrected, mixtures.fractions
-        lifted = values - values.min() + 1  # a constant changes nothing for either of them
-        for seed in SEEDS:
-            denoised = baselines.nfindr(lifted, 3, seed=seed, space="raw").vertices.values
-            denoised = denoised + values.min() - 1
-            plane = np.linalg.qr((denoised[1:] - denoised[0]).T)[0]
-            picked = values[cdist(denoised @ plane, values @ plane).argmin(axis=1)]
-            ours = mixtures.fit(seed=seed).proportions.values
-            found.append(
-                [blind_rmse(true, p) for p in (ours, fcls(values, picked), fcls(values, denoised))]
-            )
-        ours, picked, denoised = np.median(found, axis=0)
-        rows[name] = [ours, picked, ours / picked, denoised, ours / denoised]
-    columns = ["bhmix", "N-FINDR", "ratio", "N-FINDR, denoised", "ratio, denoised"]
-    return with_geometric_mean(pd.DataFrame(rows, columns).T)
 
 
 def recipe_numbers(fractions: np.ndarray) -> np.ndarray:
@@ -120,25 +83,6 @@ def calibrated(mixtures: Mixtures, known: np.ndarray) -> bhmix.Fit:
     return mixtures.fit(known_proportions=np.where(known[:, None], mixtures.fractions, np.nan))
 
 
-def recipes(folder: Path) -> pd.DataFrame:
-    rows, pooled = {}, []
-    for name in SETS:
-        mixtures, found, held = load(folder, name), [], []
-        true = mixtures.fractions
-        for known in (split(true, seed) for seed in SPLITS):
-            fit = calibrated(mixtures, known)
-            both = fit.proportions.values, pls(mixtures.corrected, true, known)
-            errors = [metrics.proportion_rmse(true[~known], p[~known]) for p in both]
-            found.append([*errors, fit.selection["known_proportions"].attrs["rmse"]])
-            held += inside(true, fit.maps)[~known].ravel().tolist()
-        (ours, theirs, own), pooled = np.median(found, axis=0), pooled + held
-        wins = sum(a < b for a, b, _ in found)
-        rows[name] = [ours, theirs, ours / theirs, wins, own, np.mean(held)]
-    print(f"\nPooled over the sets, the 90% intervals hold {np.mean(pooled):.1%}.")
-    columns = ["bhmix", "PLS", "ratio", "splits won", "its own estimate", "coverage"]
-    return with_geometric_mean(pd.DataFrame(rows, columns).T)
-
-
 def warnings(folder: Path) -> pd.DataFrame:
     rows = []
     for name in SETS:
@@ -157,7 +101,7 @@ def warnings(folder: Path) -> pd.DataFrame:
             rows.append(
                 [name, str(options), *np.median(found, axis=0), warned.sum(), silent, first[:150]]
             )
-    columns = ["set", "call", "RMSE", "coverage", "warned of 5", "silent failures", "says"]
+    columns = ["set", "call", "RMSE", "coverage", "warned of 3", "silent failures", "says"]
     return pd.DataFrame(rows, columns=columns)
 
 
@@ -238,7 +182,7 @@ def picture(folder: Path) -> None:
     figure.savefig(RESULTS / "mixtures.png", dpi=90)
 
 
-PARTS = {part.__name__: part for part in (blind, recipes, warnings, simulated, hysu, picture)}
+PARTS = {part.__name__: part for part in (warnings, simulated, hysu, picture)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

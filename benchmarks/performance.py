@@ -1,15 +1,12 @@
 """Time and memory of whole jobs. Memory is measured as Linux reports it."""
 
 import argparse
-import collections
-import contextlib
 import functools
 import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -25,21 +22,7 @@ bhmix.unmix(bhmix.datasets.indian_pines(), 4, seed={seed}, device={device!r}, pr
 TABLE = """
 import bhmix
 vertices = bhmix.simulate.beta_vertices(3, n_bins=1000)
-bhmix.unmix(bhmix.simulate.mixtures(vertices, 50, seed={seed}).data, 3, progress=False)
-"""
-COMPILATION = """
-import jax, numpy, bhmix
-seconds = []
-def listen(event, duration, **_):
-    seconds.append(duration * ("backend_compile" in event or "to_mlir" in event))
-jax.monitoring.register_event_duration_secs_listener(listen)
-vertices = numpy.exp(numpy.random.default_rng(0).normal(size=({m}, 100)))
-data = bhmix.simulate.mixtures(vertices, 2000, noise=0.001, n_splines=None).data
-fit = bhmix.unmix(data, {m}, device={device!r}, progress=False)
-draws = fit.sample(data, device={device!r}).posterior["proportions"].values
-from bhmix.inference.posterior.diagnostics import rhat_and_ess
-rhat, _ = rhat_and_ess(draws.transpose(2, 3, 0, 1))
-print(sum(seconds), *(100 * (r > 1.05).mean() for r in (fit.maps["rhat"].values, rhat.max(axis=1))))
+bhmix.unmix(bhmix.simulate.mixtures(vertices, 50).data, 3, progress=False)
 """
 # A child inherits its parent's peak, so a small process in between does the measuring.
 MEASURE = """
@@ -72,108 +55,55 @@ def indian_pines(device: str) -> pd.DataFrame:
         for seed in range(5)
     ]
     seconds = pd.DataFrame(rounds).median().to_dict()
-    with tempfile.TemporaryDirectory() as folder:
-        demo = [
-            "-m",
-            "bhmix",
-            "demo",
-            "-q",
-            "--overwrite",
-            "--device",
-            device,
-            "-o",
-            f"{folder}/out",
-        ]
-        for name in ("bhmix demo, first run", "bhmix demo, with its cache"):
-            seconds[name] = python(*demo, BHMIX_CACHE=f"{folder}/cache")[1]
     table = pd.Series(seconds, name="seconds").rename_axis("job").to_frame()
     return table.assign(ratio=table.seconds / seconds["FCLS alone"])
 
 
-def stages(device: str) -> pd.DataFrame:
-    """Where the compiled fit of Indian Pines spends its time, as medians of 5 seeds."""
-    from bhmix.inference.checks import alternatives
-    from bhmix.inference.em import estimate
-    from bhmix.inference.estimators import blind, finishing, posing
-    from bhmix.inference.posterior import summaries
-    from bhmix.models.encoder import Encoder
-    from bhmix.prepare import training
-
-    watched = {
-        "The basis and the noise scales": [
-            (training, "collect"),
-            (posing, "balanced"),
-            (posing, "pose_blind"),
-        ],
-        "EM: the probe for the spread": [(blind, "choose_spread")],
-        "EM: the restarts": [(estimate, "_restart")],
-        "EM: all after the probe": [(blind, "run_em")],
-        "The vertices' own error": [(finishing, "draw_ensemble")],
-        "Checks of the model": [(alternatives, "doubts")],
-        "The maps: encoding": [(Encoder, "encode")],
-        "The maps: the lattice": [(summaries, "_from_lattice")],
-        "The maps: lattice and chains": [(summaries, "summarise")],
-    }
-    scene, rounds = bhmix.datasets.indian_pines(), []
-
-    def clocked(stage: str, work, *arguments):
-        result, seconds = timed(work, *arguments)
-        rounds[-1][stage] += seconds
-        return result
-
-    with contextlib.ExitStack() as stack, tempfile.TemporaryDirectory() as folder:
-        for stage, places in watched.items():
-            for module, name in places:
-                clock = functools.partial(clocked, stage, getattr(module, name))
-                stack.enter_context(mock.patch.object(module, name, clock))
-        write_scene(cube := Path(folder, "cube.img"), scene.values.reshape(-1, 200), 21)
-        for seed in range(-1, 5):
-            rounds.append(spent := collections.Counter())
-            spent["All"] = timed(unmix, scene, 4, seed=abs(seed), device=device)[1]
-            spent["Reading a cube of that size"] = timed(lambda: bhmix.read(cube).values)[1]
-            spent["EM: ranking, and the last run"] = (
-                spent.pop("EM: all after the probe") - spent["EM: the restarts"]
-            )
-            spent["The maps: chains"] = (
-                spent.pop("The maps: lattice and chains") - spent["The maps: the lattice"]
-            )
-    return pd.DataFrame(rounds[1:]).median().rename_axis("stage").to_frame("seconds")
+def small_tables(device: str) -> pd.DataFrame:
+    """Medians of 5, after a first fit."""
+    rng, rows = np.random.default_rng(0), {}
+    rows["50 x 1,000, m = 3, cold process"] = [python("-c", TABLE)[1] for _ in range(6)]
+    for m in (3, 6):
+        vertices = np.exp(np.cumsum(rng.normal(0, 0.05, (m, 1000)), axis=1))
+        tables = (bhmix.simulate.mixtures(vertices, 50, seed=seed).data for seed in range(6))
+        rows[f"50 x 1,000, m = {m}"] = [timed(unmix, data, m)[1] for data in tables]
+    sources = pd.DataFrame(rng.uniform(1, 10, (5, 8)), columns=list("abcdefgh"))
+    samples = (rng.dirichlet(np.ones(5), 6) @ sources) * rng.normal(1, 0.03, (6, 8))
+    rows["one sample, five sources"] = [
+        timed(unmix, samples[j : j + 1], mixing="linear", known_vertices=sources)[1]
+        for j in range(6)
+    ]
+    return pd.DataFrame(rows)[1:].median().rename_axis("job").to_frame("seconds")
 
 
 def beside_nnls(device: str) -> pd.DataFrame:
-    """`infer` on 100,000 pixels of 200 bands at 40 dB, with the vertices given."""
-    rows = []
+    """`infer` on 100,000 pixels of 200 bands at 40 dB, or of about 10,000 counts."""
+    rng, rows = np.random.default_rng(0), []
     for m in (4, 9):
         vertices, data = linear_mixtures(m, 100_000)
-        for options in ({"mixing": "linear"}, {"alpha": 1}):
-            fit = unmix(data[:2000], m, known_vertices=vertices, device=device, **options)
+        sd = 0.01 * data.mean() * rng.uniform(0.7, 1.4, data.shape)
+        rates = vertices * 10_000 / data.sum(axis=1).mean()
+        counts = rng.poisson(rng.dirichlet(np.ones(m), len(data)) @ rates)
+        cases = {
+            "linear": (data, vertices, {}),
+            "shapes": (data, vertices, {"mixing": "shape", "alpha": 1}),
+            "uncertainty": (data, vertices, {"uncertainty": sd[:2000]}),
+            "counts": (counts, rates, {"noise": "counts"}),
+        }
+        for name, (values, known, options) in cases.items():
+            options = {"mixing": "linear", "known_vertices": known, "device": device} | options
+            fit = unmix(values[:2000], **options)
+            given = {"uncertainty": sd} if name == "uncertainty" else {}
             rounds = [
                 (
-                    timed(list, map(functools.partial(nnls, vertices.T), data))[1],
-                    timed(fit.infer, data, device=device, progress=False)[1],
+                    timed(list, map(functools.partial(nnls, known.T), values))[1],
+                    timed(fit.infer, values, device=device, progress=False, **given)[1],
                 )
-                for _ in range(5)
+                for _ in range(3)
             ]
             loop, own = np.median(rounds, axis=0)
-            rows.append([m, str(options), loop, own, own / loop])
-    return pd.DataFrame(rows, columns=["m", "options", "nnls, seconds", "infer, seconds", "ratio"])
-
-
-def beside_release(device: str) -> pd.DataFrame:
-    """From cold processes. RELEASE names a checkout of the commit to compare with."""
-    paths = {"this": "", "release": os.environ.get("RELEASE", "")}
-    rounds = [
-        {
-            (job, name): python("-P", "-c", code.format(seed=seed, device=device), PYTHONPATH=path)[
-                1
-            ]
-            for job, code in (("table of 50 x 1,000", TABLE), ("Indian Pines", COLD))
-            for name, path in paths.items()
-        }
-        for seed in range(5)
-    ]
-    table = pd.Series(pd.DataFrame(rounds).median().to_dict()).unstack().rename_axis("job")
-    return table.assign(ratio=table["this"] / table["release"])
+            rows.append([m, name, loop, own, own / loop])
+    return pd.DataFrame(rows, columns=["m", "model", "nnls, seconds", "infer, seconds", "ratio"])
 
 
 def reading(device: str) -> pd.DataFrame:
@@ -205,83 +135,73 @@ def write_scene(path: Path, pixels: np.ndarray, lines: int) -> None:
 
 
 def streaming(device: str) -> pd.DataFrame:
-    scene, rows = bhmix.datasets.indian_pines(), []
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        unmix(scene, 4).save(folder / "fit.nc")
-        for lines in (100, 1000):
-            write_scene(image := folder / f"scene{lines}.img", scene.values.reshape(-1, 200), lines)
-            for command in (["apply", folder / "fit.nc", image], ["unmix", image, "-m", 4]):
-                words = [
-                    "-m",
-                    "bhmix",
-                    *command,
-                    "-q",
-                    "--device",
-                    device,
-                    "-o",
-                    folder / f"{command[0]}{lines}",
-                ]
-                peak, seconds = python("-c", MEASURE, sys.executable, *words, BHMIX_CACHE="")
-                report = words[-1] / "report.html"
-                size = report.stat().st_size / 1e6 if report.exists() else np.nan
-                rows.append([command[0], f"{1000 * lines:,}", seconds, float(peak), size])
-    return pd.DataFrame(
-        sorted(rows, key=lambda row: row[0]),
-        columns=["command", "pixels", "seconds", "peak GiB", "report MB"],
-    )
-
-
-def streaming_options(device: str) -> pd.DataFrame:
-    """`bhmix apply` with each further model. The library is ten pixels of each of four covers."""
-    scene, rows = bhmix.datasets.indian_pines(), []
+    """A million pixels from a cold process. The library is ten pixels of each of four covers."""
+    scene, rows = bhmix.datasets.indian_pines(), {}
     library = {
         code: scene.values[scene["label"].values == code][::9][:10] for code in (2, 6, 14, 16)
     }
     fits = {
-        "sparse": unmix(scene, 4, prior="sparse"),
-        "3 clusters": unmix(scene, 4, prior="mixture", n_clusters=3),
-        "spatial": unmix(scene, 4, spatial=True),
-        "library": unmix(scene, library=library),
+        "apply": unmix(scene, 4),
+        "apply, 3 clusters": unmix(scene, 4, prior="mixture", n_clusters=3),
+        "apply, library": unmix(scene, library=library),
+        "apply, spatial": unmix(scene, 4, spatial=True),
+        "apply, sparse": unmix(scene, 4, prior="sparse"),
     }
     with tempfile.TemporaryDirectory() as name:
-        for lines in (100, 1000):
-            write_scene(image := Path(name, "scene.img"), scene.values.reshape(-1, 200), lines)
-            for label, fit in fits.items():
-                fit.save(saved := Path(name, "fit.nc"))
-                words = ["-m", "bhmix", "apply", saved, image, "--overwrite", "-qo", f"{name}/out"]
-                peak, seconds = python("-c", MEASURE, sys.executable, *words, "--device", device)
-                rows.append([label, f"{1000 * lines:,}", seconds, float(peak)])
-    return pd.DataFrame(sorted(rows), columns=["model", "pixels", "seconds", "peak GiB"])
+        write_scene(image := Path(name, "scene.img"), scene.values.reshape(-1, 200), 1000)
+
+        def run(*words: object) -> list[float]:
+            words += ("--device", device, "--overwrite", "-qo", f"{name}/out")
+            command = "-c", MEASURE, sys.executable, "-m", "bhmix", *words
+            peak, seconds = python(*command, BHMIX_CACHE="")
+            return [seconds, float(peak)]
+
+        for label, fit in fits.items():
+            fit.save(saved := Path(name, "fit.nc"))
+            rows[label] = run("apply", saved, image)
+        rows["unmix"] = run("unmix", image, "-m", 4)
+    table = pd.DataFrame(rows, ["seconds", "peak GiB"]).T.rename_axis("command")
+    return table.assign(ratio=table["seconds"] / table["seconds"].iloc[0])
 
 
-def compilation(device: str) -> pd.DataFrame:
-    rows = [
-        [m, *map(float, python("-c", COMPILATION.format(m=m, device=device))[0].split())]
-        for m in (4, 12)
-    ]
-    return pd.DataFrame(
-        rows, columns=["m", "seconds compiling", "% R-hat > 1.05, infer", "% R-hat > 1.05, sample"]
-    )
+def _calls(n: int, bands: int) -> dict[str, tuple[np.ndarray, dict]]:
+    """Data of three peaked vertices, and the options, for each kind of fit."""
+    rng, grid = np.random.default_rng(0), np.linspace(0, 1, bands)
+    vertices = 0.1 + 0.6 * np.exp(-(((grid - [[0.3], [0.5], [0.7]]) / 0.08) ** 2))
+    p = rng.dirichlet(np.ones(3), n)
+    data, known = rng.normal(p @ vertices, 0.005), {"known_vertices": vertices}
+    recipes = np.where(np.arange(n)[:, None] < 20, p, np.nan)
+    return {
+        "blind": (data, {"n_vertices": 3}),
+        "known vertices": (data, known),
+        "counts": (rng.poisson(50 * p @ vertices), known | {"noise": "counts"}),
+        "uncertainty": (data, known | {"uncertainty": np.full(data.shape, 0.005)}),
+        "vertex_sd": (data, known | {"vertex_sd": 0.01 * vertices}),
+        "recipes": (data, {"known_proportions": recipes}),
+        "intimate": (data, known | {"mixing": "intimate"}),
+        "shift": (data, known | {"shift": True}),
+        "covariates": (data, known | {"covariates": {"x": rng.normal(p[:, 0])}}),
+    }
 
 
-def scaling(device: str) -> pd.DataFrame:
-    cases = [(n, 4, 200) for n in (1000, 10_000, 100_000)]
-    cases += [(10_000, m, 200) for m in (8, 12, 20)] + [(10_000, 4, bands) for bands in (50, 1000)]
-    rows = []
-    for n, m, bands in cases:
-        vertices = np.exp(np.random.default_rng(0).normal(size=(m, bands)))
-        data = bhmix.simulate.mixtures(vertices, n, noise=0.001, n_splines=None).data
-        unmix(data[:1000], m, device=device, max_iterations=4)
-        fit, whole = timed(unmix, data, m, device=device)
-        rows.append(
-            [f"{n:,}", m, bands, whole, timed(fit.infer, data, device=device, progress=False)[1]]
-        )
-    return pd.DataFrame(rows, columns=["n", "m", "bands", "unmix, seconds", "infer alone"])
+def growth(device: str) -> pd.DataFrame:
+    """Seconds for `unmix` on 5,000 x 100, and how many times as long ten times either takes."""
+
+    def seconds(n: int, bands: int) -> pd.Series:
+        usual = {"mixing": "linear", "device": device}
+        calls = _calls(n, bands).items()
+        return pd.Series({name: timed(unmix, x, **usual | own)[1] for name, (x, own) in calls})
+
+    seconds(5000, 100)  # which compiles
+    base, rows, bands = seconds(5000, 100), seconds(50_000, 100), seconds(5000, 1000)
+    table = {"seconds": base, "observations": rows / base, "bands": bands / base}
+    return pd.DataFrame(table).rename_axis("option")
 
 
-_PARTS = indian_pines, stages, beside_nnls, beside_release, reading, streaming, streaming_options
-PARTS = {part.__name__: part for part in (*_PARTS, compilation, scaling)}
+PARTS = {
+    part.__name__: part
+    for part in (indian_pines, small_tables, beside_nnls, growth, reading, streaming)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

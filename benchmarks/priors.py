@@ -8,7 +8,7 @@ import numpy as np
 import numpyro
 import pandas as pd
 import scene_data
-from common import show, timed, unmix
+from common import show, unmix
 from numpyro.infer import MCMC, NUTS, init_to_value
 from scipy.fft import dctn, idctn
 from scipy.optimize import nnls
@@ -188,19 +188,7 @@ def approximation(folder: Path) -> pd.DataFrame:
     return pd.DataFrame(table, ["median", "5%", "95%"]).T.rename_axis("figure")
 
 
-def seconds(folder: Path) -> pd.DataFrame:
-    scene, rows = bhmix.datasets.indian_pines(), {}
-    for options in ({}, *({"prior": p} for p in ("sparse", "mixture", "auto")), {"spatial": True}):
-        (_, first), (fit, again) = (timed(unmix, scene, 4, **options) for _ in range(2))
-        rows[str(options)] = [first, again, fit.settings["prior"], fit.settings["n_clusters"]]
-        rows[str(options)].append(" ".join(warning[:50] for warning in fit.warnings))
-    table = pd.DataFrame(rows, ["first run", "compiled", "prior", "clusters", "warnings"]).T
-    return table.assign(ratio=table["compiled"] / table["compiled"].iloc[0]).rename_axis("options")
-
-
-PARTS = {
-    part.__name__: part for part in (sparse, clusters, image, series, harm, approximation, seconds)
-}
+PARTS = {part.__name__: part for part in (sparse, clusters, image, series, harm, approximation)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -13,6 +13,8 @@ from scipy.optimize import nnls
 
 from bhmix import metrics
 
+SLOW = ("archetypes", "NMF")  # which run on the real scenes alone, with one seed
+
 
 def rmse(true: np.ndarray, abundances: np.ndarray) -> float:
     shares = abundances / np.maximum(abundances.sum(axis=1, keepdims=True), 1e-300)
@@ -58,6 +60,7 @@ def main() -> None:
         for scene in names
         for method in arguments.methods
         for seed in range(arguments.seeds)
+        if method not in SLOW or (scene in scene_data.REAL and seed == 0)
     )
     rows = journalled(
         arguments.output / "scenes.jsonl", jobs, functools.partial(score, arguments.data)
@@ -66,7 +69,7 @@ def main() -> None:
     table = rows.groupby(["scene", "method"], sort=False)[scores].agg(median_and_worst)
     show("Real scenes: median (worst)", table.loc[list(scene_data.REAL)])
     for name in scores:
-        wide = table[name].unstack().loc[list(scene_data.SYNTHETIC), arguments.methods]
+        wide = table[name].loc[list(scene_data.SYNTHETIC)].unstack(sort=False)
         show(f"Synthetic scenes, {name}: median (worst)", wide)
     medians = rows[rows.scene.isin(scene_data.SYNTHETIC)].pivot_table(
         "SAD", "scene", "method", "median"

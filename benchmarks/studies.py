@@ -118,7 +118,7 @@ def draw(axis: Any, rows: pd.DataFrame, factor: str, title: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=50)
+    parser.add_argument("--replicates", type=int, default=20)
     parser.add_argument("-o", "--output", type=Path, default=RESULTS)
     arguments = parser.parse_args()
     figure, grid = plt.subplots(2, 3, figsize=(11, 6.5), sharey=True, layout="constrained")

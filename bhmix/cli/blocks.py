@@ -15,7 +15,7 @@ from bhmix.prepare.surroundings import Patch
 from bhmix.results import maps
 from bhmix.results.maps import Block
 
-_SECONDS_TO_CONNECT = 15
+_SECONDS_TO_CONNECT = 15  # half of Dask's default, since a wrong address is the usual cause
 
 
 def _keep(setup: tuple[Model, PosteriorOptions]) -> tuple[Model, PosteriorOptions]:

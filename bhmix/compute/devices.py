@@ -17,7 +17,7 @@ T = TypeVar("T")
 # On a CPU a chunk's working arrays stay in the cache. One size for each m means one compilation.
 FEW_VERTICES, _WIDE_CHUNK, _NARROW_CHUNK = 5, 1024, 512
 # Up to so many observations, a whole fit in NumPy takes a fraction of the compiler's time.
-_MOST_IN_NUMPY = 256
+MOST_IN_NUMPY = 256
 _LARGEST_CHUNK = 2**16
 _BYTES_FOR_A_CHAIN = 2**18  # 400 draws of 30 parts, with room for copies
 
@@ -25,7 +25,7 @@ _chosen: ContextVar[list[Any] | None] = ContextVar("devices", default=None)
 
 
 def repays_compiling(n: float) -> bool:
-    return n > _MOST_IN_NUMPY
+    return n > MOST_IN_NUMPY
 
 
 @functools.cache

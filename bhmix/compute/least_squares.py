@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import nnls
 
-_ROUNDS = 12
+_ROUNDS = 12  # a cap; the loop ends once nothing changes
 _STARTS, _SWEEPS = 6, 500
 
 

@@ -11,9 +11,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from bhmix.compute.threads import by_slices
+from bhmix.models.noise.base import HEAVY_DOF
 from bhmix.space.grid import Grid
-
-_DOF = 4.0
 
 
 class Alignment(NamedTuple):
@@ -36,7 +35,7 @@ class Alignment(NamedTuple):
     def likeliest(self, misfits: np.ndarray) -> np.ndarray:
         """(n,) between the candidates, by a parabola."""
         standard = (self.candidates - self.mean) / self.sd
-        prior = (_DOF + 1) * np.log1p(standard**2 / _DOF)
+        prior = (HEAVY_DOF + 1) * np.log1p(standard**2 / HEAVY_DOF)
         best = np.clip(
             (self.independent * np.log(misfits) + prior).argmin(axis=1), 1, len(prior) - 2
         )

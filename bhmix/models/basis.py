@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bhmix.compute.rows import evenly
+from bhmix.compute.rows import MANY_ROWS, evenly
 from bhmix.compute.threads import by_rows
 from bhmix.models.encoder import Encoder
 from bhmix.models.mixing.base import MixingLaw, is_usable
@@ -14,9 +14,8 @@ from bhmix.space.components import Components, decompose, from_moments
 
 AnyLaw = TypeVar("AnyLaw", bound=MixingLaw)
 
-_MOST_COMPONENTS = 256
+_MOST_COMPONENTS = 256  # which bounds the memory
 _MOST_STREAMED_BANDS = 4096  # past this, a covariance of the bands is larger than the sample
-_ROWS_FOR_CHOICES = 4096
 
 
 class Sample(NamedTuple):
@@ -25,7 +24,7 @@ class Sample(NamedTuple):
     values: np.ndarray  # (n, band) usable rows, on the bands in use
     weights: np.ndarray  # (n,) how many observations each stands for
 
-    def thinned(self, size: int = _ROWS_FOR_CHOICES) -> "Sample":
+    def thinned(self, size: int = MANY_ROWS) -> "Sample":
         if len(self.weights) <= size:
             return self
         rows = np.random.default_rng(0).choice(len(self.weights), size, replace=False)

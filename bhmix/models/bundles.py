@@ -15,10 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from bhmix.models.noise.base import HEAVY_DOF
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Sparse
-
-DOF = 4.0
 
 
 class Bundles(NamedTuple):
@@ -67,7 +66,9 @@ class Bundles(NamedTuple):
             amounts = numpyro.sample("brightness", shade)[..., None] * gains * parts
             mean = (amounts[..., None] * jnp.asarray(self.members)[picked]).sum(axis=-2)
             scale = jnp.sqrt(jnp.asarray(self.variances))[which]
-            numpyro.sample("scores", params.noise.distribution(mean, scale, DOF, None), obs=scores)
+            numpyro.sample(
+                "scores", params.noise.distribution(mean, scale, HEAVY_DOF, None), obs=scores
+            )
 
     def draw(self, params: Parameters, n: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         """The combinations (n,), and the amounts (n, slot) of their members."""
@@ -86,5 +87,5 @@ class Bundles(NamedTuple):
     def with_noise(
         self, params: Parameters, which: np.ndarray, amounts: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        noise = params.noise.draw(rng, np.sqrt(self.variances[which]), DOF, None)
+        noise = params.noise.draw(rng, np.sqrt(self.variances[which]), HEAVY_DOF, None)
         return self.mixtures(which, amounts) + noise

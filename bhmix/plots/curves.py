@@ -9,7 +9,7 @@ from bhmix.plots.style import colour, legend, literal, panels
 from bhmix.prepare.later_data import open_for
 from bhmix.results.fit import Fit
 
-_MOST_CURVES = 150
+_MOST_CURVES = 150  # more would be a solid band
 
 
 def _some_curves(fit: Fit, data: Any) -> np.ndarray:

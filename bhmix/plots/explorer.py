@@ -19,7 +19,7 @@ from bhmix.prepare.later_data import open_for
 from bhmix.results.fit import Fit
 
 _MOST_BYTES = 11e6  # before packing, so that no page passes 20 MB
-_MOST_BANDS = 1000
+_MOST_BANDS = 1000  # about a screen's pixels
 _FIELDS = ("proportion", "lower", "upper", "sd", "presence", "residual", "cluster", "unexplained")
 
 

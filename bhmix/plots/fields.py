@@ -11,9 +11,9 @@ from bhmix.plots.style import colour, legend, literal, panels
 from bhmix.results.fit import Fit
 
 MOST_PIXELS = 700  # along a side
-_MOST_NAMED = 80
-_MOST_BARS = 1000
-_MOST_POINTS = 6000
+_MOST_NAMED = 80  # samples whose names fit along an axis
+_MOST_BARS = 1000  # about a figure's pixels
+_MOST_POINTS = 6000  # more would be a solid cloud
 
 
 def maps_of(result: Fit | xr.Dataset) -> xr.Dataset:

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
-from bhmix.compute.rows import evenly
+from bhmix.compute.rows import SOME_ROWS, evenly
 from bhmix.inference.fitted import WeightedModel
 from bhmix.io.matching import listed
 from bhmix.io.source import open_source
@@ -18,9 +18,8 @@ from bhmix.prepare.later_data import open_for
 from bhmix.results import groups as tables
 from bhmix.results.fit import Fit
 
-_MOST_POINTS = 2000
 _MOST_SHOWN = 12  # vertices
-MOST_TRACERS = 3
+MOST_TRACERS = 3  # whose pairs fit in one row of panels
 
 
 def _largest(proportions: np.ndarray) -> np.ndarray:
@@ -104,7 +103,7 @@ def _samples(fit: Fit, data: Any, by: Any) -> tuple[np.ndarray, tables.Groups]:
     (names, codes), model = tables.groups_of(by, given), fit._model
     values = np.vstack([open_for(model, each.array)[0].load() for each in given.values()])
     usable, rows = model.encoder.usable_rows(values)
-    some = evenly(len(rows), _MOST_POINTS)
+    some = evenly(len(rows), SOME_ROWS)
     return model.encoder.mixing.comparable(rows[some]), tables.Groups(names, codes[usable][some])
 
 

@@ -15,7 +15,7 @@ from bhmix.io.source import Source, open_source
 from bhmix.io.tables.named import read_columns
 from bhmix.prepare import references
 
-MOST_SPECTRA = 100_000
+MOST_SPECTRA = 100_000  # a stated limit, for memory
 _ENVI = (".sli", ".hdr", ".esl", ".lib", ".img", "")
 
 

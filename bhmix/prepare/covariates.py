@@ -11,16 +11,17 @@ import pandas as pd
 import xarray as xr
 from pandas.api import types
 
+from bhmix.compute.rows import SOME_ROWS
 from bhmix.inference.estimators.base import FitOptions
 from bhmix.inference.fitted import Model
 from bhmix.inference.fitted.vertices import MOST_FOR_COVARIATES
-from bhmix.inference.groups import hierarchy, means
+from bhmix.inference.groups import means
 from bhmix.io.matching import as_keys, listed
 from bhmix.io.source import Source
 from bhmix.models.effects import Block, Covariate, Design
 from bhmix.prepare import columns, picking
 
-MOST_LEVELS = 200
+MOST_LEVELS = 200  # a stated limit; more are probably identifiers
 _COLLINEAR = 1e-3  # what the other columns leave of one, over its sd
 
 
@@ -243,7 +244,7 @@ def learn(
     commonness = np.min([np.bincount(block.columns)[block.columns] for block in design], axis=0)
     rank = np.random.default_rng(seed).random(len(commonness)) * commonness
     rank[_gaps(design)] = np.inf
-    places, rows = picking.pick(model.encoder, sources, rank, hierarchy.MOST_ROWS)
+    places, rows = picking.pick(model.encoder, sources, rank, SOME_ROWS)
     if (reduced := model.smooth_likelihood(rows)) is None:
         raise ValueError(
             f"covariates go with at most {MOST_FOR_COVARIATES} vertices. Set n_vertices."

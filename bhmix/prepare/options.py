@@ -15,8 +15,8 @@ from bhmix.models.mixing import MIXING_LAWS, MixingOptions
 from bhmix.models.noise import NOISES
 from bhmix.models.priors import PRIORS
 
-MOST_BASELINE = 10
-MOST_DRAWS = 100_000
+MOST_BASELINE = 10  # a stated limit; higher degrees would swallow peaks
+MOST_DRAWS = 100_000  # a stated limit, for memory
 NOISE_CHOICES = (*NOISES, "counts")
 METHODS = ("default", "paper")
 _FOR_A_LIBRARY = ("n_vertices", "seed", "baseline", "n_basis", "mixing", "angles")

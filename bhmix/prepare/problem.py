@@ -32,8 +32,8 @@ from bhmix.prepare.options import check_for_library, check_options, split_mixing
 from bhmix.prepare.recipes import Recipes, count_vertices, load_recipes
 from bhmix.prepare.vertices import load_vertices, with_sd
 
-MOST_BANDS = 100_000
-_FEWEST_TO_SHIFT = 8
+MOST_BANDS = 100_000  # a stated limit; more are probably a table on its side
+_FEWEST_TO_SHIFT = 8  # bands: the least reach on each side leaves two
 
 
 @dataclass(frozen=True)

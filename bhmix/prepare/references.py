@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from bhmix.compute.rows import evenly
+from bhmix.compute.rows import FEW_ROWS, evenly
 from bhmix.io import resampling
 from bhmix.io.arrays import band_coords
 from bhmix.io.matching import listed
@@ -20,7 +20,6 @@ from bhmix.space.grid import pan_size
 
 _SAME_PLACE = 0.1  # of a step between bands: positions are often rounded
 _OTHER_UNIT = 25.0  # snow is 20 times as bright as asphalt
-_MOST_COMPARED = 512
 
 
 def usable_bands(rows: np.ndarray) -> np.ndarray:
@@ -154,8 +153,7 @@ def size_ratio(rows: np.ndarray, references: np.ndarray) -> float:
     """
     bands = usable_bands(rows) & usable_bands(references)
     both = [
-        np.nan_to_num(each[evenly(len(each), _MOST_COMPARED)][:, bands])
-        for each in (rows, references)
+        np.nan_to_num(each[evenly(len(each), FEW_ROWS)][:, bands]) for each in (rows, references)
     ]
     rows, references = (each[each.any(axis=1)] for each in both)
     if not rows.size or not references.size:

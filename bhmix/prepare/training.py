@@ -19,7 +19,7 @@ from bhmix.prepare.references import usable_bands
 _MOST_ROWS = 2**15
 _MOST_VALUES = 2**23
 _SAMPLE_ROWS = 2**14
-_SCOUT_VERTICES = 8
+_SCOUT_VERTICES = 8  # as many as are searched when their number is open
 
 
 class _Reservoir:

@@ -12,6 +12,7 @@ import xarray as xr
 from bhmix.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
 from bhmix.compute.devices import using
 from bhmix.compute.least_squares import nonnegative_least_squares
+from bhmix.compute.rows import MANY_ROWS
 from bhmix.compute.threads import single_threaded_blas
 from bhmix.inference.checks import misfit, trust
 from bhmix.inference.estimators.base import FitRecord
@@ -29,8 +30,6 @@ from bhmix.prepare.options import check_integer, check_level, check_posterior_op
 from bhmix.prepare.uncertainty import for_input
 from bhmix.results import arviz_adapter, groups, lazy, maps, preview, storage, tally
 from bhmix.results.maps import Maps
-
-_ROWS_TO_CHECK = 4096
 
 
 class LogLikelihood(NamedTuple):
@@ -426,8 +425,8 @@ class Fit:
         """
         rng = np.random.default_rng(check_integer("seed", seed, 0))
         source, params = self._open(data, None, uncertainty), self._model.params
-        rows = self._observe(source.thinned(8 * _ROWS_TO_CHECK))
-        some = rows.take(rng.permutation(len(rows.values))[:_ROWS_TO_CHECK])
+        rows = self._observe(source.thinned(8 * MANY_ROWS))
+        some = rows.take(rng.permutation(len(rows.values))[:MANY_ROWS])
         simulated = np.vstack([self._model.replicate(some, rng) for _ in range(misfit.REPLICATES)])
         observed, replicated = (
             free_proportions(params, x) for x in (some.observations.scores, simulated)

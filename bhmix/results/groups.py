@@ -10,9 +10,10 @@ import xarray as xr
 
 from bhmix.alerts import ConvergenceWarning, DataWarning, warn
 from bhmix.compute.devices import using
+from bhmix.compute.rows import SOME_ROWS
 from bhmix.compute.threads import single_threaded_blas
 from bhmix.inference.fitted.base import Model, PosteriorOptions
-from bhmix.inference.groups import hierarchy, means
+from bhmix.inference.groups import means
 from bhmix.inference.groups.means import GroupSample
 from bhmix.inference.posterior.lattice import normal_scores
 from bhmix.io.matching import listed
@@ -25,7 +26,7 @@ from bhmix.results import maps
 from bhmix.results.tally import Tally
 
 _POINTS = 128  # over which a population's mean is integrated
-_ROWS_AT_ONCE = 256
+_ROWS_AT_ONCE = 256  # which bounds the memory
 
 
 class Groups(NamedTuple):
@@ -123,7 +124,7 @@ def _sample(
     rank[used[order]] = pd.Series(codes[order]).groupby(codes[order]).cumcount() + rng.random(
         len(used)
     )
-    places, rows = picking.pick(model.encoder, sources.values(), rank, hierarchy.MOST_ROWS)
+    places, rows = picking.pick(model.encoder, sources.values(), rank, SOME_ROWS)
     whole = np.transpose([np.bincount(codes, part) for part in mapped[used].T]) / sizes[:, None]
     own = codes[np.searchsorted(used, places)]
     return GroupSample(rows, own, mapped[places].astype(float), whole, sizes), groups.names[present]

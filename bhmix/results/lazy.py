@@ -16,7 +16,7 @@ from bhmix.results import maps
 from bhmix.results.tally import Tally
 from bhmix.space.grid import Grid
 
-_ROWS_TO_JUDGE_SIGNS = 256
+_ROWS_TO_JUDGE_SIGNS = 256  # in a chunk; fewer may all be dark
 
 
 class _ChunkSetup(NamedTuple):

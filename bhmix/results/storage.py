@@ -29,7 +29,7 @@ from bhmix.space.bands import Bands
 from bhmix.space.components import Components
 from bhmix.space.grid import Grid
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 3  # each raise needs a step in `migrations`
 
 
 def _pack_arrays(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from bhmix.space.grid import Grid, as_grid
 from bhmix.space.operations import clr
 from bhmix.space.splines import spline_basis
 
-_MOST_PARTS = 8
+_MOST_PARTS = 8  # each holds a covariance of the bands, so this bounds the memory
 
 
 class Components(NamedTuple):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 Scale = Literal["linear", "log"]
 
-_NEIGHBOURS = 5
+_NEIGHBOURS = 5  # steps on each side, so that a few gaps in a row are outvoted
 
 
 @dataclass(frozen=True, eq=False)

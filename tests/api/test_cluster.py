@@ -9,6 +9,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
+import bhmix
 from bhmix.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(specification|Consolidated)")
@@ -47,6 +48,36 @@ def test_nothing_is_read_before_it_is_asked_for(fit, truth):
     result = fit.infer(failing)
     with pytest.raises(ZeroDivisionError):
         result.compute(scheduler="synchronous")
+
+
+@pytest.mark.filterwarnings("ignore::bhmix.FitWarning", "ignore::bhmix.DataWarning")
+@pytest.mark.parametrize("kind", ["spatial", "library", "inputs", "counts", "uncertainty"])
+def test_the_scheduler_gives_the_local_maps(kind, client, tmp_path):
+    rng = np.random.default_rng(0)
+    spectra = 20 + 300 * np.exp(-(((np.arange(12) - np.array([[1], [5], [10]])) / 2.5) ** 2))
+    cube = rng.poisson(bhmix.simulate.proportions(3, (30, 4), "spatial") @ spectra).astype(float)
+    for name, values in {"a": cube, "b": cube[::-1], "sd": np.sqrt(cube + 1)}.items():
+        np.save(tmp_path / f"{name}.npy", values)
+    members = {f"class {j}": rng.normal(one, 3, (4, 12)) for j, one in enumerate(spectra)}
+    known = {"known_vertices": spectra, "mixing": "linear"}
+    options = {
+        "spatial": known | {"spatial": True},
+        "library": {"library": members},
+        "inputs": known,
+        "counts": known | {"noise": "counts"},
+        "uncertainty": known | {"uncertainty": tmp_path / "sd.npy"},
+    }
+    bhmix.unmix(cube, **options[kind]).save(tmp_path / "fit.nc")
+    more = {"inputs": [tmp_path / "b.npy"], "uncertainty": ["--uncertainty", tmp_path / "sd.npy"]}
+    words = ["apply", tmp_path / "fit.nc", tmp_path / "a.npy", *more.get(kind, []), "-q"]
+    remote = ["--block-size", 40, "--scheduler", client.scheduler.address]
+    for folder, flags in {"here": [], "there": remote}.items():
+        assert main([*map(str, [*words, "-o", tmp_path / folder, *flags])]) == 0
+    here, there = (sorted((tmp_path / name).rglob("maps.nc")) for name in ("here", "there"))
+    assert len(here) == (2 if kind == "inputs" else 1)
+    for pair in zip(here, there, strict=True):
+        own, other = (xr.load_dataset(path)[["proportion", "lower", "upper"]] for path in pair)
+        xr.testing.assert_allclose(own, other, atol=1e-3)
 
 
 def test_the_command_survives_the_loss_of_a_worker(fit, truth, client, tmp_path):

@@ -30,7 +30,7 @@ from bhmix.models.noise.base import Moments
 from bhmix.models.params import Observations
 from bhmix.models.priors import Sparse, normal
 from bhmix.models.priors.base import Restraint
-from bhmix.models.reduced import load_chunk, reduce
+from bhmix.models.reduced import OwnDesign, load_chunk, reduce
 
 SHARDED = """
 import sys, numpy as np, bhmix
@@ -67,6 +67,11 @@ def test_em_and_the_maps_are_sharded_over_all_devices_even_in_double_precision(t
 @pytest.mark.parametrize("make", [example_params, linear_params])
 def test_every_sampling_step_lowers_for_cuda(make):
     reduced = reduce(make(0.1), Observations.gaussian(np.zeros((8, 4))))
+    if make is linear_params:  # as with counts or uncertainties
+        designs = np.repeat(reduced.shared.design[..., None], 8, axis=-1)
+        reduced = reduced._replace(own=OwnDesign(designs, *np.full((2, 3, 8), 1 / 3)))
+    else:  # as with covariates
+        reduced = reduced._replace(leaning=np.zeros((3, 8)))
     tables, chunk = chart.tabulate(reduced.shared), load_chunk(reduced, slice(None))
     site = sites.locate_afresh(tables, chunk, False)
     seed, identifiers = devices.seed_words(0), np.arange(8, dtype="u4")

@@ -1,4 +1,4 @@
-"""Fits that released versions saved. The figures here are what those versions gave."""
+"""Fits that each format's version saved. The figures here are what those versions gave."""
 
 import json
 from pathlib import Path
@@ -136,3 +136,20 @@ def test_format_2_with_recipes_a_baseline_or_several_inputs(kind, tmp_path):
     if kind == "inputs":
         assert [each.shape for each in fit.proportions.values()] == [(4, 6, 3), (24, 3)]
         assert len(fit.warnings) == 1 and "vertex v2" in fit.warnings[0]
+
+
+@pytest.mark.parametrize("kind", ["counts", "covariates", "powders"])
+def test_format_3_opens_whole_and_infers_what_it_did(kind):
+    fit, rows = bhmix.load(path := DATA / f"fit-format-3-{kind}.nc"), scene()[0].reshape(-1, 12)
+    with h5py.File(path) as file:
+        assert file.attrs["bhmix_format_version"] == 3
+        assert_array_equal(fit.proportions, file["maps/proportion"])
+    data = {"counts": np.round(50 * rows), "covariates": rows, "powders": rows / 2}[kind]
+    given = {"covariates": {"x": np.arange(48.0)}} if kind == "covariates" else {}
+    again = fit.infer(data, **given)
+    assert list(again) == list(fit.maps)
+    assert (abs(again["proportion"] - fit.proportions) < 0.5 * again["sd"] + 1e-3).all()
+    assert_allclose(again["sd"].mean(), fit.maps["sd"].mean(), rtol=0.1)
+    if kind == "covariates":
+        first, last = fit.expected({"x": [0, 47]})["proportion"].values
+        assert first[0] > 0.6 > 0.2 > last[0]

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhmix.compute.rows import FEW_ROWS
 from bhmix.inference.bandwise.weighing import Weighing, weighted_gram
 from bhmix.models.bandwise import Sources
 
-_GROUPS = 3
-_MOST_ROWS = 512
-_RIDGE = 1e-8
+_GROUPS = 3  # of bands: the fewest whose disagreement has more than one pair
+_RIDGE = 1e-8  # the root of float64's precision, for groups that miss a source
 _MOST_SHARED = 0.9  # of the groups' disagreement: the observations keep some noise of their own
 # However many bands a source has, its error is taken to average away over no more than this. On
 # measured sources, the errors of the proportions do not fall with thousands of genes.
@@ -88,6 +88,6 @@ def measure(sources: Sources, fit: Weighing, sizes: np.ndarray, is_ordered: bool
     shared = max(shared, follows * max(whole / MOST_INDEPENDENT, 1))
     if is_ordered and inflation > CLEAR:  # a smooth misfit is as large in the plane as anywhere
         unit = left / (norms[:, None] + 1e-300)
-        largest = whole * float(np.linalg.norm(unit[:_MOST_ROWS], 2)) ** 2 / len(unit[:_MOST_ROWS])
+        largest = whole * float(np.linalg.norm(unit[:FEW_ROWS], 2)) ** 2 / len(unit[:FEW_ROWS])
         shared = max(shared, largest - own)
     return Agreement(inflation, own, shared)

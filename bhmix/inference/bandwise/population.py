@@ -16,7 +16,6 @@ from bhmix.models.priors.normal import UNIFORM_VARIANCE
 from bhmix.models.reduced import Reduced
 from bhmix.space.simplex import ilr
 
-MOST_ROWS = 256  # which NumPy samples with nothing to compile
 _ROUNDS, _DRAWS = 4, 48
 _PULL = 2.0  # the precision of a log concentration, about 0
 _REACH = 1.0  # of a log concentration in one round, which reweighting can still judge

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erfcx
 
-_DAMPING = 0.7
+_DAMPING = 0.7  # parallel updates of expectation propagation can swing without it
 _FURTHEST = 1e3  # standard deviations below zero, past which rounding spoils the moments
 
 

@@ -12,7 +12,7 @@ from bhmix.models.bandwise import Sources
 from bhmix.models.mixing import MixingLaw
 from bhmix.models.noise.variance_law import Stated, VarianceLaw, check_uncertainty
 
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 10  # a cap; each row stops once it has settled
 _SETTLED = 0.05  # sd by which the amounts move in a round; the weights then move them far less
 _USUALLY_PRESENT = 6  # sources in one mixture
 _SWEEPS = 2  # of the constraints, in a round

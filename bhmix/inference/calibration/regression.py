@@ -11,7 +11,7 @@ import numpy as np
 
 from bhmix.compute.least_squares import nonnegative_from_gram
 
-_ROUNDS = 8
+_ROUNDS = 8  # of alternating least squares, from a start that is close
 _NO_SPAN = 1e-5  # of the largest singular value of the recipes
 _FACTOR_SD = 1.0  # of a log factor, before any recipe is seen
 

@@ -13,9 +13,9 @@ from bhmix.compute.rows import evenly
 from bhmix.inference.calibration.regression import RegressionForm, Standards, predict, regress
 
 SHRINKAGES = 10.0 ** np.arange(2, -6.1, -0.5)  # over the largest variance of the residuals
-_MOST_FOLDS = 20
+_MOST_FOLDS = 20  # each fold then keeps 95% of the recipes
 _MOST_SCORED = 50  # observations of a fold
-_FEWEST_FOLDS = 3
+_FEWEST_FOLDS = 3  # so that two are left to choose the setting of a third
 _VARIES = 1e-3  # a singular value of the recipes, over the largest
 _STILL_SPANS = 0.1  # that value without a fold, over what it is with it
 # What a baseline, factors or the least shrinkage must gain, as a log-likelihood of the folds.

@@ -16,9 +16,9 @@ from bhmix.models.noise import Isotropic, Robust
 
 _ROWS, _BANDS, _VALUES = 400, 250, 50_000  # enough to see what is clear, and cheap beside the fit
 _FEW = 100  # observations, which may be too few for the test of curvature
-_BESIDE_NOISE = 0.25
-_FLIPS = 199
-_CHANCE = 0.01
+_BESIDE_NOISE = 0.25  # a bend, over the noise's sd
+_FLIPS = 199  # which with the data themselves give chances in steps of 0.005
+_CHANCE = 0.01  # the level of the test of curvature
 _VISIBLE = 0.03  # a bend, as a share of the data's sd
 _CLEARLY = 1.3  # one bend over another
 _SYSTEMATIC = 0.4  # the share of the misfit that the proportions explain

@@ -18,8 +18,8 @@ from bhmix.models.reduced import reduce
 from bhmix.space.components import Components
 from bhmix.space.simplex import helmert
 
-_DRAWS = 200
-_VARIANTS = 32
+_DRAWS = 200  # which leave ten beyond each end of a 90% band
+_VARIANTS = 32  # of them for the maps, which give an sd to an eighth
 _MOST_VALUES = 2**22  # of the draws, for them to be kept as curves
 _TELLING = 0.2  # of the posterior's variance
 _TURN = 2.0  # the sd of that turn at a corner, in gaps

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.compute.rows import evenly
+from bhmix.compute.rows import SOME_ROWS, evenly
 from bhmix.inference.checks.mixture_fit import squared_errors
 from bhmix.models import basis
 from bhmix.models.basis import Sample
@@ -25,8 +25,7 @@ from bhmix.space.components import Components, decompose
 from bhmix.space.grid import Grid
 
 ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)
-_ROWS_FOR_A_TERM = 10
-_MOST_ROWS = 2048  # for least squares
+_ROWS_FOR_A_TERM = 10  # the usual rule for a regression
 _BANDS, _VALUES = 512, 200_000  # more bands are kept only in a short table
 _TINY = 1e-12  # of the variance
 
@@ -103,7 +102,7 @@ def _leading_axes(rows: np.ndarray, count: int) -> np.ndarray:
 
 def _least_squares_bends(view: _View) -> list[float]:
     """The root of each α's excess error over the best one's."""
-    grid, rows = view.leading.grid, evenly(len(view.curves), _MOST_ROWS)
+    grid, rows = view.leading.grid, evenly(len(view.curves), SOME_ROWS)
     curves, share = view.curves[rows], view.root_weights[rows] ** 2
     weights, scores = share / share.sum() * grid.weights, view.leading.project(curves)
     logs, rough = (

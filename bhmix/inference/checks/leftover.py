@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_MISSING = 2
+_MOST_MISSING = 2  # materials; more look like variability
 _FOLLOWING = 4  # components, whose fall tells what gap is ordinary (Onatski, 2010)
 _GAP = 4.0  # over that fall; noise passes it in under 1% of tables
 _OWN = 0.1  # the least share of its variance that the products leave

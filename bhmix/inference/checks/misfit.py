@@ -9,7 +9,7 @@ from bhmix.space.simplex import ilr_inverse
 
 # Bins are narrow near a face of the simplex, since the data there place the vertices.
 _EDGES = np.array([0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
-REPLICATES = 8
+REPLICATES = 8  # so that the simulation adds an eighth to the data's own variance
 
 
 def add_noise(

@@ -9,9 +9,9 @@ Gauss-Newton steps alternate between the observations (level, z) and the bands (
 
 import numpy as np
 
-_LINEAR_ROUNDS = 4
-_ROUNDS = 5
-_HALVINGS = 4
+_LINEAR_ROUNDS = 4  # only to rank the geometries, so neither loop need converge
+_ROUNDS = 5  # of Gauss-Newton steps after those
+_HALVINGS = 4  # tries of a step, the last of which is no step
 
 
 def _box_cox(logs: np.ndarray, power: float) -> np.ndarray:

@@ -15,10 +15,10 @@ from bhmix.models.params import Parameters
 from bhmix.models.reduced import reduce
 from bhmix.space.components import Components
 
-_HELD_OUT = 0.25
+_HELD_OUT = 0.25  # of the rows
 _LEAST_SHARE = 0.015  # of the variance, for a component to stand for a material
 _GAP = 4.0  # between one component's variance and the next
-_SURE_GAP = 1e5
+_SURE_GAP = 1e5  # late components fall steeply by chance, so only rounding counts there
 
 
 class Candidate(NamedTuple):

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from bhmix.compute.rows import SOME_ROWS
 from bhmix.inference.checks import misfit
-from bhmix.inference.em.estimate import SEARCH_ROWS, Search
+from bhmix.inference.em.estimate import Search
 from bhmix.inference.em.problem import ScoreProblem
 from bhmix.models.params import Parameters
 
-_WIDEST_SPREAD = 1.0
+_WIDEST_SPREAD = 1.0  # the paper's own value
 _MISFIT_UNIT = 0.09  # the divergence that calls for a spread of 1
 
 
@@ -20,9 +21,9 @@ def divergence(problem: ScoreProblem, params: Parameters, seed: int) -> float:
     """Between the data and data simulated from the fit."""
     rng, n = np.random.default_rng(seed), len(problem.weights)
     # Resampled by weight, so that rare materials are as rare as they are in the scene.
-    rows = rng.choice(n, 2 * SEARCH_ROWS, p=problem.weights / problem.weights.sum())
+    rows = rng.choice(n, 2 * SOME_ROWS, p=problem.weights / problem.weights.sum())
     if np.ptp(problem.weights) == 0:
-        rows = rng.permutation(n)[: 2 * SEARCH_ROWS]
+        rows = rng.permutation(n)[: 2 * SOME_ROWS]
     return misfit.divergence(*misfit.compare(params, problem.observations.take(rows), rng))
 
 

@@ -19,9 +19,9 @@ from bhmix.models.priors.base import SmoothPrior
 from bhmix.models.reduced import reduce
 from bhmix.space.simplex import ilr, ilr_inverse
 
-MOST_CLUSTERS = 12
-_MOST_SEARCHED = 8
-_STARTS = 3
+MOST_CLUSTERS = 12  # a stated limit: a scoring step grows with its cube
+_MOST_SEARCHED = 8  # unless the user names a number
+_STARTS = 3  # for each number of clusters
 _SHORT, _LONG = 4, 25  # EM steps of each start, and of the best
 
 

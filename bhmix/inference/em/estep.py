@@ -21,7 +21,6 @@ _FEWEST_CHAINS = 1024  # small data sets get several chains for each observation
 _SHORT_CHAIN = 6  # draws
 _NEWTON_STEPS = 5  # toward the new mode
 _BURN = 2  # draws dropped after each change of the parameters
-_FACE_WIDTH = 1.0  # in standard deviations of the likelihood
 
 
 class Expectations(NamedTuple):
@@ -96,7 +95,7 @@ def accumulate(
     tables: ChartTables, chunk: Chunk, site: Site, u: Array, weights: Array, skip: int
 ) -> tuple:
     """Weighted sums over a block, taken about the mode so that float32 keeps their precision."""
-    width = _FACE_WIDTH * charts.likelihood_sd(tables, chunk)
+    width = charts.likelihood_sd(tables, chunk)
     return sum_each(_terms, (site, chunk.gain, width), (u, weights), skip)
 
 

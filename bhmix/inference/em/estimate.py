@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bhmix.compute.devices import FEW_VERTICES, repays_compiling, seed_words
+from bhmix.compute.rows import SOME_ROWS
 from bhmix.compute.threads import side_by_side, stop_if_abandoned
 from bhmix.inference.em import mcem, recipes, start, stretches
 from bhmix.inference.em.mcem import Run
@@ -19,9 +20,8 @@ from bhmix.models.params import Parameters
 from bhmix.models.reduced import log_likelihood, reduce
 from bhmix.space.matching import relative_distance
 
-SEARCH_ROWS = 2048
-FINAL_ROWS = 8192
-_SEARCH_ITERATIONS = 50
+FINAL_ROWS = 8192  # the estimate's error is then about 1% of a proportion's spread
+_SEARCH_ITERATIONS = 50  # a cap on a restart; the best one goes on
 _SEARCH_TOLERANCE, _SCOUT_TOLERANCE = 0.4, 0.25
 _CLEAR = 10.0  # a difference of log-likelihoods
 _SAME = 0.08  # vertex error under which a restart has joined an earlier one
@@ -46,7 +46,7 @@ class Search(NamedTuple):
         # Many rows pay more for a draw than for an iteration, and the window can grow instead.
         sampler = (
             self.sampler.hasty()
-            if is_rough or len(problem.weights) > 2 * SEARCH_ROWS
+            if is_rough or len(problem.weights) > 2 * SOME_ROWS
             else self.sampler
         )
         runs = mcem.progress(problem, params, sampler, seed_words(self.seed, stream), tolerance)
@@ -67,13 +67,13 @@ class Search(NamedTuple):
                 break
         return run
 
-    def subsample(self, problem: ScoreProblem, size: int = SEARCH_ROWS) -> ScoreProblem:
+    def subsample(self, problem: ScoreProblem, size: int = SOME_ROWS) -> ScoreProblem:
         rng = np.random.default_rng([self.seed, size])
         return problem.take(*start.pick_rows(problem, min(size, self.rows), self.m, rng))
 
     def scouts(self, problem: ScoreProblem) -> ScoreProblem:
         """The rows of the restarts: fewer where there are few parameters to find."""
-        return self.subsample(problem, SEARCH_ROWS // 2 if self.m <= FEW_VERTICES else SEARCH_ROWS)
+        return self.subsample(problem, SOME_ROWS // 2 if self.m <= FEW_VERTICES else SOME_ROWS)
 
     def start(self, problem: ScoreProblem, attempt: int = 0) -> Parameters:
         rng = np.random.default_rng([self.seed, attempt])

@@ -11,7 +11,7 @@ from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import Reduced, reduce
 
-_FURTHEST = 3.0
+_FURTHEST = 3.0  # times a coordinate's usual limit
 
 
 class Carry(NamedTuple):

@@ -8,9 +8,9 @@ from bhmix.inference.posterior.messages import Cavities, Field, Lattice
 from bhmix.models.neighbours import LADDER, Neighbours
 from bhmix.models.params import Observations, Parameters
 
-_PASSES = 5
-_MOST_EDGES = 8192
-_EM_STEPS = 60
+_PASSES = 5  # a fixed budget, for shares that need be right only roughly
+_MOST_EDGES = 8192  # which give a share to about 1%
+_EM_STEPS = 60  # for the shares of a fixed ladder, which cost little
 _LEAST_SHARE = 0.01  # of the linked edges: a rung under it costs time and changes nothing
 _RUNGS = np.arange(len(LADDER))
 

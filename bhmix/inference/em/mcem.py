@@ -13,7 +13,7 @@ from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters, average
 from bhmix.space.matching import relative_distance
 
-_PLAIN_STEPS = 2
+_PLAIN_STEPS = 2  # which bring the noise to its size before any Newton step
 _WINDOWS = (8, 16, 32)  # the noisier the gradient, the longer the window that it takes
 # The root mean square distance from the optimum, in the estimate's own standard errors.
 TOLERANCE = 0.15

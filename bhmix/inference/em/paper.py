@@ -13,7 +13,7 @@ from bhmix.models.params import Parameters
 from bhmix.models.priors import IlrNormal
 from bhmix.models.reduced import reduce
 
-TOLERANCE = 0.05
+TOLERANCE = 0.05  # the paper's
 
 
 def start(m: int, origin: np.ndarray, noise: type[Noise]) -> Parameters:

@@ -9,8 +9,8 @@ from bhmix.models.params import Observations, Parameters
 from bhmix.models.reduced import free_proportions
 from bhmix.space.simplex import ilr
 
-_MOST_NEIGHBOURS = 30
-_FEW_NEIGHBOURS = 3
+_MOST_NEIGHBOURS = 30  # whose mean has under a fifth of one's noise
+_FEW_NEIGHBOURS = 3  # the fewest among which one outlier is outvoted
 _WELL_BEYOND = 1.25  # as a proportion
 
 

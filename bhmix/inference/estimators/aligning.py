@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bhmix.compute.rows import evenly
+from bhmix.compute.rows import FEW_ROWS, evenly
 from bhmix.inference.estimators.base import UnmixingProblem
 from bhmix.models.alignment import Alignment, bridged, moved_back
 from bhmix.models.encoder import stated_moved_back
 
-_ROWS = 512
 _ROUNDS = 4  # with all the templates
 _REACH = 0.08  # of the grid, within these limits in bands:
 _LEAST_REACH, _MOST_REACH = 3, 60
@@ -34,7 +33,7 @@ def _templates(fixed: np.ndarray, curves: np.ndarray, count: int) -> tuple[np.nd
 
 def learn(problem: UnmixingProblem) -> Alignment:
     mixing, grid, values = problem.mixing, problem.mixing.grid, problem.training.sample.values
-    curves = mixing.whole_curves(bridged(values[evenly(len(values), _ROWS)], grid))
+    curves = mixing.whole_curves(bridged(values[evenly(len(values), FEW_ROWS)], grid))
     known = mixing.whole_curves(problem.known.values) if problem.known.names else curves[:0]
     fixed = np.vstack([known, mixing.ignored(), np.ones((int(mixing.is_closed), len(grid)))])
     free = (problem.options.n_vertices or _GUESS + len(known)) - len(known)

@@ -13,7 +13,7 @@ from bhmix.models import basis
 from bhmix.models.mixing import Shapes
 
 _MOST_SEARCHED = 8  # vertices, unless the variances call for more
-_SEARCH_BASIS = 40
+_SEARCH_BASIS = 40  # scores: more than the most vertices
 
 
 def _guess_vertices(problem: UnmixingProblem) -> int:

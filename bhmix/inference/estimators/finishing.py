@@ -8,13 +8,12 @@ import numpy as np
 import xarray as xr
 
 from bhmix.compute.devices import seed_words
-from bhmix.compute.rows import evenly
+from bhmix.compute.rows import SOME_ROWS, evenly
 from bhmix.inference.checks import ensemble, leftover, outliers, prior_choice, trust
 from bhmix.inference.checks.ensemble import Ensemble
 from bhmix.inference.checks.leftover import Leftover
 from bhmix.inference.checks.outliers import Tolerance
 from bhmix.inference.em import paper, start, warm_up
-from bhmix.inference.em.estimate import SEARCH_ROWS
 from bhmix.inference.em.mcem import TOLERANCE, Run
 from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.estimators import choices
@@ -30,7 +29,6 @@ from bhmix.models.priors import PRIORS, Clusters, Dirichlet, name_of
 from bhmix.models.reduced import free_proportions
 from bhmix.version import versions
 
-_ROWS_FOR_TOLERANCE = 2048
 _NEGATIVE_NOISE = 0.02  # the sum of the negative values, over that of the positive ones
 EQUAL_SUMS = (
     "The observations' totals vary freely, so the vertices' sizes cannot be known. They were given "
@@ -89,7 +87,7 @@ def some_rows(
 ) -> tuple[ScoreProblem, np.ndarray]:
     """Rows to measure the estimate's error on, and their curves."""
     rng = np.random.default_rng(problem.options.seed)
-    rows, weights = start.pick_rows(on_scores, 2 * SEARCH_ROWS, problem.m, rng)
+    rows, weights = start.pick_rows(on_scores, 2 * SOME_ROWS, problem.m, rng)
     return on_scores.take(rows, weights), curves_of(rows)
 
 
@@ -190,7 +188,7 @@ def finish(
 def _tolerance(problem: UnmixingProblem, model: VertexModel, is_calibrated: bool) -> Tolerance:
     """From the fitted rows. Those with a recipe are ordinary, as are 99% of a large scene."""
     values, recipes = problem.training.sample.values, problem.training.recipes
-    picked = np.arange(len(values))[evenly(len(values), _ROWS_FOR_TOLERANCE)]
+    picked = np.arange(len(values))[evenly(len(values), SOME_ROWS)]
     has_recipe = np.zeros(len(values), bool) if recipes is None else ~np.isnan(recipes[:, 0])
     picked = np.union1d(picked, np.flatnonzero(has_recipe))
     observations, leftover = model.encoder.observe(values[picked])

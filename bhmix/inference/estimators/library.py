@@ -8,14 +8,14 @@ from bhmix.inference.em.scoring import Step
 from bhmix.inference.estimators import variability
 from bhmix.inference.estimators.base import FitRecord, UnmixingProblem, history_table
 from bhmix.inference.fitted import LibraryModel, Model
-from bhmix.models.bundles import DOF
 from bhmix.models.encoder import Encoder
+from bhmix.models.noise.base import HEAVY_DOF
 from bhmix.space.components import Components, decompose
 from bhmix.version import versions
 
 _SCORES = 24  # unless there are many classes
 _ROWS = 256  # to adapt to
-_DRAWS = 200
+_DRAWS = 200  # which leave ten beyond each end of a 90% band
 _QUIETEST = 1e-3  # noise, as a share of a spectrum's size
 
 
@@ -52,7 +52,7 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
     whole = decompose(rough, grid, 1 / grid.integrate(rough**2), closed=False)
     k = min(options.n_basis or max(_SCORES, 2 * m), whole.rank)
     leading = max(min(k, len(grid) // 3), 1)
-    encoder = Encoder(problem.training.bands, mixing, whole.truncate(k), leading, None, DOF)
+    encoder = Encoder(problem.training.bands, mixing, whole.truncate(k), leading, None, HEAVY_DOF)
     curves, seen = encoder.curves(spectra), encoder.curves(rows[evenly(len(rows), _ROWS)])
     (scores, leftover), (noise, white) = encoder.components.split(curves), _noise(seen, whole)
     bundles, params = variability.from_library(

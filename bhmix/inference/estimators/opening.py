@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bhmix.compute.devices import MOST_IN_NUMPY
 from bhmix.compute.least_squares import nonnegative_factors
 from bhmix.compute.rows import evenly
 from bhmix.inference.bandwise import population
@@ -67,10 +68,8 @@ def _with_prior(params: Parameters, some: ScoreProblem, problem: UnmixingProblem
     n, m = len(some.weights), params.vertices.shape[1]
     rng = np.random.default_rng(problem.options.seed)
     rows = np.arange(n)
-    if n > population.MOST_ROWS:
-        rows = rng.choice(
-            n, population.MOST_ROWS, replace=False, p=some.weights / some.weights.sum()
-        )
+    if n > MOST_IN_NUMPY:
+        rows = rng.choice(n, MOST_IN_NUMPY, replace=False, p=some.weights / some.weights.sum())
     reduced = reduce(params._replace(prior=Dirichlet(np.ones(m))), some.observations.take(rows))
     return params._replace(prior=population.learn(reduced, problem.options.seed, problem.tick))
 

@@ -17,7 +17,7 @@ from bhmix.space.splines import roughness_matrix
 
 # Past this ilr variance the prior is all on the faces, and the mixtures turn into clusters.
 _WIDEST = 25.0
-_PAPER_BASIS = 23
+_PAPER_BASIS = 23  # the paper's
 
 
 def check_size(problem: UnmixingProblem, m: int) -> None:

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
-from bhmix.compute.rows import evenly
+from bhmix.compute.devices import MOST_IN_NUMPY
+from bhmix.compute.rows import FEW_ROWS, evenly
 from bhmix.inference.bandwise import (
     correlation,
     factors,
@@ -28,8 +29,7 @@ from bhmix.models.priors import PRIORS, Prior
 from bhmix.models.weights import Weights, by_weight
 from bhmix.version import versions
 
-_ROWS = 512
-_DRAWS = 100
+_DRAWS = 100  # which leave five beyond each end of a 90% interval
 _OTHER_UNIT = 3.0  # totals past this factor cannot be 1
 _UNSEEN_NOISE = (
     "There are too few bands for residuals to show the noise, so it was taken as at least a tenth "
@@ -138,7 +138,7 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
     if not problem.all_are_known or problem.options_for_scores:
         return None
     prior, replicates = _first_prior(problem), problem.known.replicates
-    rows = first_laws.pick_rows(problem, min(_ROWS, 2**22 // problem.m**2))
+    rows = first_laws.pick_rows(problem, min(FEW_ROWS, 2**22 // problem.m**2))
     curves, data, found = _learn(problem, rows)
     sources, law, fit, error_cov = found
     agreement = correlation.measure(sources, fit, law.size, not problem.bands.are_named)
@@ -162,7 +162,7 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
             finishing.NOT_TESTED,
         ]
     prior = population.learn(
-        reduced.take(evenly(len(fit.trust), population.MOST_ROWS)),
+        reduced.take(evenly(len(fit.trust), MOST_IN_NUMPY)),
         problem.options.seed,
         problem.tick,
     )

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bhmix.inference.posterior import combinations
-from bhmix.models.bundles import DOF, Bundles
+from bhmix.models.bundles import Bundles
 from bhmix.models.noise import Full
+from bhmix.models.noise.base import HEAVY_DOF
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Sparse
 
@@ -21,7 +22,7 @@ _MOST_MEMBERS = 40  # of a class; more are merged into as many groups
 _MOST_COMBINATIONS = (1200, 900, 700, 250, 100)  # of each size
 _DIAGONAL_WEIGHT = 20  # misses for each score, as which the covariance's diagonal counts
 _SIZES = (1.0, 1.0, 1.0, 0.3, 0.1)  # the odds of holding 1, 2, ... classes
-_EM_STEPS = 5
+_EM_STEPS = 5  # a fixed budget, for a brightness and a few scales
 _LEAST_MISFIT = 0.02  # of a spectrum's size: no two sensors agree better
 _LEAST_GAIN_SD, _LEAST_BRIGHTNESS_SD = 0.002, 0.02
 
@@ -145,7 +146,7 @@ def adapt(
         spread = share * np.mean((found.log_brightness - mean) ** 2) + (1 - share) * 0.1**2
         which, amounts = found.which[:, ::10], found.amounts[:, ::10]
         misses = scores[:, None] - bundles.mixtures(which, amounts)
-        trust = (DOF + k) / (DOF + found.square[:, ::10])
+        trust = (HEAVY_DOF + k) / (HEAVY_DOF + found.square[:, ::10])
         squares = np.average(misses**2 / bundles.variances[which][..., None], (0, 1), trust)
         # Another sensor errs in directions of its own, so each score has a factor. A member that
         # fits well may be of the wrong class, so the library's own misses stay as the least.

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bhmix.compute.rows import MANY_ROWS
 from bhmix.inference.bandwise import correlation, plane, reduction
 from bhmix.inference.bandwise.plane import Plane
 from bhmix.inference.bandwise.weighing import Measurements
@@ -23,7 +24,6 @@ from bhmix.models.priors import PRIORS
 from bhmix.space.components import Components, decompose
 from bhmix.space.grid import Grid
 
-_ROWS = 4096
 _VAGUEST = 100.0  # an observation's variance, over that of all of them
 
 
@@ -134,7 +134,7 @@ def _about_the_mean(points: np.ndarray, grid: Grid) -> Components:
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
     if not problem.says_more_of_values:
         return None
-    m, mixing, rows = problem.m, problem.mixing, first_laws.pick_rows(problem, _ROWS)
+    m, mixing, rows = problem.m, problem.mixing, first_laws.pick_rows(problem, MANY_ROWS)
     posing.check_size(problem, m)
     data, found = _find_plane(problem, rows)
     agreement = correlation.measure(

@@ -22,7 +22,7 @@ from bhmix.models.reduced import Reduced
 from bhmix.models.weights import Weights
 from bhmix.space.bands import Bands
 
-_DRAWS_AT_ONCE = 20
+_DRAWS_AT_ONCE = 20  # which bounds the memory
 
 
 class PosteriorOptions(NamedTuple):

@@ -18,8 +18,8 @@ from bhmix.models.encoder import EncodedRows
 from bhmix.models.noise.variance_law import VarianceLaw, check_counts
 from bhmix.models.reduced import Reduced, joined, likeliest_brightness
 
-_MOST_FOR_EVIDENCE = 30
-_PASSES = 8
+_MOST_FOR_EVIDENCE = 30  # vertices: the limit of a blind fit, which the lattice serves
+_PASSES = 8  # times as many rows stay in NumPy as in a blind fit
 
 
 class ClassCounts(NamedTuple):

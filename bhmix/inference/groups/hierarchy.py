@@ -24,12 +24,11 @@ from bhmix.models.priors.normal import UNIFORM_VARIANCE
 from bhmix.models.reduced import Reduced, log_likelihood
 from bhmix.space.simplex import helmert, ilr
 
-MOST_ROWS = 2048
 _POINTS = 2048  # chains times observations, at which NumPy's calls and their arithmetic cost alike
 _LONGEST_SLIDE = 0.1  # as a proportion
 _WARM_UP = 120  # sweeps
 _LEAST_ESS, _KEPT = 200, 1000
-_MOST_SWEEPS = 2400
+_MOST_SWEEPS = 2400  # a cap, which is warned of
 
 
 class Sweep(NamedTuple):

@@ -14,11 +14,12 @@ from scipy.special import gammaln
 from bhmix.compute.devices import map_chunks
 from bhmix.inference.posterior.draws import ChainSettings, resample
 from bhmix.inference.posterior.summaries import Summary, describe, likeliest_face
-from bhmix.models.bundles import DOF, Bundles
+from bhmix.models.bundles import Bundles
+from bhmix.models.noise.base import HEAVY_DOF
 from bhmix.models.params import Parameters
 
 _AT_ONCE = 64  # observations: with half as many, the threads wait for the GIL
-_WIDENED = 1.1
+_WIDENED = 1.1  # the proposal, so that its tails cover the posterior's
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _FLATTENED = 0.8  # the proposal's power of the evidence
 _OUTSIDE = -60.0  # the log weight of negative amounts, which count only if all are
@@ -85,8 +86,8 @@ def tabulate(bundles: Bundles, params: Parameters) -> CombinationTables:
         )
         roots[at, :s, :s], log_roots[at] = root, np.log(np.diagonal(root, 0, 1, 2)).sum(axis=1)
         log_rough[at] = log_roots[at] - 0.5 * np.linalg.slogdet(prior)[1]
-    unit = gammaln((DOF + k) / 2) - gammaln(DOF / 2)
-    unit -= 0.5 * (k * np.log(DOF * np.pi * variances) + log_det)
+    unit = gammaln((HEAVY_DOF + k) / 2) - gammaln(HEAVY_DOF / 2)
+    unit -= 0.5 * (k * np.log(HEAVY_DOF * np.pi * variances) + log_det)
     log_chances = np.log(bundles.prior_chances(params))
     return CombinationTables(
         bundles,
@@ -113,10 +114,10 @@ def _rough(table: CombinationTables, x: np.ndarray) -> tuple[np.ndarray, np.ndar
         scales[:, at] = mapped[0] - np.einsum("snc,snc->nc", explained, explained)
         centres[:s, :, at] = mapped[s + 1 :]
         inside[:, at] = centres[:s, :, at].min(axis=0)
-    scales = np.sqrt((np.maximum(scales, 0) + np.float32(DOF)) / np.float32(DOF + k))
-    logs = (table.log_rough - table.log_rough.max()).astype("f4") - np.float32(DOF + k) * np.log(
-        scales
-    )
+    scales = np.sqrt((np.maximum(scales, 0) + np.float32(HEAVY_DOF)) / np.float32(HEAVY_DOF + k))
+    logs = (table.log_rough - table.log_rough.max()).astype("f4") - np.float32(
+        HEAVY_DOF + k
+    ) * np.log(scales)
     logs = np.float32(_FLATTENED) * (logs - logs.max(axis=1, keepdims=True))
     outside = np.exp(np.clip(np.float32(-1.7) * inside / scales, -30, 30))
     chances = np.exp(np.maximum(logs, -50)) / (1 + outside)
@@ -152,8 +153,8 @@ def draw(table: CombinationTables, scores: np.ndarray, count: int, seed: int) ->
     apart = ((amounts**2).sum(axis=0) - summed**2 / sizes) / across + (
         summed - b0
     ) ** 2 / sizes / along
-    square = np.maximum((DOF + k) * scale**2 - DOF + width**2 * drawn - apart, 0)
-    likelihood = table.log_unit[which] - 0.5 * (DOF + k) * np.log1p(square / DOF)
+    square = np.maximum((HEAVY_DOF + k) * scale**2 - HEAVY_DOF + width**2 * drawn - apart, 0)
+    likelihood = table.log_unit[which] - 0.5 * (HEAVY_DOF + k) * np.log1p(square / HEAVY_DOF)
     logs = table.log_prior[which] + likelihood - log_proposal + _OUTSIDE * (amounts.min(axis=0) < 0)
     amounts = np.maximum(amounts, 1e-9) * used
     parts = amounts * np.exp(-log_gains)

@@ -15,13 +15,13 @@ from bhmix.compute.backend import Array, program, sum_each, xp
 from bhmix.inference.posterior import lattice, quantiles, transport
 from bhmix.inference.posterior.sites import Site
 
-LEAST_ESS = 100
+LEAST_ESS = 100  # which gives a mean to 0.1 sd
 _BLOCKS = 4  # of a fine lattice; a coarse one is its first
 _PARTS = 4  # interleaved lattices, which R-hat compares
 # The fine lattice is for uneven weights, an sd that rests on rare values, and wide posteriors.
 _EVEN_ESS, _MILD_SKEW, _NARROW_SD = 0.6 * transport.MOST_POINTS, 3.0, 0.1
 _WORTH_A_CHUNK = 0.3  # the share of its observations for which a chunk is refined where it is
-_EVIDENCE_POINTS = 64
+_EVIDENCE_POINTS = 64  # few, since their errors average out over the observations
 
 
 class LatticeSummary(NamedTuple):

@@ -26,7 +26,7 @@ from bhmix.inference.samplers.random import open_streams
 from bhmix.models.reduced import Reduced, load_chunk
 
 _LEAST_EFFICIENCY = 0.1  # effective draws for each draw
-_WARM_UP_BLOCKS = 2
+_WARM_UP_BLOCKS = 2  # few, since chains start from the mode's Gaussian
 _PROPOSALS = 5  # for each draw that is resampled from importance weights
 _MOST_IN_NUMPY = 1600  # transitions, past which the compiler pays for itself
 

@@ -8,7 +8,7 @@ from bhmix.compute.backend import Array, program, sum_each
 WeightedPoints = tuple[Array, Array]  # weights (point, n) and proportions (point, m, n)
 
 _MARKS = np.array([0.25, 0.5, 0.75], "f4")[:, None, None, None]  # of a bracket, in each pass
-_PASSES = 3
+_PASSES = 3  # which narrow a bracket 64 times before it is interpolated
 _AT_A_TIME = 8  # points, which share one reading and writing of the sums
 
 

@@ -5,11 +5,13 @@ are reversible and keep volume under any force that depends on the position alon
 decides on acceptance, so the error costs a little efficiency and adds no bias.
 """
 
+import math
+
 from bhmix.compute.backend import Array, xp
 from bhmix.compute.small import computed_once
 
 FLOOR = -30.0  # below it, softplus is exp to within rounding
-_LOG_2 = 0.6931472
+_LOG_2 = math.log(2)
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127  # of a float32
 
 

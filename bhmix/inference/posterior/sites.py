@@ -13,7 +13,7 @@ from bhmix.inference.samplers.base import Frame
 from bhmix.models.reduced import Chunk
 
 _CLEAR = 3.5  # standard deviations above zero
-_MOST_STEPS = 30
+_MOST_STEPS = 30  # a cap; each observation stops on its own
 _LEAST_CURVATURE = 1e-4  # far below any posterior's in the chart, and above rounding
 _CLOSE, _ROUGHLY = 0.003, 0.2  # distances from the mode, in the posterior's standard deviations
 

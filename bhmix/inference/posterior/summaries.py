@@ -19,7 +19,7 @@ from bhmix.inference.samplers.base import Sampler
 from bhmix.models.priors import Clusters
 from bhmix.models.reduced import Reduced, load_chunk
 
-RHAT_LIMIT = 1.05
+RHAT_LIMIT = 1.05  # the customary limit for short chains
 _FEW_DRAWS = 512  # in all chains, for which a lattice may stand in
 _THINNING = (1, 4, 16)  # of each attempt at the observations that mix badly
 _LAST_RESORT = SAMPLERS["importance"]  # which sees a second mode that chains seldom reach

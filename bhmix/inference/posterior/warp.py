@@ -18,7 +18,7 @@ from bhmix.inference.posterior.sites import Site
 from bhmix.inference.posterior.transport import Axes
 
 _MATCHED = 1.5  # the normal score on each side at which it meets the tables
-_MOST_SKEW = 0.6
+_MOST_SKEW = 0.6  # well under 1, where the warp would fold
 
 
 class Warp(NamedTuple):

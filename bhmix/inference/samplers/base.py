@@ -13,8 +13,8 @@ from bhmix.inference.samplers.random import Streams, draw_uniform, open_streams,
 # Samplers always make this many draws a call, so one compiled program serves every chain length.
 BLOCK = 20
 
-_TARGET_ACCEPTANCE = 0.85
-_LONGEST_STEP = 0.6
+_TARGET_ACCEPTANCE = 0.85  # a little over Stan's 0.8, for the bend at a face
+_LONGEST_STEP = 0.6  # so that a path of 5 steps is about half a period of a Gaussian
 
 
 class Target(Protocol):

@@ -11,7 +11,7 @@ from bhmix.inference.samplers.random import draw_uniform, to_normal
 LEAPFROGS = np.resize([5, 14], BLOCK).astype("i4")
 FEWER_LEAPFROGS = np.resize([3, 5], BLOCK).astype("i4")
 WARPED_LEAPFROGS = np.resize([3, 6], BLOCK).astype("i4")
-_DIVERGENCE = 1000.0
+_DIVERGENCE = 1000.0  # as in Stan and NumPyro
 
 
 @program

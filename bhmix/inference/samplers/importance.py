@@ -15,8 +15,8 @@ from bhmix.inference.samplers.base import BLOCK, ChainState, DrawBlock, Frame, T
 from bhmix.inference.samplers.random import draw_uniform, to_normal
 
 _DOF = 4  # twice a whole number, so that its chi-square is a sum of exponentials
-_WIDTH = 1.1
-_PRIOR_SHARE = 0.15
+_WIDTH = 1.1  # of the proposal, so that its tails cover the posterior's
+_PRIOR_SHARE = 0.15  # a defensive mixture, which bounds the weights (Hesterberg, 1995)
 
 
 def _log_volume(frame: Frame) -> Array:

@@ -19,6 +19,7 @@ from bhmix.space.grid import Grid
 
 # The least noise variance, as a share of the data's variance. It keeps exact mixtures finite.
 NOISE_FLOOR = 1e-6
+HEAVY_DOF = 4.0  # of a t law that is not learned: the usual robust choice (Lange and others, 1989)
 
 
 class Moments(NamedTuple):

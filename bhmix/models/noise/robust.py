@@ -14,12 +14,12 @@ from bhmix.models.noise.isotropic import Isotropic
 from bhmix.space.components import Components, decompose
 from bhmix.space.grid import Grid
 
-_ROUNDS = 3
+_ROUNDS = 3  # of reweighting; the scales only need be right roughly
 _LONE = 0.6  # the leverage past which an observation has a component to itself
 _CLEAR_VARIATION = 1.0  # the variance of log leftover from which it stands for noise in any case
 _GROSS = 25.0  # times the usual leftover
 _FAR = 4.0  # times the usual squared distance from the mixtures' plane
-_MOST_COMPARED = 1024
+_MOST_COMPARED = 1024  # rows, since all their pairs are compared
 _DOFS = (np.inf, 50.0, 20.0, 10.0, 6.0, 4.0)
 
 

@@ -17,7 +17,7 @@ from bhmix.models.priors.base import Ratios, Restraint
 from bhmix.models.priors.normal import IlrNormal, LocalNormal
 from bhmix.space.simplex import helmert
 
-_DESCRIBED_DRAWS = 40
+_DESCRIBED_DRAWS = 40  # which give a probability to 0.08 or better
 
 
 class ClusterStatistics(NamedTuple):

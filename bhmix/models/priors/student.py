@@ -12,11 +12,11 @@ import numpy as np
 from scipy import stats
 
 from bhmix.compute.backend import Array, xp
+from bhmix.models.noise.base import HEAVY_DOF
 from bhmix.models.priors.base import Ratios
 from bhmix.models.priors.normal import IlrNormal, LocalNormal
 from bhmix.space.simplex import helmert
 
-_DOF = 4.0
 _COVER = 3.0  # times the scale, for the normal law that stands in for it
 
 
@@ -24,16 +24,22 @@ class LocalStudent(NamedTuple):
     normal: LocalNormal
 
     def energy_and_force(self, at: Ratios) -> tuple[Array, Array]:
-        (half_square, force), tail = self.normal.energy_and_force(at), _DOF + len(at.log_q)
-        return tail / 2 * xp.log1p(2 * half_square / _DOF), force * tail / (_DOF + 2 * half_square)
+        (half_square, force), tail = self.normal.energy_and_force(at), HEAVY_DOF + len(at.log_q)
+        return tail / 2 * xp.log1p(2 * half_square / HEAVY_DOF), force * tail / (
+            HEAVY_DOF + 2 * half_square
+        )
 
     def curvature(self, at: Ratios) -> Array:
         half_square = self.normal.energy_and_force(at)[0]
-        return self.normal.precision * (_DOF + len(at.log_q)) / (_DOF + 2 * half_square)
+        return self.normal.precision * (HEAVY_DOF + len(at.log_q)) / (HEAVY_DOF + 2 * half_square)
 
     def log_normaliser(self) -> Array:
         d = len(self.normal.mean)
-        excess = math.lgamma(_DOF / 2) - math.lgamma((_DOF + d) / 2) + d / 2 * math.log(_DOF / 2)
+        excess = (
+            math.lgamma(HEAVY_DOF / 2)
+            - math.lgamma((HEAVY_DOF + d) / 2)
+            + d / 2 * math.log(HEAVY_DOF / 2)
+        )
         return self.normal.log_normaliser() + excess
 
     def _wider(self) -> LocalNormal:
@@ -59,7 +65,7 @@ class IlrStudent(IlrNormal):
         import numpyro
         from numpyro.distributions import MultivariateStudentT
 
-        law = MultivariateStudentT(_DOF, jnp.asarray(self.mean), jnp.linalg.cholesky(self.cov))
+        law = MultivariateStudentT(HEAVY_DOF, jnp.asarray(self.mean), jnp.linalg.cholesky(self.cov))
         logs = jnp.matmul(
             numpyro.sample("z", law), helmert(len(self.mean) + 1).T, precision="highest"
         )
@@ -67,11 +73,11 @@ class IlrStudent(IlrNormal):
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return self.mean + (super().draw(rng, n) - self.mean) * np.sqrt(
-            _DOF / rng.chisquare(_DOF, (n, 1))
+            HEAVY_DOF / rng.chisquare(HEAVY_DOF, (n, 1))
         )
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
-        return stats.multivariate_t(self.mean, self.cov, _DOF).logpdf(z)
+        return stats.multivariate_t(self.mean, self.cov, HEAVY_DOF).logpdf(z)
 
     def localised(self) -> Any:
         return LocalStudent(super().localised())
