@@ -74,8 +74,11 @@ xp = _Namespace(np, jnp)  # xp.exp(x), xp.linalg.solve(a, b) and so on
 special = _Namespace(scipy.special, jax.scipy.special)
 
 
-# Chunks keep every core busy, and splitting so small an operation costs more than it saves.
-_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_OPTIONS: dict[str, Any] = {
+    # Chunks keep every core busy, and splitting so small an operation costs more than it saves.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,  # where the CPU has it; a fifth faster with nine vertices
+}
 
 
 def program(function: F) -> F:

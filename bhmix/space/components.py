@@ -126,12 +126,22 @@ def from_moments(
 ) -> Components:
     """Principal components of curves with this `covariance` (band, band) about `mean`."""
     root = np.sqrt(grid.weights)
-    if n_splines is None:
-        # A frame without the constant keeps even the components of no variance at zero integral.
-        frame = np.linalg.qr(root[:, None], "complete")[0][:, int(closed) :]
-    else:
+    weighted = covariance * root * root[:, None]
+    if n_splines is not None:
         mean, frame = _spline_frame(mean, grid, n_splines, closed)
-    return _diagonalise(mean, frame.T @ (covariance * root * root[:, None]) @ frame, frame, grid)
+        return _diagonalise(mean, frame.T @ weighted @ frame, frame, grid)
+    # A frame without the constant keeps even the components of no variance at zero integral.
+    first = int(closed)
+    frame = _reflected(np.eye(len(root)), root)[:, first:]
+    in_frame = _reflected(_reflected(weighted, root).T, root)[first:, first:]
+    return _diagonalise(mean, in_frame, frame, grid)
+
+
+def _reflected(columns: np.ndarray, positive: np.ndarray) -> np.ndarray:
+    """After Householder's reflection, which takes the vector `positive` to the first axis."""
+    normal = positive.copy()
+    normal[0] += np.linalg.norm(positive)
+    return columns - np.outer(normal, normal @ columns * (2 / (normal @ normal)))
 
 
 def _spline_frame(

@@ -151,7 +151,7 @@ def test_a_loaded_fit_does_all_that_the_fresh_one_did(informed, tmp_path):
 
 
 def test_zones_of_a_scene_are_streamed_and_hold_the_vertices_error(monkeypatch):
-    monkeypatch.setattr(hierarchy, "MOST_ROWS", 60)
+    monkeypatch.setattr("bhmix.results.groups.SOME_ROWS", 60)
     true = bhmix.simulate.proportions(3, (15, 16), "spatial")
     scene = bhmix.simulate.mixtures(3, proportions=true, noise=1e-3).data
     fit, zones = (

@@ -16,9 +16,9 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
+from bhmix.compute import rough
 from bhmix.compute.backend import Array, is_jax, loop, xp
 from bhmix.compute.small import matvec, rmatvec, total
-from bhmix.inference.posterior import rough
 from bhmix.models.priors.base import LocalPrior, Ratios, SmoothPrior
 from bhmix.models.reduced import Chunk, Shared, least_squares_map
 

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from scipy import special
 
+from bhmix.compute import rough
 from bhmix.compute.backend import Array, for_each, is_jax, loop, program, put, xp
 from bhmix.compute.small import computed_once, gram, matvec, rmatvec, total
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import rough
 from bhmix.inference.posterior.chart import Chart
 from bhmix.inference.posterior.sites import Site
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
 
 from bhmix.compute.backend import Array, xp
 from bhmix.models.noise.base import HEAVY_DOF
@@ -77,7 +76,9 @@ class IlrStudent(IlrNormal):
         )
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
-        return stats.multivariate_t(self.mean, self.cov, HEAVY_DOF).logpdf(z)
+        from scipy.stats import multivariate_t  # whose import is a quarter of bhmix's
+
+        return multivariate_t(self.mean, self.cov, HEAVY_DOF).logpdf(z)
 
     def localised(self) -> Any:
         return LocalStudent(super().localised())
