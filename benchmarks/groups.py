@@ -90,7 +90,7 @@ def trend(kind: str, is_known: bool, seed: int, noise: float) -> dict[str, float
     }
 
 
-def study(seeds: int = 40, cases=CASES, parts=(groups, trend)) -> pd.DataFrame:
+def study(seeds: int = 24, cases=CASES, parts=(groups, trend)) -> pd.DataFrame:
     rows = {
         f"{kind}, {'known' if is_known else 'blind'}": pd.concat(
             pd.DataFrame([part(kind, is_known, seed, noise) for seed in range(seeds)]).mean()
@@ -103,5 +103,5 @@ def study(seeds: int = 40, cases=CASES, parts=(groups, trend)) -> pd.DataFrame:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--seeds", type=int, default=24)
     show("Groups and trends", study(parser.parse_args().seeds))
