@@ -106,7 +106,7 @@ def unmix(
         sampler: The E-step's sampler: "hmc", "nuts" or "importance".
         start: Starting values, as `Params` or as one curve for each vertex.
         restarts: How many starts the default method tries, if `start` is not given. It adds one
-            where some observations are much noisier than others.
+            where some observations are much noisier than others, and two for the sparse prior.
         max_iterations: The most EM iterations of a run: 300, or 50 for the paper's method.
         batch_fraction: The share of the observations that the E-step sees. By default that is
             8,192 observations at most, or 0.2 for the paper's method.

@@ -197,10 +197,11 @@ class UnmixingProblem:
             rows = max(
                 math.ceil(options.batch_fraction * self.training.sample.weights.sum()), 10 * m
             )
-        sampler = SAMPLERS[options.sampler]
-        return Search(
-            m, sampler, options.seed, options.max_iterations, options.restarts, rows, self.tick
-        )
+        sampler, restarts = SAMPLERS[options.sampler], options.restarts
+        if options.prior == "sparse" and restarts > 1:
+            # Its plain fit has no spread, and so more optima. Starts are cheap beside its chains.
+            restarts += 2
+        return Search(m, sampler, options.seed, options.max_iterations, restarts, rows, self.tick)
 
     def settings(self, model: Model) -> dict[str, Any]:
         """The options, with what any model tells of those that were left open."""
