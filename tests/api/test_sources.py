@@ -5,9 +5,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
 import bhmix
 from bhmix.cli import main
+from bhmix.inference.bandwise import weighing
+from bhmix.models.noise.variance_law import TERMS, Stated
 
 RNG = np.random.default_rng(0)
 NAMES, TRACERS = ["field", "bank", "road"], ["Al", "Ca", "Cu", "Fe", "K", "Mn", "Pb", "Sr", "Zn"]
@@ -196,3 +199,18 @@ def test_a_few_of_many_sources_are_found_among_look_alikes():
 def test_bad_input_is_named(options, words):
     with pytest.raises(ValueError, match=words):
         linear(**{"data": TABLE, "known_vertices": SOURCES} | options)
+
+
+def test_a_count_keeps_its_poisson_pull_on_a_shape_far_below_it():
+    counts = np.random.default_rng(8).multinomial(50, PROFILES[0], 3).astype(float)
+    counts[:, -1] = 1
+    known = PROFILES.copy()
+    known[:, -1] = 1e-7
+    model = bhmix.unmix(counts, known_vertices=known, noise="counts", progress=False)._model
+    law = model.law._replace(weights=1.0 * (np.array(TERMS) == "mean"))
+    data = weighing.measurements(model.encoder.mixing, counts, Stated(), law)
+    before = weighing.begin(data, model.sources, law)
+    fit = weighing.renew(data, model.sources, law, before)
+    curves = weighing.mixtures(data, model.sources, before)
+    expected = counts.sum(axis=1, keepdims=True) * softmax(curves, axis=1)
+    assert_allclose(fit.weight * (fit.response - curves), counts - expected, atol=1e-6)

@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 from scipy.special import gammaln, polygamma
 
 from bhmix.inference.bandwise import correlation
-from bhmix.inference.bandwise.weighing import Measurements, Weighing, mixtures
+from bhmix.inference.bandwise.weighing import Measurements, Weighing, mixtures, tangent
 from bhmix.models.bandwise import Sources
 from bhmix.models.noise.variance_law import TERMS, VarianceLaw
 
@@ -138,7 +138,7 @@ def improved(
 ) -> VarianceLaw:
     """One step for each part of the law."""
     amounts, names = fit.amounts.mean[:, : len(sources.curves)], choices.terms
-    at = data.mixing.tangent(mixtures(data, sources, fit), data.values, law.exposure)
+    at = tangent(data, law, mixtures(data, sources, fit), amounts)
     terms = np.stack(
         [
             law.by_band * np.broadcast_to(law.term(name, at, amounts, data.sd), fit.weight.shape)

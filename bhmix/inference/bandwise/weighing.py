@@ -10,6 +10,7 @@ from bhmix.inference.bandwise import positive
 from bhmix.inference.bandwise.positive import Approximation
 from bhmix.models.bandwise import Sources
 from bhmix.models.mixing import MixingLaw
+from bhmix.models.mixing.base import Tangent
 from bhmix.models.noise.variance_law import Stated, VarianceLaw, check_uncertainty
 
 _MOST_ROUNDS = 10  # a cap; each row stops once it has settled
@@ -174,6 +175,18 @@ def mixtures(data: Measurements, sources: Sources, fit: Weighing) -> np.ndarray:
     return fit.amounts.mean[:, : len(columns)] @ columns
 
 
+def tangent(
+    data: Measurements, law: VarianceLaw, mixture: np.ndarray, amounts: np.ndarray
+) -> Tangent:
+    """At the `mixture`, which these `amounts` (n, m) make."""
+    at, alpha = data.mixing.tangent(mixture, data.values, law.exposure), data.mixing.geometry
+    if not law.is_counts or alpha is None:
+        return at
+    # The slope takes the variance's floor too, or a count would lose its pull on a curve far below.
+    lift = law.floored_counts(at, amounts) / (at.expected * law.exposure + 1e-300)
+    return at._replace(slope=at.slope * np.maximum(lift, 1) ** (1 - alpha))
+
+
 def renew(
     data: Measurements,
     sources: Sources,
@@ -183,9 +196,9 @@ def renew(
 ) -> Weighing:
     columns, trust, mixture = sources.columns, before.trust, mixtures(data, sources, before)
     fitted = before.amounts.mean @ columns if data.mixing.is_closed else mixture
-    response = data.curves
-    at = data.mixing.tangent(mixture, data.values, law.exposure)
-    variance = law.variance(at, before.amounts.mean[:, : len(sources.curves)], data.sd)
+    response, amounts = data.curves, before.amounts.mean[:, : len(sources.curves)]
+    at = tangent(data, law, mixture, amounts)
+    variance = law.variance(at, amounts, data.sd)
     if law.is_counts:
         response = mixture + np.where(data.seen, data.values - at.expected, 0) / at.slope
     weight = data.seen / variance

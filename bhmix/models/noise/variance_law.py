@@ -60,6 +60,14 @@ class VarianceLaw(NamedTuple):
     def weight(self, name: str) -> float:
         return float(self.weights[TERMS.index(name)])
 
+    def floored_counts(self, at: Tangent, amounts: np.ndarray) -> np.ndarray:
+        """(n, band) the expected ones."""
+        counts = np.abs(at.expected) * self.exposure
+        total = at.level * amounts.sum(axis=1, keepdims=True)
+        least = np.abs(total) * (_LEAST_OF_BAND * self.size * self.exposure)
+        least += _LEAST_OF_ROW * counts.mean(axis=1, keepdims=True)
+        return np.maximum(counts, least, out=counts)
+
     def term(
         self, name: str, at: Tangent, amounts: np.ndarray, sd: np.ndarray | None
     ) -> np.ndarray:
@@ -76,10 +84,7 @@ class VarianceLaw(NamedTuple):
         elif name != "mean":
             variance = (total * (self.size if name == "size" else self.unit)) ** 2
         elif self.is_counts:
-            counts = np.abs(at.expected) * self.exposure
-            least = np.abs(total) * (_LEAST_OF_BAND * self.size * self.exposure)
-            least += _LEAST_OF_ROW * counts.mean(axis=1, keepdims=True)
-            return np.maximum(counts, least, out=counts) * (self.exposure * at.slope) ** -2.0
+            return self.floored_counts(at, amounts) * (self.exposure * at.slope) ** -2.0
         else:
             variance = np.abs(at.expected) * self.unit * np.abs(total)
         return variance * at.slope**-2.0
