@@ -23,6 +23,7 @@ docs: $(VENV)/has-dev
 
 pictures: $(VENV)/has-dev
 	$(BIN)/python docs/draw_indian_pines.py
+	$(BIN)/python docs/draw_examples.py
 
 # Runs the notebooks at full size, and stores their pictures in them.
 notebooks: $(VENV)/has-dev

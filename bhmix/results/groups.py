@@ -154,7 +154,7 @@ def compare(
 ) -> xr.Dataset:
     with single_threaded_blas(), using(options.device):
         sample, names = _sample(model, sources, groups, mapped, options.seed)
-        draws, mixing = means.of_groups(model, sample, options, tick)
+        draws, mixing = means.of_groups(model, sample, sums.to_numpy(), options, tick)
     for doubt in mixing.doubts:
         warn(doubt, ConvergenceWarning)
     estimate, draws = _centred_error(model, draws, sums)

@@ -39,11 +39,12 @@ def _with_normal_amounts(
     sources: Sources, gram: np.ndarray, pull: np.ndarray, before: Approximation
 ) -> Approximation:
     m = len(sources.curves)
-    total = np.maximum(before.mean[:, :m].sum(axis=1), 0.01 * sources.total)
-    stiffness = 1e8 if sources.total_sd == 0 else 1.0
+    total, stiffness = np.maximum(before.mean[:, :m].sum(axis=1), 0.01 * sources.total), 1.0
+    if sources.total_sd == 0:
+        total, stiffness = np.full(len(gram), sources.total), 1e8
     precision, pull = gram * (1 + 1e-12 * np.eye(gram.shape[1])), pull.copy()
     precision[:, :m, :m] += (np.eye(m) - 1 / m + stiffness) / total[:, None, None] ** 2
-    pull[:, :m] += stiffness / (1.0 if sources.total_sd == 0 else total[:, None])
+    pull[:, :m] += stiffness / total[:, None]
     cov = np.linalg.inv(precision)
     return Approximation((cov @ pull[..., None])[..., 0], cov, before.sites)
 

@@ -61,23 +61,24 @@ def _averager(sample: GroupSample, rng: np.random.Generator) -> Callable[..., np
 
 
 def _under_normal_laws(
-    reduced: Reduced, sample: GroupSample, seed: int, tick: Callable[[], object]
+    reduced: Reduced, sample: GroupSample, sums: np.ndarray, seed: int, tick: Callable[[], object]
 ) -> tuple[np.ndarray, Mixing]:
     rng = np.random.default_rng([seed, 1])
     average = _averager(sample, rng)
 
-    def keep(state: Sweep) -> tuple[np.ndarray]:
+    def keep(state: Sweep) -> tuple[np.ndarray, np.ndarray]:
         count, groups, d = state.coefficients.shape
         spread = (
             rng.standard_normal((count, groups, _NEW, d))
             @ np.linalg.cholesky(state.cov).mT[:, None]
         )
         new = proportions_at(state.coefficients[:, :, None] + spread)
-        return (average(proportions_at(state.z), new).reshape(count, -1),)
+        found = average(proportions_at(state.z), new)
+        return (found @ sums).reshape(count, -1), found
 
     design = [Block.of_levels(sample.groups, len(sample.sizes))]
-    (found,), mixing = hierarchy.run(hierarchy.sweeps(reduced, design, seed), keep, tick)
-    return found.reshape(-1, *sample.whole.shape), mixing
+    (_, found), mixing = hierarchy.run(hierarchy.sweeps(reduced, design, seed), keep, tick)
+    return found, mixing
 
 
 def _under_tilted_priors(
@@ -109,12 +110,16 @@ def with_vertex_error(model: Model, draws: np.ndarray) -> np.ndarray:
 
 
 def of_groups(
-    model: Model, sample: GroupSample, options: PosteriorOptions, tick: Callable[[], object]
+    model: Model,
+    sample: GroupSample,
+    sums: np.ndarray,
+    options: PosteriorOptions,
+    tick: Callable[[], object],
 ) -> tuple[np.ndarray, Mixing]:
-    """(draw, group, m), given the vertices."""
+    """(draw, group, m), given the vertices. Only their `sums` (m, sum) need to have mixed."""
     if (reduced := model.smooth_likelihood(sample.rows)) is None:
         return _under_tilted_priors(model, sample, options, tick), Mixing()
-    return _under_normal_laws(reduced, sample, options.seed, tick)
+    return _under_normal_laws(reduced, sample, sums, options.seed, tick)
 
 
 def learn_effects(
