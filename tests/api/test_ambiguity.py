@@ -57,6 +57,11 @@ def test_zeros_place_vertices_that_no_sample_is_near():
     assert metrics.spectral_angle(pure, fit.vertices) < 0.1 and covered(fit, p) > 0.8
 
 
+def test_tails_on_a_floor_are_not_taken_for_zeros_with_certainty():
+    fit, _, p = fitted(peaks(0.15, 0.08), [4, 4, 4])
+    assert covered(fit, p) > 0.8
+
+
 def test_samples_on_the_faces_leave_nothing_open():
     fit, _, p = fitted(peaks(0.2, 0.3), [0.3] * 3)
     assert float(fit.maps["sd"].mean()) < 0.003 and covered(fit, p) > 0.8 and not fit.notes

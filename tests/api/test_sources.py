@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 import bhmix
 from bhmix.cli import main
-from bhmix.inference.bandwise import weighing
+from bhmix.inference.bandwise import plane, weighing
 from bhmix.models.noise.variance_law import TERMS, Stated
 
 RNG = np.random.default_rng(0)
@@ -199,6 +199,19 @@ def test_a_few_of_many_sources_are_found_among_look_alikes():
 def test_bad_input_is_named(options, words):
     with pytest.raises(ValueError, match=words):
         linear(**{"data": TABLE, "known_vertices": SOURCES} | options)
+
+
+def test_a_plane_of_shapes_keeps_its_totals_however_long_it_is_sought(monkeypatch):
+    monkeypatch.setattr(plane, "_LEAST_ROUNDS", 60)
+    true = np.random.default_rng(1).dirichlet(np.full(3, 0.5), 100)
+    counts = np.random.default_rng(2).multinomial(2000, true @ PROFILES)
+    assert rmse(bhmix.unmix(counts, 3, alpha=1, noise="counts", progress=False), true) < 0.04
+
+
+def test_too_few_counts_for_so_many_vertices_give_a_warning():
+    counts = np.random.default_rng(3).multinomial(20, PROFILES.mean(axis=0), 15)
+    fit = bhmix.unmix(counts, 4, noise="counts", progress=False)
+    assert any("nearly flat" in warning for warning in fit.warnings)
 
 
 def test_a_count_keeps_its_poisson_pull_on_a_shape_far_below_it():

@@ -41,13 +41,30 @@ def _spread(frames: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.vecdot(frames @ cov, frames), 0))[..., None]
 
 
-def zero_share(bounds: Constraints, corners: np.ndarray) -> np.ndarray:
-    """(...) of the telling bands, for vertices at these `corners` (..., m)."""
+def _nearness(bounds: Constraints, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(..., band) to zero, from 0 to 1; and the bands (band,) that stand clear of the noise."""
     values, largest = corners @ bounds.vertices, bounds.vertices.max(axis=0)
     error = bounds.noise * _spread(corners, bounds.vertex_cov)
     telling = largest > 10 * bounds.noise * np.sqrt(np.diag(bounds.vertex_cov).mean())
     near = np.maximum(1 - (values / (2 * _NEAR_ZERO * largest + 2 * error + 1e-300)) ** 2, 0)
+    return near, telling
+
+
+def zero_share(bounds: Constraints, corners: np.ndarray) -> np.ndarray:
+    """(...) of the telling bands, for vertices at these `corners` (..., m)."""
+    near, telling = _nearness(bounds, corners)
     return near @ telling / max(telling.sum(), 10)
+
+
+def zero_runs(bounds: Constraints, corners: np.ndarray) -> float:
+    """How many stretches of zeros a vertex has, with a substantial value between each two."""
+    near, telling = _nearness(bounds, corners)
+    is_high = corners @ bounds.vertices > bounds.vertices.max(axis=0) / 4
+    runs = [
+        np.count_nonzero(np.diff(is_zero[telling & (is_zero | high)].astype(int), prepend=0) > 0)
+        for is_zero, high in zip(near > 0, is_high, strict=True)
+    ]
+    return float(np.mean(runs))
 
 
 def _vertex_cost(bounds: Constraints, corners: np.ndarray, softness: float) -> np.ndarray:

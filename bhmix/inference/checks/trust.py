@@ -48,8 +48,8 @@ def flat(params: Parameters, proportions: np.ndarray) -> list[str]:
     """Whether the fitted mixtures, with `proportions` (n, m), fill the simplex's dimensions."""
     white, _ = params.noise.whiten(params.vertices.T)
     mixtures = (proportions - proportions.mean(axis=0)) @ np.linalg.qr(white.T)[1].T
-    thinnest = np.linalg.svd(mixtures, compute_uv=False)[len(white) - 2] / len(mixtures) ** 0.5
-    if thinnest > _THIN:
+    spreads = np.linalg.svd(mixtures, compute_uv=False) / len(mixtures) ** 0.5
+    if np.count_nonzero(spreads > _THIN) >= len(white) - 1:
         return []
     return [
         "The simplex is nearly flat: in one of its directions the mixtures vary less than the "

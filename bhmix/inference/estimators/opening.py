@@ -24,6 +24,7 @@ _SLIGHT = 0.02  # a negative value, over its vertex's peak
 _CLEARLY = 1.5  # as log odds
 _AGREEING = 0.04  # the sd of the vertices, as proportions
 _MORE_ZEROS = 0.1  # of the bands
+_RUNS = 2.0  # of zeros, which the two tails of a single peak would give
 _AMBIGUOUS = (
     "No samples pin the vertices down, and most of the uncertainty is the range of simplices that "
     "fit equally well. Pure samples, known_vertices or known_proportions would remove it."
@@ -121,8 +122,12 @@ def _walk(
     has_zeros = shares[1] > shares[0] + _MORE_ZEROS
     # They decide if they point to one simplex, which the tails of peaks do not.
     spread = (selective @ np.linalg.inv(selective.mean(axis=0))).std(axis=0).mean()
-    if shares[1] > ambiguity.BY_CHANCE + _MORE_ZEROS and spread < _AGREEING:
+    if shares[1] <= ambiguity.BY_CHANCE + _MORE_ZEROS or spread >= _AGREEING:
+        return simplices, has_zeros, False
+    if ambiguity.zero_runs(bounds, selective.mean(axis=0)) > _RUNS:
         return selective, has_zeros, True
+    # A peak's tail on a floor can be pushed to zero too, so those are only likelier than the rest.
+    simplices[1::2] = selective[1::2]
     return simplices, has_zeros, False
 
 
@@ -182,9 +187,11 @@ def opened(problem: UnmixingProblem, found: ScoreFit) -> ScoreFit:
         return found
     lowest = bounds.vertices + 4 * bounds.noise * np.sqrt(np.diag(bounds.vertex_cov))[:, None]
     is_negative = (lowest[j:].min(axis=1) < -_SLIGHT * bounds.vertices[j:].max(axis=1)).any()
-    simplices, has_zeros, _ = _walk(problem, bounds, may_move & (is_open | is_negative))
+    simplices, has_zeros, decide = _walk(problem, bounds, may_move & (is_open | is_negative))
     is_fitted = np.zeros(len(simplices), bool)
     if has_zeros or is_negative:
+        is_fitted[::8] = not (is_negative or decide)
+        simplices[is_fitted] = fitted
         centre = simplices.mean(axis=0)
         params = _with_prior(params._replace(vertices=params.vertices @ centre.T), some, problem)
     else:  # what EM found is as likely as all the others
