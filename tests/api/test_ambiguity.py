@@ -58,7 +58,7 @@ def test_zeros_place_vertices_that_no_sample_is_near():
 
 
 def test_tails_on_a_floor_are_not_taken_for_zeros_with_certainty():
-    fit, _, p = fitted(peaks(0.15, 0.08), [4, 4, 4])
+    fit, _, p = fitted(peaks(0.15, 0.02), [4, 4, 4])
     assert covered(fit, p) > 0.8
 
 

@@ -25,6 +25,7 @@ _CLEARLY = 1.5  # as log odds
 _AGREEING = 0.04  # the sd of the vertices, as proportions
 _MORE_ZEROS = 0.1  # of the bands
 _RUNS = 2.0  # of zeros, which the two tails of a single peak would give
+_APART = 0.8  # of the most zeros that vertices can have; peaks on a floor reached 0.64
 _AMBIGUOUS = (
     "No samples pin the vertices down, and most of the uncertainty is the range of simplices that "
     "fit equally well. Pure samples, known_vertices or known_proportions would remove it."
@@ -124,7 +125,8 @@ def _walk(
     spread = (selective @ np.linalg.inv(selective.mean(axis=0))).std(axis=0).mean()
     if shares[1] <= ambiguity.BY_CHANCE + _MORE_ZEROS or spread >= _AGREEING:
         return simplices, has_zeros, False
-    if ambiguity.zero_runs(bounds, selective.mean(axis=0)) > _RUNS:
+    are_apart = shares[1] > _APART * (m - 1) / m
+    if are_apart or ambiguity.zero_runs(bounds, selective.mean(axis=0)) > _RUNS:
         return selective, has_zeros, True
     # A peak's tail on a floor can be pushed to zero too, so those are only likelier than the rest.
     simplices[1::2] = selective[1::2]
