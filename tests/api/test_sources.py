@@ -227,3 +227,12 @@ def test_a_count_keeps_its_poisson_pull_on_a_shape_far_below_it():
     curves = weighing.mixtures(data, model.sources, before)
     expected = counts.sum(axis=1, keepdims=True) * softmax(curves, axis=1)
     assert_allclose(fit.weight * (fit.response - curves), counts - expected, atol=1e-6)
+
+
+def test_absent_sources_do_not_pass_for_a_brightness_that_varies():
+    rng = np.random.default_rng(9)
+    pure = 1 + np.cumsum(rng.normal(0, 0.02, (8, 60)), axis=1)
+    pure *= rng.uniform(0.1, 1, (8, 1))
+    true = bhmix.simulate.proportions(8, 200, "sparse")
+    fit = linear(rng.normal(true @ pure, 0.015), known_vertices=pure, prior="sparse")
+    assert fit.settings["brightness_sd"] < 0.01

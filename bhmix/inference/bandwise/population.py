@@ -7,19 +7,21 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import digamma, gammaln, logsumexp, softmax
 
+from bhmix.inference.em.problem import USUAL_BRIGHTNESS_SD
 from bhmix.inference.posterior import draws
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.priors import Dirichlet, IlrNormal, Prior, Sparse, sparse
 from bhmix.models.priors.base import Restraint
 from bhmix.models.priors.normal import UNIFORM_VARIANCE
-from bhmix.models.reduced import Reduced
+from bhmix.models.reduced import Reduced, Shared, log_likelihood
 from bhmix.space.simplex import ilr
 
 _ROUNDS, _DRAWS = 4, 48
 _PULL = 2.0  # the precision of a log concentration, about 0
 _REACH = 1.0  # of a log concentration in one round, which reweighting can still judge
 _CONCENTRATIONS = (0.1, 1000.0)
+_NARROWER = np.array([1, 0.8, 0.55, 0.3])  # factors on an sd in one round, likewise
 _FEWER = 0.7  # how much less likely one more source is, before any observation is seen
 _SIZES_WORTH = 3.0  # observations
 
@@ -70,14 +72,34 @@ def uninformed(kind: type[Prior], m: int) -> Any:
     return Dirichlet(np.ones(m))
 
 
-def learn(reduced: Reduced, seed: int, tick: Callable[[], object]) -> Prior:
-    """From the prior that `reduced` has."""
-    prior, n = reduced.shared.prior, reduced.shape[1]
-    update: Any = {Dirichlet: _dirichlet, IlrNormal: _normal, Sparse: _sparse}[type(prior)]
+def _narrowed(reduced: Reduced, p: np.ndarray) -> Reduced:
+    """With the likeliest brightness sd up to its own, by reweighting the draws."""
+    shared, stiffness = reduced.shared, reduced.stiffness
+    assert shared.brightness_sd is not None and stiffness is not None
+    sds = shared.brightness_sd * _NARROWER
+    trials = [
+        reduced._replace(shared=shared._replace(brightness_sd=sd), stiffness=stiffness / factor**2)
+        for sd, factor in zip(sds.tolist(), _NARROWER, strict=True)
+    ]
+    logs = np.array([log_likelihood(each, p.swapaxes(0, 1)) for each in trials])
+    evidence = logsumexp(logs - logs[0], axis=1).sum(axis=1)
+    return trials[np.argmax(evidence - (USUAL_BRIGHTNESS_SD / sds) ** 2 / 2)]
+
+
+def learn(reduced: Reduced, seed: int, tick: Callable[[], object], narrows: bool = False) -> Shared:
+    """From the prior that `reduced` has.
+
+    Under uniform proportions, absent sources pass for a brightness that varies. If it `narrows`,
+    that sd is learned anew too.
+    """
+    n, kind = reduced.shape[1], type(reduced.shared.prior)
+    update: Any = {Dirichlet: _dirichlet, IlrNormal: _normal, Sparse: _sparse}[kind]
     for count in range(_ROUNDS if n > 1 else 0):
         tick()
         settings = ChainSettings(SAMPLERS["hmc"], 1, _DRAWS, seed + count, n)
-        reduced = reduced._replace(shared=reduced.shared._replace(prior=prior))
         p = draws.draw(reduced, np.arange(n, dtype=np.uint32), settings)[0][0].swapaxes(0, 1)
-        prior = update(prior, p)
-    return prior
+        if narrows:
+            reduced = _narrowed(reduced, p)
+        prior = update(reduced.shared.prior, p)
+        reduced = reduced._replace(shared=reduced.shared._replace(prior=prior))
+    return reduced.shared

@@ -73,7 +73,9 @@ def _with_prior(params: Parameters, some: ScoreProblem, problem: UnmixingProblem
     if n > MOST_IN_NUMPY:
         rows = rng.choice(n, MOST_IN_NUMPY, replace=False, p=some.weights / some.weights.sum())
     reduced = reduce(params._replace(prior=Dirichlet(np.ones(m))), some.observations.take(rows))
-    return params._replace(prior=population.learn(reduced, problem.options.seed, problem.tick))
+    return params._replace(
+        prior=population.learn(reduced, problem.options.seed, problem.tick).prior
+    )
 
 
 def _thinning(bounds: Constraints) -> tuple[np.ndarray, np.ndarray]:

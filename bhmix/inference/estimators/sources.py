@@ -161,13 +161,15 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
             finishing.note_on_factors(weights.factors, problem.known.names),
             finishing.NOT_TESTED,
         ]
-    prior = population.learn(
+    some, has_totals = (
         reduced.take(evenly(len(fit.trust), MOST_IN_NUMPY)),
-        problem.options.seed,
-        problem.tick,
+        0 < sources.total_sd < np.inf,
     )
+    learned = population.learn(some, problem.options.seed, problem.tick, bool(has_totals))
+    if has_totals:
+        sources = sources._replace(total_sd=np.asarray(sources.total * learned.brightness_sd))
 
-    model = band_finishing.assemble(problem, curves, (sources, law, fit), prior, ensemble)
+    model = band_finishing.assemble(problem, curves, (sources, law, fit), learned.prior, ensemble)
     model, settings = replace(model, weights=weights), band_finishing.settings(problem, model)
     if problem.library is not None:
         model = replace(model, classes=ClassCounts(np.bincount(problem.library.classes)))
