@@ -277,7 +277,7 @@ def draw(table: pd.DataFrame) -> None:
             table["cover"][rows], places[rows], "o", color="0.2", markerfacecolor=face, label=label
         )
     right.axvline(0.9, color="0.6", linestyle="--")
-    right.set(xlabel="share inside the 90% intervals", xlim=(0, 1.03))
+    right.set(xlabel="inside the 90% intervals", xlim=(0, 1.03))
     figure.legend(loc="outside upper right", frameon=False)
     RESULTS.mkdir(exist_ok=True)
     figure.savefig(RESULTS / "measured.png", dpi=100)
@@ -345,4 +345,5 @@ if __name__ == "__main__":
         show("parts", leave_parts_out(arguments.data))
     else:
         show("measured", result := compare(arguments.data, arguments.only))
+        print(f"\nThe geometric mean of the ratios: {stats.gmean(result['ratio']):.2f}")
         draw(result)
