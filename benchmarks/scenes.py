@@ -68,8 +68,9 @@ def main() -> None:
     scores = ["SAD", "RMSE, common", "RMSE, own", "seconds"]
     table = rows.groupby(["scene", "method"], sort=False)[scores].agg(median_and_worst)
     show("Real scenes: median (worst)", table.loc[list(scene_data.REAL)])
+    quick = [method for method in arguments.methods if method not in SLOW]
     for name in scores:
-        wide = table[name].loc[list(scene_data.SYNTHETIC)].unstack(sort=False)
+        wide = table[name].unstack().loc[list(scene_data.SYNTHETIC), quick]
         show(f"Synthetic scenes, {name}: median (worst)", wide)
     medians = rows[rows.scene.isin(scene_data.SYNTHETIC)].pivot_table(
         "SAD", "scene", "method", "median"

@@ -216,7 +216,10 @@ def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = No
         staging, sources = workspace.staging, prepared.sources
         fit.save(staging / "fit.nc")
         writing.write_vertices(
-            staging, fit.vertices, any(len(s.shape) == 2 for s in sources.values())
+            staging,
+            fit.vertices,
+            any(len(s.shape) == 2 for s in sources.values()),
+            fit._model.bands.are_named,
         )
         for name in prepared.inputs:
             _write_maps(staging / name, fit.maps[name])

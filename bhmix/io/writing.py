@@ -92,10 +92,9 @@ def write_maps(folder: Path, maps: xr.Dataset) -> None:
             )
 
 
-def write_vertices(folder: Path, vertices: xr.DataArray, is_image: bool) -> None:
+def write_vertices(folder: Path, vertices: xr.DataArray, is_image: bool, are_named: bool) -> None:
     points, units = vertices["band"].values, vertices["band"].attrs.get("units", "")
-    numbered = np.array_equal(points, np.arange(len(points))) and "band_name" in vertices.coords
-    labels = vertices["band_name"].values.tolist() if numbered else points.tolist()
+    labels = vertices["band_name"].values.tolist() if are_named else points.tolist()
     columns = zip(labels, vertices.values.T, strict=True)
     write_csv(folder / "vertices.csv", [("vertex", vertices["vertex"].values), *columns])
     if is_image or _SPECTRAL_UNITS.match(units) or (not units and 300 <= points.min() <= 1000):

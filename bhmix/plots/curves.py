@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from bhmix.plots.style import colour, legend, literal, panels
@@ -10,6 +11,7 @@ from bhmix.prepare.later_data import open_for
 from bhmix.results.fit import Fit
 
 _MOST_CURVES = 150  # more would be a solid band
+_MOST_NAMES = 25  # along the axis
 
 
 def _some_curves(fit: Fit, data: Any) -> np.ndarray:
@@ -23,6 +25,16 @@ def vertices(fit: Fit, data: Any = None, level: float = 0.9) -> Figure:
     figure, (axis,) = panels(1, (9, 4.2))
     grid, curves, bands = fit._model.encoder.components.grid, fit.vertices, fit.vertex_bands(level)
     observed = None if data is None else _some_curves(fit, data)
+    label = fit._model.encoder.mixing.quantity
+    are_tracers = fit._model.bands.are_named and len(grid) <= _MOST_NAMES
+    if are_tracers and not fit._model.encoder.mixing.is_closed:
+        size = abs(curves).max("vertex").values  # since tracers share no unit
+        size = np.where(size > 0, size, 1)
+        curves, label = curves.copy(data=curves.values / size), "over the band's largest vertex"
+        bands, observed = (
+            bands / xr.DataArray(size, dims="band"),
+            None if observed is None else observed / size,
+        )
     handles: list[Any] = []
     for run in grid.runs():
         x, marker = grid.points[run], "." if len(run) == 1 else ""
@@ -34,10 +46,9 @@ def vertices(fit: Fit, data: Any = None, level: float = 0.9) -> Figure:
             axis.fill_between(x, *limits, color=colour(j), alpha=0.25, linewidth=0)
             handles += axis.plot(x, curve[run], color=colour(j), linewidth=1.6, marker=marker)
     units = curves["band"].attrs.get("units")
-    label = fit._model.encoder.mixing.quantity
-    axis.set(xscale=grid.scale, xlabel=literal(units or "grid"), ylabel=label)
+    axis.set(xscale=grid.scale, xlabel=literal(units or "band"), ylabel=label)
     axis.set_ylim(1.3 * min(float(curves.min()), 0), 1.3 * max(float(curves.max()), 0))
-    if "band_name" in curves.coords and len(grid) <= 25 and not units:
+    if "band_name" in curves.coords and len(grid) <= _MOST_NAMES and not units:
         axis.set_xticks(
             grid.points, list(map(literal, curves["band_name"].values)), rotation=45, ha="right"
         )

@@ -129,6 +129,11 @@
     for (const value of [low, high]) {
       add(svg, "text", short(value), { x: 57, y: y(value) + 4, "text-anchor": "end" });
     }
+    fit.bandNames.forEach((name, b) => {
+      const anchor = b === bands - 1 ? "end" : "middle";
+      add(svg, "text", name, { x: x(b), y: 243, "text-anchor": anchor });
+    });
+    if (fit.bandNames.length) return;
     const ends = [left, right].map((end) => Number(fit.grid[fit.axis.indexOf(end)].toPrecision(4)));
     add(svg, "text", ends[0], { x: 62, y: 243 });
     add(svg, "text", `${ends[1]} ${fit.units}`, { x: 495, y: 243, "text-anchor": "end" });

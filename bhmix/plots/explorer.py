@@ -20,6 +20,7 @@ from bhmix.results.fit import Fit
 
 _MOST_BYTES = 11e6  # before packing, so that no page passes 20 MB
 _MOST_BANDS = 1000  # about a screen's pixels
+_MOST_NAMES = 8  # across the curve's axis
 _FIELDS = ("proportion", "lower", "upper", "sd", "presence", "residual", "cluster", "unexplained")
 
 
@@ -106,6 +107,13 @@ def _scene(model: Model, name: str, maps: xr.Dataset, data: Any, bands: slice, r
     return scene | {"arrays": arrays}
 
 
+def _band_names(model: Model) -> list[str]:
+    """Where there is room to show them."""
+    if not model.bands.are_named or model.encoder.bands.sum() > _MOST_NAMES:
+        return []
+    return [name[:9] for name in np.array(model.bands.names)[model.encoder.bands].tolist()]
+
+
 def payload(fit: Fit, data: Any) -> str:
     """JSON that is safe inside a script element. `data` is a dict if the fit's maps are."""
     model, mixing = fit._model, fit._model.encoder.mixing
@@ -123,6 +131,7 @@ def payload(fit: Fit, data: Any) -> str:
         "units": model.bands.units,
         "alpha": fit.alpha,
         "grid": grid.points[bands].tolist(),
+        "bandNames": _band_names(model),
         "axis": grid.axis[bands].tolist(),
         "weights": (grid.weights[bands] * grid.weights.sum() / grid.weights[bands].sum()).tolist(),
         "starts": [int(-(-run[0] // bands.step)) for run in grid.runs()],

@@ -49,7 +49,7 @@ _FIGURES: dict[str, tuple[str, str, Callable[[Any], Figure]]] = {
     "presence": ("Presence", "The probability that a vertex is there at all.", priors.presence),
     "cluster": ("Clusters", "Each observation's likeliest cluster.", priors.clusters),
     "neighbours": ("Neighbours", "Smaller steps share more information.", priors.neighbours),
-    "residuals": ("Residuals", "No mixture explains the large ones.", fields.residuals),
+    "residuals": ("Residuals", "Look for any that stand far above the rest.", fields.residuals),
     "unexplained": ("Unexplained", "Where a material seems to be missing.", priors.unexplained),
     "calibration": ("Calibration", "Each recipe, as the others predict it.", checks.calibration),
     "leftover": (
@@ -57,10 +57,10 @@ _FIGURES: dict[str, tuple[str, str, Callable[[Any], Figure]]] = {
         "The part of a missing material's curve that the vertices cannot stand in for.",
         lambda fit: checks.selection(fit.selection["leftover"]),
     ),
-    "simplex": ("Simplex", "A vertex is well placed if observations are near it.", fields.simplex),
+    "simplex": ("Simplex", "A blind vertex needs observations near it.", fields.simplex),
     "scree": (
         "Principal components",
-        "The simplex should hold those that stand out.",
+        "With m vertices, no more than m should stand out.",
         checks.scree,
     ),
     "convergence": ("Convergence", "The fit stops under the dashed line.", checks.convergence),

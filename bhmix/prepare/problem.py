@@ -20,6 +20,7 @@ from bhmix.inference.estimators.base import (
     UnmixingProblem,
 )
 from bhmix.inference.fitted import Model
+from bhmix.io.matching import listed
 from bhmix.io.source import Source
 from bhmix.models.encoder import usable_rows
 from bhmix.models.mixing import MIXING_LAWS
@@ -154,8 +155,13 @@ class PreparedFit:
         posing = self._with_vertices if self.given.library is None else self._with_a_library
         problem, notes = posing(rows)
         if dropped := np.count_nonzero(~problem.training.bands):
+            which = ""
+            if problem.bands.are_named:
+                which = (
+                    f" ({listed(np.array(problem.bands.names)[~problem.training.bands].tolist())})"
+                )
             notes.append(
-                f"{dropped} bands were left out: dropped, marked as bad or mostly missing."
+                f"{dropped} bands{which} were left out: dropped, marked as bad or mostly missing."
             )
         problem, said = with_noise_settled(problem)
         notes += said + problem.mixing.notes

@@ -5,6 +5,7 @@ positions by their unit and width. Each step also returns notes on what it did.
 """
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from bhmix.space.bands import Bands
 from bhmix.space.grid import pan_size
 
 _SAME_PLACE = 0.1  # of a step between bands: positions are often rounded
+_SPREAD = re.compile(r"^sd|[\W_](sd|std|stdev)\)?$", re.IGNORECASE)
 _OTHER_UNIT = 25.0  # snow is 20 times as bright as asphalt
 
 
@@ -108,6 +110,8 @@ def _by_name(source: Source, wanted: tuple[str, ...], name: str) -> tuple[Source
         )
     spare = [own[place] for place in np.setdiff1d(np.arange(len(own)), places)]
     notes = [f"{name} alone has the bands {listed(spare)}, which were left out."] if spare else []
+    if name == "known_vertices" and any(_SPREAD.search(band) for band in spare):
+        notes[0] += " Give the sources' sd in a table of its own, as vertex_sd (--vertex-sd)."
     return _picked(source, places), notes
 
 

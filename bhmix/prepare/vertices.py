@@ -37,6 +37,11 @@ def _load(
         text = pd.Series(labels.values.astype(str))
         repeats = text.groupby(text).cumcount()
         names = [f"{name} ({i + 1})" if i else name for name, i in zip(text, repeats, strict=True)]
+        if repeats.any():
+            notes.append(
+                f"{option} repeats the names {listed(text[repeats == 1].tolist())}, and each row "
+                "is a vertex of its own. Give replicates of a source as library (--library)."
+            )
     return KnownVertices(names, values), notes
 
 

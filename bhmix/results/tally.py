@@ -26,7 +26,7 @@ class Tally(NamedTuple):
         notes = {
             "of the observations were masked, empty or missing most of their bands. They were "
             "left out, and their results are NaN.": self.n_left_out,
-            "of the observations lack some bands, and were unmixed without.": self.n_with_gaps,
+            "of the observations lack some bands, and were unmixed on the rest.": self.n_with_gaps,
             "zero or negative values were replaced by a small positive floor.": self.n_replaced,
             "values were brighter than a powder can be, and were lowered.": self.n_clipped,
         }

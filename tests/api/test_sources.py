@@ -236,3 +236,14 @@ def test_absent_sources_do_not_pass_for_a_brightness_that_varies():
     true = bhmix.simulate.proportions(8, 200, "sparse")
     fit = linear(rng.normal(true @ pure, 0.015), known_vertices=pure, prior="sparse")
     assert fit.settings["brightness_sd"] < 0.01
+
+
+def test_a_sources_table_as_a_lab_sends_it_gets_advice_and_keeps_its_names(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TABLE[:5].assign(width=np.arange(5.5, 10))[["width", *TRACERS]].to_csv("x.csv")
+    pd.concat([SOURCES, 1.1 * SOURCES[:1].iloc[:, ::-1] + 1]).assign(Al_sd=0.5).to_csv("v.csv")
+    words = "unmix x.csv --mixing linear --known-vertices v.csv -o out -q"
+    assert main(words.split()) == 0
+    notes = " ".join(bhmix.load("out/fit.nc").notes)
+    assert "--library" in notes and "--vertex-sd" in notes
+    assert list(pd.read_csv("out/vertices.csv", index_col=0)) == TRACERS
