@@ -6,13 +6,19 @@ others (2013), under the priors of `bhmix.models.effects`.
 """
 
 import argparse
+import functools
 import subprocess
 import tempfile
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 from common import show, timed, unmix
+from numpyro.infer import MCMC, NUTS
 
 from bhmix.inference.posterior.diagnostics import rhat_and_ess
 from bhmix.models.priors.normal import UNIFORM_VARIANCE
@@ -20,23 +26,33 @@ from bhmix.space import ilr_inverse
 from bhmix.space.simplex import helmert
 
 ISOTOPES = ["d13C", "d15N"]
+# Σ = s (A Aᵀ)⁻¹ by Bartlett's factor. JAGS hardly moves if the animals' own terms are centred.
 MODEL = """model {
   for (i in 1:n) {
-    %s
     for (j in 1:m) { e[i, j] <- exp(inprod(V[j, ], z[i, ])); p[i, j] <- e[i, j] / sum(e[i, ]) }
     for (k in 1:2) {
       y[i, k] ~ dnorm(inprod(p[i, ], mu[, k]), 1 / (xi * inprod(p[i, ]^2, omega[, k]^2)))
     }
-    for (a in 1:d) { z[i, a] <- inprod(X[i, ], B[, a]) + own[i, a] }
+    for (a in 1:d) {
+      own[i, a] ~ dnorm(0, 1)
+      z[i, a] <- %s + sqrt(s) * inprod(own[i, ], R[, a])
+    }
   }
+  for (a in 1:d) {
+    square[a] ~ dchisqr(d + 3 - a)
+    R[a, a] <- 1 / sqrt(square[a])
+    for (b in 1:(a - 1)) {
+      A[a, b] ~ dnorm(0, 1)
+      R[a, b] <- -R[a, a] * inprod(A[a, b:(a - 1)], R[b:(a - 1), b])
+      R[b, a] <- 0
+    }
+  }
+  for (a in 1:d) { for (b in 1:d) { S[a, b] <- s * inprod(R[, a], R[, b]) } }
   for (c in 1:q) { for (a in 1:d) { B[c, a] ~ dnorm(0, 1 / v) } }
   xi ~ dunif(1, 4)
   s ~ dexp(1)
-  %s
 }"""
-# JAGS has no Wishart law in one dimension.
-SEVERAL = "own[i, 1:d] ~ dmnorm(rep(0, d), W)", "W ~ dwish(s * I, d + 2)"
-ONE = "own[i, 1] ~ dnorm(0, W)", "W ~ dgamma(1.5, s / 2)"
+BY_LEVEL, BY_NUMBERS = "B[level[i], a]", "inprod(X[i, ], B[, a])"
 
 
 def sources(folder: Path, own: str, added: str) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -50,16 +66,17 @@ def sources(folder: Path, own: str, added: str) -> tuple[pd.DataFrame, pd.DataFr
 def as_r(name: str, value) -> str:
     array = np.asarray(value, float)
     numbers = f"c({', '.join(map(repr, array.ravel('F').tolist()))})"
-    return f"{name} <- " + (
-        f"structure({numbers}, .Dim = c{array.shape})" if array.ndim else numbers
-    )
+    shape = ", ".join(map(str, array.shape))
+    return f"{name} <- " + (f"structure({numbers}, .Dim = c({shape}))" if array.ndim else numbers)
 
 
 def jags(y, means, sd, design, at, iterations: int) -> tuple[np.ndarray, float]:
     """The population's mean proportions `at` (row, column), and their least effective draws."""
     (n, q), d = design.shape, len(means) - 1
-    data = {"n": n, "m": d + 1, "d": d, "q": q, "y": y, "mu": means, "omega": sd, "X": design}
-    data |= {"V": helmert(d + 1), "v": UNIFORM_VARIANCE} | ({"I": np.eye(d)} if d > 1 else {})
+    data = {"n": n, "m": d + 1, "d": d, "q": q, "y": y, "mu": means, "omega": sd}
+    are_levels = np.isin(design, (0, 1)).all()
+    data |= {"V": helmert(d + 1), "v": UNIFORM_VARIANCE}
+    data |= {"level": design.argmax(axis=1) + 1} if are_levels else {"X": design}
     script = [
         'model in "model.txt"',
         'data in "data.R"',
@@ -68,13 +85,13 @@ def jags(y, means, sd, design, at, iterations: int) -> tuple[np.ndarray, float]:
         "initialize",
         "adapt 500",
         f"update {iterations // 5}",
-        *(f"monitor {name}, thin({iterations // 500})" for name in "BW"),
+        *(f"monitor {name}, thin({iterations // 500})" for name in "BS"),
         f"update {iterations}",
         "coda *\n",
     ]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        (folder / "model.txt").write_text(MODEL % (SEVERAL if d > 1 else ONE))
+        (folder / "model.txt").write_text(MODEL % (BY_LEVEL if are_levels else BY_NUMBERS))
         (folder / "data.R").write_text("\n".join(as_r(*each) for each in data.items()))
         for chain in (1, 2):
             seeding = f'`.RNG.name` <- "base::Mersenne-Twister"\n`.RNG.seed` <- {chain}\n'
@@ -85,28 +102,65 @@ def jags(y, means, sd, design, at, iterations: int) -> tuple[np.ndarray, float]:
             raise RuntimeError(ran.stdout + ran.stderr)
         chains = [np.loadtxt(folder / f"CODAchain{chain}.txt")[:, 1] for chain in (1, 2)]
     draws = np.hstack([chain.reshape(q * d + d * d, -1) for chain in chains]).T
-    centres = at @ draws[:, : q * d].reshape(-1, d, q).mT
-    cov = np.linalg.inv(draws[:, q * d :].reshape(-1, d, d))
-    spread = np.random.default_rng(0).normal(size=(200, d)) @ np.linalg.cholesky(cov).mT
-    spread = np.concatenate([spread, -spread], axis=1)
+    coefficients = draws[:, : q * d].reshape(-1, d, q).mT
+    return summarised(at @ coefficients, draws[:, q * d :].reshape(-1, d, d))
+
+
+def nuts(y, means, sd, design, at) -> tuple[np.ndarray, float]:
+    """The same from NumPyro, since JAGS's chains can fail to cross a ridge."""
+    (n, q), d = design.shape, len(means) - 1
+
+    def model() -> None:
+        squares = numpyro.sample("squares", dist.Chi2(d + 2.0 - np.arange(d)))
+        lower = jnp.tril(numpyro.sample("lower", dist.Normal().expand([d, d])), -1)
+        root = jnp.linalg.inv(lower + jnp.diag(squares**0.5))
+        root *= numpyro.sample("s", dist.Exponential()) ** 0.5
+        numpyro.deterministic("S", root.T @ root)
+        z = design @ numpyro.sample("B", dist.Normal(0, UNIFORM_VARIANCE**0.5).expand([q, d]))
+        z += numpyro.sample("own", dist.Normal().expand([n, d])) @ root
+        p = jax.nn.softmax(z @ helmert(d + 1).T)
+        variance = numpyro.sample("xi", dist.Uniform(1, 4)) * p**2 @ sd.values**2
+        numpyro.sample("y", dist.Normal(p @ means.values, variance**0.5), obs=y.values)
+
+    chains = {"num_chains": 2, "chain_method": "sequential", "progress_bar": False}
+    mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=1000, **chains)
+    mcmc.run(jax.random.key(0))
+    drawn = jax.tree.map(np.asarray, mcmc.get_samples())
+    return summarised(at @ drawn["B"], drawn["S"].astype(float))
+
+
+def summarised(centres: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, float]:
+    """Of the draws of two chains."""
+    normal = np.random.default_rng(0).normal(size=(200, cov.shape[-1]))
+    spread = np.vstack([normal, -normal]) @ np.linalg.cholesky(cov).mT
     p = ilr_inverse(centres[:, :, None] + spread[:, None]).mean(axis=2)
-    return p.mean(axis=0), float(
-        rhat_and_ess(p.reshape(2, len(p) // 2, -1).transpose(2, 0, 1))[1].min()
-    )
+    ess = rhat_and_ess(p.reshape(2, len(p) // 2, -1).transpose(2, 0, 1))[1]
+    return p.mean(axis=0), float(ess.min())
 
 
-def row(ours, theirs, ess: float, seconds: float, their_ess: float, their_seconds: float) -> dict:
-    return {
-        "largest gap": np.abs(ours - theirs).max(),
-        "seconds": seconds,
-        "effective draws": round(ess),
-        "seconds, JAGS": their_seconds,
-        "effective draws, JAGS": round(their_ess),
-        "time for one draw, over JAGS's": seconds / ess / (their_seconds / their_ess),
-    }
+def beside(name: str, ours, problem: tuple, iterations: int) -> list[dict]:
+    (found, seconds), rows = timed(ours), []
+    for peer, sample in {
+        "JAGS": functools.partial(jags, iterations=iterations),
+        "NUTS": nuts,
+    }.items():
+        (theirs, ess), slow = timed(sample, *problem)
+        rows.append(
+            {
+                "set": name,
+                "peer": peer,
+                "largest gap": np.abs(found["proportion"].values - theirs).max(),
+                "seconds": seconds,
+                "effective draws": round(found.attrs["ess"]),
+                "the peer's seconds": slow,
+                "its effective draws": round(ess),
+                "time for one draw, over its": seconds / found.attrs["ess"] / (slow / ess),
+            }
+        )
+    return rows
 
 
-def geese(folder: Path, iterations: int) -> dict:
+def geese(folder: Path, iterations: int) -> list[dict]:
     birds = pd.read_csv(folder / "geese_consumer.csv")
     means, sd = sources(folder, "geese_sources.csv", "geese_discrimination.csv")
 
@@ -114,13 +168,11 @@ def geese(folder: Path, iterations: int) -> dict:
         fit = unmix(birds[ISOTOPES], mixing="linear", known_vertices=means, vertex_sd=sd)
         return fit.compare(by=birds["Group"], progress=False)
 
-    found, seconds = timed(ours)
     design = pd.get_dummies(birds["Group"]).to_numpy(float)
-    (theirs, ess), slow = timed(jags, birds[ISOTOPES], means, sd, design, np.eye(8), iterations)
-    return row(found["proportion"].values, theirs, found.attrs["ess"], seconds, ess, slow)
+    return beside("geese", ours, (birds[ISOTOPES], means, sd, design, np.eye(8)), iterations)
 
 
-def alligators(folder: Path, iterations: int) -> dict:
+def alligators(folder: Path, iterations: int) -> list[dict]:
     animals = pd.read_csv(folder / "alligator_consumer.csv")
     means, sd = sources(folder, "alligator_sources_simplemean.csv", "alligator_TEF.csv")
     length = animals["Length"]
@@ -130,15 +182,13 @@ def alligators(folder: Path, iterations: int) -> dict:
         options = {"known_vertices": means, "vertex_sd": sd, "covariates": length}
         return unmix(animals[ISOTOPES], mixing="linear", **options).expected({"Length": at})
 
-    found, seconds = timed(ours)
     design, points = (np.vander((x - length.mean()) / length.std(ddof=0), 2) for x in (length, at))
-    (theirs, ess), slow = timed(jags, animals[ISOTOPES], means, sd, design, points, iterations)
-    return row(found["proportion"].values, theirs, found.attrs["ess"], seconds, ess, slow)
+    return beside("alligators", ours, (animals[ISOTOPES], means, sd, design, points), iterations)
 
 
 def study(data: Path, iterations: int = 10_000) -> pd.DataFrame:
-    rows = {part.__name__: part(data / "isotopes", iterations) for part in (geese, alligators)}
-    return pd.DataFrame(rows).T.rename_axis("set")
+    folder = data / "isotopes"
+    return pd.DataFrame(geese(folder, iterations) + alligators(folder, iterations))
 
 
 if __name__ == "__main__":

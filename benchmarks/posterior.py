@@ -29,9 +29,11 @@ def compare(fit: bhmix.Fit, data: np.ndarray) -> list[float]:
     exact, sd, scores = summary(draws), draws.std(axis=0, dtype=float), []
     for seed in range(5):
         maps = fit.infer(pixels, seed=seed, vertex_uncertainty=False, progress=False)
-        scores.append(within(maps[["proportion", "lower", "upper"]].to_array().values, exact, sd))
+        scores.append(
+            within(maps[["proportion", "lower", "upper"]].to_dataarray().values, exact, sd)
+        )
     long = fit.infer(pixels, draws=10_000, vertex_uncertainty=False, progress=False)
-    long = within(long[["proportion", "lower", "upper"]].to_array().values, exact, sd)
+    long = within(long[["proportion", "lower", "upper"]].to_dataarray().values, exact, sd)
     # Half the gap between its halves is as large as the error of the whole run.
     return [*np.median(scores, axis=0), *long, *within(*halves, 2 * sd)]
 
