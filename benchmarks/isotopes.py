@@ -2,7 +2,8 @@
 
 The likelihood is that of Stock and Semmens (2016): each isotope is normal about the mixture of the
 sources' means, with the variance ξ Σ p² ω². Each animal has its own proportions, as in Parnell and
-others (2013), under the priors of `bhmix.models.effects`.
+others (2013), under the priors of `bhmix.models.effects`. bhmix holds p in that variance at its
+posterior mean, and so do the peers, but for one run in which it follows each draw as published.
 """
 
 import argparse
@@ -31,7 +32,7 @@ MODEL = """model {
   for (i in 1:n) {
     for (j in 1:m) { e[i, j] <- exp(inprod(V[j, ], z[i, ])); p[i, j] <- e[i, j] / sum(e[i, ]) }
     for (k in 1:2) {
-      y[i, k] ~ dnorm(inprod(p[i, ], mu[, k]), 1 / (xi * inprod(p[i, ]^2, omega[, k]^2)))
+      y[i, k] ~ dnorm(inprod(p[i, ], mu[, k]), 1 / (xi * inprod(held[i, ]^2, omega[, k]^2)))
     }
     for (a in 1:d) {
       own[i, a] ~ dnorm(0, 1)
@@ -70,12 +71,12 @@ def as_r(name: str, value) -> str:
     return f"{name} <- " + (f"structure({numbers}, .Dim = c({shape}))" if array.ndim else numbers)
 
 
-def jags(y, means, sd, design, at, iterations: int) -> tuple[np.ndarray, float]:
+def jags(y, means, sd, design, at, held, iterations: int) -> tuple[np.ndarray, float]:
     """The population's mean proportions `at` (row, column), and their least effective draws."""
     (n, q), d = design.shape, len(means) - 1
     data = {"n": n, "m": d + 1, "d": d, "q": q, "y": y, "mu": means, "omega": sd}
     are_levels = np.isin(design, (0, 1)).all()
-    data |= {"V": helmert(d + 1), "v": UNIFORM_VARIANCE}
+    data |= {"V": helmert(d + 1), "v": UNIFORM_VARIANCE, "held": held}
     data |= {"level": design.argmax(axis=1) + 1} if are_levels else {"X": design}
     script = [
         'model in "model.txt"',
@@ -106,7 +107,7 @@ def jags(y, means, sd, design, at, iterations: int) -> tuple[np.ndarray, float]:
     return summarised(at @ coefficients, draws[:, q * d :].reshape(-1, d, d))
 
 
-def nuts(y, means, sd, design, at) -> tuple[np.ndarray, float]:
+def nuts(y, means, sd, design, at, held=None) -> tuple[np.ndarray, float]:
     """The same from NumPyro, since JAGS's chains can fail to cross a ridge."""
     (n, q), d = design.shape, len(means) - 1
 
@@ -119,7 +120,8 @@ def nuts(y, means, sd, design, at) -> tuple[np.ndarray, float]:
         z = design @ numpyro.sample("B", dist.Normal(0, UNIFORM_VARIANCE**0.5).expand([q, d]))
         z += numpyro.sample("own", dist.Normal().expand([n, d])) @ root
         p = jax.nn.softmax(z @ helmert(d + 1).T)
-        variance = numpyro.sample("xi", dist.Uniform(1, 4)) * p**2 @ sd.values**2
+        variance = (p if held is None else held) ** 2 @ sd.values**2
+        variance *= numpyro.sample("xi", dist.Uniform(1, 4))
         numpyro.sample("y", dist.Normal(p @ means.values, variance**0.5), obs=y.values)
 
     chains = {"num_chains": 2, "chain_method": "sequential", "progress_bar": False}
@@ -139,11 +141,13 @@ def summarised(centres: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, float]
 
 
 def beside(name: str, ours, problem: tuple, iterations: int) -> list[dict]:
-    (found, seconds), rows = timed(ours), []
-    for peer, sample in {
-        "JAGS": functools.partial(jags, iterations=iterations),
-        "NUTS": nuts,
-    }.items():
+    ((held, found), seconds), rows = timed(ours), []
+    peers = {
+        "JAGS": functools.partial(jags, held=held, iterations=iterations),
+        "NUTS": functools.partial(nuts, held=held),
+        "NUTS, as published": nuts,
+    }
+    for peer, sample in peers.items():
         (theirs, ess), slow = timed(sample, *problem)
         rows.append(
             {
@@ -166,7 +170,7 @@ def geese(folder: Path, iterations: int) -> list[dict]:
 
     def ours():
         fit = unmix(birds[ISOTOPES], mixing="linear", known_vertices=means, vertex_sd=sd)
-        return fit.compare(by=birds["Group"], progress=False)
+        return fit.proportions.values, fit.compare(by=birds["Group"], progress=False)
 
     design = pd.get_dummies(birds["Group"]).to_numpy(float)
     return beside("geese", ours, (birds[ISOTOPES], means, sd, design, np.eye(8)), iterations)
@@ -180,7 +184,8 @@ def alligators(folder: Path, iterations: int) -> list[dict]:
 
     def ours():
         options = {"known_vertices": means, "vertex_sd": sd, "covariates": length}
-        return unmix(animals[ISOTOPES], mixing="linear", **options).expected({"Length": at})
+        fit = unmix(animals[ISOTOPES], mixing="linear", **options)
+        return fit.proportions.values, fit.expected({"Length": at})
 
     design, points = (np.vander((x - length.mean()) / length.std(ddof=0), 2) for x in (length, at))
     return beside("alligators", ours, (animals[ISOTOPES], means, sd, design, points), iterations)
