@@ -247,3 +247,14 @@ def test_a_sources_table_as_a_lab_sends_it_gets_advice_and_keeps_its_names(tmp_p
     notes = " ".join(bhmix.load("out/fit.nc").notes)
     assert "--library" in notes and "--vertex-sd" in notes
     assert list(pd.read_csv("out/vertices.csv", index_col=0)) == TRACERS
+
+
+@pytest.mark.parametrize("noise", [0.0, 2.5])
+def test_only_samples_outside_the_hull_add_to_a_stated_noise(noise):
+    rng = np.random.default_rng(10)
+    foods = pd.DataFrame({"c": [-10, -29, -10, -12.0], "n": [10, 8, 15, 13.0]})
+    true = rng.dirichlet([0.5, 12, 0.5, 0.5], 80)
+    sd = np.sqrt((true**2).sum(axis=1, keepdims=True) * 0.6**2 + noise**2)
+    birds = pd.DataFrame(rng.normal(true @ foods.values, sd), columns=foods.columns)
+    law = linear(birds, known_vertices=foods, vertex_sd=0.6)._model.law
+    assert (law.weight("even") > 0.003) == bool(noise)

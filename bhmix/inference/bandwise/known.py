@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 
 from bhmix.inference.bandwise import source_errors, variances, weighing
 from bhmix.inference.bandwise.variances import LawChoices
@@ -78,6 +79,18 @@ def _iterate(
     return Learned(sources, law, fit, error_cov)
 
 
+def _stays_near_the_hull(sources: Sources, fit: Weighing) -> bool:
+    """Whether the rows outside the sources' hull are no further out than the weights allow."""
+    squares = []
+    for response, root in zip(fit.response, np.sqrt(fit.weight), strict=True):
+        offsets = ((sources.curves - response) * root).T
+        stiff = 1e4 * (1 + np.abs(offsets).max())  # holds the sum at 1
+        design = np.vstack([offsets, np.full(len(sources.curves), stiff)])
+        squares.append(nnls(design, np.append(0 * response, stiff))[1] ** 2)
+    outside = [square for square in squares if square > 1e-6]
+    return sum(outside) <= len(outside) + 2 * np.sqrt(2 * len(outside))
+
+
 def learn(
     data: Measurements,
     sources: Sources,
@@ -88,6 +101,10 @@ def learn(
     """Sources that were counted have the variance `error` (m, band), and the data correct them."""
     law = choices.first
     fit = weighing.renew(data, sources, law, weighing.begin(data, sources, law))
+    is_stated = len(law.used) > 1 and sources.total_sd == 0 and not len(sources.ignored)
+    if choices.most and is_stated and _stays_near_the_hull(sources, fit):
+        # With no bands to spare, rows that crowd near a source would pass for more noise.
+        choices = choices._replace(most={name: law.weight(name) for name in choices.most})
     found = _iterate(data, Learned(sources, law, fit, None), choices, sources.curves, error, tick)
     if choices.first.used != ["even"] or np.isfinite(found.law.value_dof):
         return found
