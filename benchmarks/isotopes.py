@@ -30,7 +30,10 @@ ISOTOPES = ["d13C", "d15N"]
 # Σ = s (A Aᵀ)⁻¹ by Bartlett's factor. JAGS hardly moves if the animals' own terms are centred.
 MODEL = """model {
   for (i in 1:n) {
-    for (j in 1:m) { e[i, j] <- exp(inprod(V[j, ], z[i, ])); p[i, j] <- e[i, j] / sum(e[i, ]) }
+    for (j in 1:m) {
+      e[i, j] <- exp(min(inprod(V[j, ], z[i, ]), 300))
+      p[i, j] <- e[i, j] / sum(e[i, ])
+    }
     for (k in 1:2) {
       y[i, k] ~ dnorm(inprod(p[i, ], mu[, k]), 1 / (xi * inprod(held[i, ]^2, omega[, k]^2)))
     }

@@ -56,7 +56,7 @@ def find(
     root = np.sqrt((weight / by_band).mean(axis=1, keepdims=True))
     # One wild observation is no material, so none counts for more than a few.
     sizes = np.sqrt((weight * misses**2).sum(axis=1, keepdims=True))
-    root = root * np.minimum(1, 3 * np.median(sizes) / (sizes + 1e-300))
+    root = root * np.minimum(1, (3 * np.median(sizes) + 1e-300) / (sizes + 1e-300))
     bends = products(amounts[:, 1:] - amounts[:, 1:].mean(axis=0), (n - j) // 3)
     flat, curved = np.split(np.linalg.qr(np.hstack([amounts, bends]) * root)[0], [j], axis=1)
     rest = root * misses - flat @ (flat.T @ (root * misses))
