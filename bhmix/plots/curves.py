@@ -46,7 +46,9 @@ def vertices(fit: Fit, data: Any = None, level: float = 0.9) -> Figure:
             axis.fill_between(x, *limits, color=colour(j), alpha=0.25, linewidth=0)
             handles += axis.plot(x, curve[run], color=colour(j), linewidth=1.6, marker=marker)
     units = curves["band"].attrs.get("units")
-    axis.set(xscale=grid.scale, xlabel=literal(units or "band"), ylabel=label)
+    axis.set(
+        xscale=grid.scale, xlabel=literal(units or ("" if are_tracers else "grid")), ylabel=label
+    )
     axis.set_ylim(1.3 * min(float(curves.min()), 0), 1.3 * max(float(curves.max()), 0))
     if "band_name" in curves.coords and len(grid) <= _MOST_NAMES and not units:
         axis.set_xticks(
