@@ -9,6 +9,7 @@ included    False for observations that are masked
 The `COMPANIONS` have an entry for each value.
 """
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -30,6 +31,7 @@ COMPANIONS = {"uncertainty": "sd", "detection_limit": "limit", "bin_count": "cou
 _THINGS = re.compile(r"(feature|tracer|species|element|compound|marker|taxon|analyte)[_ ]?", re.I)
 NO_DATA = -9999  # in the rasters that are written
 
+_MOST_AT_ONCE = 2**22  # values, which are 32 MB at most
 Window = tuple[slice, ...]
 
 
@@ -91,6 +93,10 @@ def choose_variable(
     return best
 
 
+def _extent(spans: Sequence[range]) -> int:
+    return math.prod(span[-1] + 1 - span[0] for span in spans)
+
+
 class _Windows(BackendArray):
     def __init__(self, shape: tuple[int, ...], dtype: Any, read: Callable[..., np.ndarray]) -> None:
         self.shape, self.dtype, self.read = shape, np.dtype(dtype), read
@@ -103,6 +109,12 @@ class _Windows(BackendArray):
     def _window(self, key: tuple[int | slice, ...]) -> np.ndarray:
         picked = [range(size)[part] for part, size in zip(key, self.shape, strict=True)]
         spans = [range(part, part + 1) if isinstance(part, int) else part for part in picked]
+        first, is_thinned = spans[0], any(span.step > 1 for span in spans)
+        if all(spans) and is_thinned and len(first) > 1 and _extent(spans) > _MOST_AT_ONCE:
+            # A window holds what lies between the steps too, so a large one is read in parts.
+            halves = first[: len(first) // 2], first[len(first) // 2 :]
+            keys = [(slice(half.start, half.stop, half.step), *key[1:]) for half in halves]
+            return np.concatenate([self._window(each).copy() for each in keys])
         if all(spans):
             values = self.read(tuple(slice(span[0], span[-1] + 1) for span in spans))
         else:
