@@ -77,7 +77,7 @@ special = _Namespace(scipy.special, jax.scipy.special)
 _OPTIONS: dict[str, Any] = {
     # Chunks keep every core busy, and splitting so small an operation costs more than it saves.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_prefer_vector_width": 512,  # where the CPU has it; a fifth faster with nine vertices
+    "xla_cpu_prefer_vector_width": 512,  # where the CPU has it; up to a fifth faster in `infer`
 }
 
 
