@@ -31,10 +31,8 @@ def vertices(fit: Fit, data: Any = None, level: float = 0.9) -> Figure:
         size = abs(curves).max("vertex").values  # since tracers share no unit
         size = np.where(size > 0, size, 1)
         curves, label = curves.copy(data=curves.values / size), "over the band's largest vertex"
-        bands, observed = (
-            bands / xr.DataArray(size, dims="band"),
-            None if observed is None else observed / size,
-        )
+        bands = bands / xr.DataArray(size, dims="band")
+        observed = None if observed is None else observed / size
     handles: list[Any] = []
     for run in grid.runs():
         x, marker = grid.points[run], "." if len(run) == 1 else ""

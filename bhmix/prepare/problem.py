@@ -157,9 +157,8 @@ class PreparedFit:
         if dropped := np.count_nonzero(~problem.training.bands):
             which = ""
             if problem.bands.are_named:
-                which = (
-                    f" ({listed(np.array(problem.bands.names)[~problem.training.bands].tolist())})"
-                )
+                names = np.array(problem.bands.names)[~problem.training.bands]
+                which = f" ({listed(names.tolist())})"
             notes.append(
                 f"{dropped} bands{which} were left out: dropped, marked as bad or mostly missing."
             )

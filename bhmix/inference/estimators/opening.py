@@ -123,7 +123,7 @@ def _walk(
     simplices, selective = ambiguity.walk(bounds, moves, rng, problem.tick)
     shares = [ambiguity.zero_share(bounds, each).mean() for each in (np.eye(m), selective)]
     has_zeros = shares[1] > shares[0] + _MORE_ZEROS
-    # They decide if they point to one simplex, which the tails of peaks do not.
+    # They can decide only if they point to one simplex.
     spread = (selective @ np.linalg.inv(selective.mean(axis=0))).std(axis=0).mean()
     if shares[1] <= ambiguity.BY_CHANCE + _MORE_ZEROS or spread >= _AGREEING:
         return simplices, has_zeros, False

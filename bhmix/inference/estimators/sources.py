@@ -161,11 +161,9 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
             finishing.note_on_factors(weights.factors, problem.known.names),
             finishing.NOT_TESTED,
         ]
-    some, has_totals = (
-        reduced.take(evenly(len(fit.trust), MOST_IN_NUMPY)),
-        0 < sources.total_sd < np.inf,
-    )
-    learned = population.learn(some, problem.options.seed, problem.tick, bool(has_totals))
+    some = reduced.take(evenly(len(fit.trust), MOST_IN_NUMPY))
+    has_totals = bool(0 < sources.total_sd < np.inf)
+    learned = population.learn(some, problem.options.seed, problem.tick, narrows=has_totals)
     if has_totals:
         sources = sources._replace(total_sd=np.asarray(sources.total * learned.brightness_sd))
 

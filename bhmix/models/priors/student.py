@@ -24,9 +24,8 @@ class LocalStudent(NamedTuple):
 
     def energy_and_force(self, at: Ratios) -> tuple[Array, Array]:
         (half_square, force), tail = self.normal.energy_and_force(at), HEAVY_DOF + len(at.log_q)
-        return tail / 2 * xp.log1p(2 * half_square / HEAVY_DOF), force * tail / (
-            HEAVY_DOF + 2 * half_square
-        )
+        energy = tail / 2 * xp.log1p(2 * half_square / HEAVY_DOF)
+        return energy, force * tail / (HEAVY_DOF + 2 * half_square)
 
     def curvature(self, at: Ratios) -> Array:
         half_square = self.normal.energy_and_force(at)[0]
