@@ -5,6 +5,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -153,3 +154,34 @@ def test_format_3_opens_whole_and_infers_what_it_did(kind):
     if kind == "covariates":
         first, last = fit.expected({"x": [0, 47]})["proportion"].values
         assert first[0] > 0.6 > 0.2 > last[0]
+
+
+# A band of the vertices, and of their upper limits.
+WITH_SOURCES_OR_ERRORS = {
+    "sources": [[0.2773, 1.2, 0.21832], [0.2773, 1.2, 0.21832]],
+    "vertex-sd": [[0.2773, 1.2, 0.21832], [0.2773, 1.2, 0.21832]],
+    "classes": [[0.27562, 1.19544, 0.21908], [0.27562, 1.19544, 0.21908]],
+    "uncertainty": [[0.27705, 1.20474, 0.21952], [0.28325, 1.22008, 0.22379]],
+    "shifts": [[0.30058, 1.16029, 0.22338], [0.30875, 1.18175, 0.23163]],
+}
+
+
+@pytest.mark.parametrize("kind", WITH_SOURCES_OR_ERRORS)
+def test_format_3_with_known_sources_stated_errors_or_shifts(kind, tmp_path):
+    bhmix.load(DATA / f"fit-format-3-{kind}.nc").save(tmp_path / "again.nc")
+    fit, rows = bhmix.load(tmp_path / "again.nc"), scene()[0].reshape(-1, 12)
+    vertices, upper = WITH_SOURCES_OR_ERRORS[kind]
+    assert_allclose(fit.vertices[:, 5], vertices, atol=1e-5)
+    assert_allclose(fit.vertex_bands()["upper"][:, 5], upper, atol=1e-5)
+    given = {"uncertainty": 0.01 * (1 + rows)} if kind == "uncertainty" else {}
+    if kind == "shifts":
+        bands = np.arange(12)
+        rows = np.array([np.interp(bands + 0.3 * np.sin(i), bands, x) for i, x in enumerate(rows)])
+    if kind == "classes":
+        rows = pd.DataFrame(rows, columns=list("abcdefghijkl"))
+    again = fit.infer(rows, **given)
+    assert list(again) == list(fit.maps)
+    assert (abs(again["proportion"] - fit.proportions) < 0.2 * again["sd"] + 1e-4).all()
+    assert_allclose(again["sd"].mean(), fit.maps["sd"].mean(), rtol=0.1)
+    if kind == "shifts":
+        assert_allclose(again["shift"], fit.maps["shift"], atol=1e-5)
