@@ -21,7 +21,7 @@ import pandas as pd
 from common import show, timed, unmix
 from numpyro.infer import MCMC, NUTS
 
-from bhmix.inference.posterior.diagnostics import rhat_and_ess
+from bhmix.inference.posterior.convergence import rhat_and_ess
 from bhmix.models.priors.normal import UNIFORM_VARIANCE
 from bhmix.space import ilr_inverse
 from bhmix.space.simplex import helmert

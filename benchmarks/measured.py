@@ -1,12 +1,10 @@
 """bhmix beside each field's textbook method, on mixtures of known composition."""
 
 import argparse
-import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -18,8 +16,6 @@ from scipy import special, stats
 from textbook import shares
 
 from bhmix import space
-from bhmix.inference.bandwise import correlation, known, population, variances, weighing
-from bhmix.inference.estimators import sources
 
 FINEST = 0.002  # no recipe is known better
 
@@ -102,6 +98,12 @@ def with_known_sources(folder: Path) -> Iterator[tuple[str, list[Comparison]]]:
         [Comparison(s["x"], s["fractions"], {"known_vertices": s["v"]}, "reweighted NNLS", peer)],
     )
 
+    for name in ("organs", "donors"):
+        s = load(folder, name)
+        peer = functools.partial(textbook.multinomial, s["data"], s["vertices"])
+        options = {"known_vertices": s["v"]}
+        yield name, [Comparison(s["x"], s["fractions"], options, "Poisson ML", peer)]
+
     for name in ("rna", "mutations"):
         s = load(folder, name)
         yield name, [counted(s["x"], s["v"], s["fractions"])]
@@ -135,8 +137,9 @@ def with_known_sources(folder: Path) -> Iterator[tuple[str, list[Comparison]]]:
     yield each(
         "minerals", "FCLS on albedo", textbook.on_simplex, textbook.albedo, mixing="intimate"
     )
-    grid = load(folder, "diffraction")["grid"]
-    yield each("diffraction", "aligned NNLS", lambda x, v: textbook.aligned(x, grid, v), shift=True)
+    for name in ("diffraction", "metabolites"):
+        grid = load(folder, name)["grid"]
+        yield each(name, "aligned NNLS", functools.partial(textbook.aligned, grid), shift=True)
 
 
 def with_recipes(folder: Path) -> Iterator[tuple[str, list[Comparison]]]:
@@ -283,67 +286,11 @@ def draw(table: pd.DataFrame) -> None:
     figure.savefig(RESULTS / "measured.png", dpi=100)
 
 
-def without(part: str) -> Any:
-    """Patches one part of the fit of known sources away."""
-    term = variances.VarianceLaw.term
-    patches = {
-        "nothing": None,
-        "the learned terms": (variances, "_improved_weights", lambda terms, _, first, *rest: first),
-        "a factor for each band": (
-            variances,
-            "_improved_bands",
-            lambda _, law, shared: law.by_band,
-        ),
-        "heavy tails": (variances, "_choose_value_dof", lambda _: np.inf),
-        "the sources' spread": (
-            variances.VarianceLaw,
-            "term",
-            lambda law, name, *rest: term(law, "even" if name == "spread" else name, *rest),
-        ),
-        "the totals' law": (known, "_with_totals", lambda sources, _: sources),
-        "shared errors": (correlation, "measure", lambda *_: correlation.Agreement(1.0, 1.0, 0.0)),
-        "counted sources": (sources, "are_whole", lambda _: False),
-        "the learned prior": (population, "_ROUNDS", 0),
-        "sharper weights": (weighing, "_USUALLY_PRESENT", np.inf),
-    }
-    return mock.patch.object(*patches[part]) if patches[part] else contextlib.nullcontext()
-
-
-PARTS = (
-    "nothing",
-    "the learned terms",
-    "a factor for each band",
-    "heavy tails",
-    "the sources' spread",
-    "the totals' law",
-    "shared errors",
-    "counted sources",
-    "the learned prior",
-    "sharper weights",
-)
-
-
-def leave_parts_out(folder: Path) -> pd.DataFrame:
-    """The ratio, and the cover in brackets."""
-    table = {}
-    for name, (case,) in with_known_sources(folder):
-        theirs, table[name] = case.theirs(), {}
-        for part in PARTS if name != "86 signatures" else PARTS[:1] + PARTS[-2:]:
-            with without(part):
-                found = score(case, theirs)
-            table[name][part] = f"{found['ratio']:.2f} ({found['cover']:.2f})"
-    return pd.DataFrame(table).fillna("").rename_axis("without")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder with measured/")
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
-    parser.add_argument("--parts", action="store_true", help="leave each part of the model out")
     arguments = parser.parse_args()
-    if arguments.parts:
-        show("parts", leave_parts_out(arguments.data))
-    else:
-        show("measured", result := compare(arguments.data, arguments.only))
-        print(f"\nThe geometric mean of the ratios: {stats.gmean(result['ratio']):.2f}")
-        draw(result)
+    show("measured", result := compare(arguments.data, arguments.only))
+    print(f"\nThe geometric mean of the ratios: {stats.gmean(result['ratio']):.2f}")
+    draw(result)

@@ -16,7 +16,7 @@ from sklearn.metrics import roc_auc_score
 
 import bhmix
 from bhmix import metrics, simulate
-from bhmix.models.mixture import joint_model
+from bhmix.models.joint import joint_model
 
 SEEDS = range(5)
 

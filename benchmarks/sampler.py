@@ -10,7 +10,7 @@ from common import show, timed, unmix
 from numpyro.infer import MCMC, NUTS
 
 import bhmix
-from bhmix.inference.posterior.diagnostics import rhat_and_ess
+from bhmix.inference.posterior.convergence import rhat_and_ess
 
 CHAINS, DRAWS, WARMUP, PLATE = 2, 200, 200, 256
 

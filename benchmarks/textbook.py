@@ -74,7 +74,7 @@ def alternating(x: np.ndarray, m: int) -> np.ndarray:
     return found
 
 
-def aligned(x: np.ndarray, grid: np.ndarray, sources: np.ndarray) -> np.ndarray:
+def aligned(grid: np.ndarray, x: np.ndarray, sources: np.ndarray) -> np.ndarray:
     """After the best of 121 shifts, up to 15 steps of the grid either way."""
     found = []
     for row in x:

@@ -127,7 +127,7 @@ def unmix(
     fit = Fit(model, record, found, prepared.sources)
     for note in maps.tally_of(fit._maps).data_notes():
         warn(note, DataWarning)
-    for message, category in fit._doubts():
+    for message, category in fit._warnings_by_category():
         warn(message, category)
     return fit
 
@@ -158,6 +158,6 @@ def select(
         max_vertices = check_integer("max_vertices", max_vertices, 2, MOST_VERTICES)
     prepared = prepare(open_inputs(data, grid, mask, drop_bands), KnownParts(), "auto", asked)
     with using(device), maps.progress_bar("Comparing", progress) as bar:
-        problem = automatic.with_alpha(prepared.pose(bar.update)[0])
+        problem = automatic.with_alpha(prepared.problem(bar.update)[0])
         table = automatic.compare_vertices(problem, max_vertices)
     return table.assign_attrs(alpha=problem.options.alpha)

@@ -270,7 +270,7 @@ def apply(arguments: Namespace, words: list[str]) -> None:
             counts, where = maps.tally_of(result), f" ({name})" if name else ""
             for note in source.notes + notes + counts.data_notes():
                 print(f"note{where}: {note}")
-            for message, _ in counts.doubts():
+            for message, _ in counts.warnings():
                 print(f"warning{where}: {message}")
         matched = {name: source for name, (source, _) in sources.items()}
         table = _compare(arguments, model, matched, labels, found, workspace.staging)

@@ -22,7 +22,7 @@ from bhmix.space.grid import Grid, as_grid, make_grid, pan_size
 _BLOCK_VALUES = 5_000_000
 _BLOCK_ROWS = 2**15
 _GOLDEN = 0.618034  # whose multiples fill an interval evenly
-_LEANING = "_leaning_"
+_PRIOR_OFFSET = "_prior_offset_"
 _GEOREFERENCE = ("crs", "transform", "map_info", "gcps", "source_format")
 
 
@@ -84,24 +84,26 @@ class Source:
         return replace(self, array=self.array.assign_coords(variables))
 
     def stated(self, block: range | None = None) -> dict[str, np.ndarray]:
-        """The `companions` of what `load` gives, by the model's names, and any "leaning"."""
+        """The `companions` of what `load` gives, and any offset of the prior, by the model's names."""
         found = {COMPANIONS[name]: each.load(block) for name, each in self.companions.items()}
-        if self.leanings:
+        if self.offset_names:
             part = self.part(block or range(self.size)).array
-            found["leaning"] = np.column_stack([np.ravel(part[name]) for name in self.leanings])
+            found["prior_mean_offset"] = np.column_stack(
+                [np.ravel(part[name]) for name in self.offset_names]
+            )
         return found
 
     @property
-    def leanings(self) -> list[str]:
+    def offset_names(self) -> list[str]:
         """The coordinates that hold what covariates say of each vertex."""
-        count = sum(str(name).startswith(_LEANING) for name in self.array.coords)
-        return [f"{_LEANING}{j}" for j in range(count)]
+        count = sum(str(name).startswith(_PRIOR_OFFSET) for name in self.array.coords)
+        return [f"{_PRIOR_OFFSET}{j}" for j in range(count)]
 
-    def with_leaning(self, leaning: np.ndarray) -> "Source":
-        """`leaning` has a row for each observation."""
+    def with_prior_mean_offset(self, prior_mean_offset: np.ndarray) -> "Source":
+        """`prior_mean_offset` has a row for each observation."""
         coords = {
-            f"{_LEANING}{j}": (self.dims, each.reshape(self.shape))
-            for j, each in enumerate(leaning.T)
+            f"{_PRIOR_OFFSET}{j}": (self.dims, each.reshape(self.shape))
+            for j, each in enumerate(prior_mean_offset.T)
         }
         return replace(self, array=self.array.assign_coords(coords))
 
@@ -193,7 +195,7 @@ class Source:
         return {
             f"{name}_" if name in RESERVED else name: coordinate.variable.to_base_variable()
             for name, coordinate in self.array.coords.items()
-            if "band" not in coordinate.dims and name not in ("included", *self.leanings)
+            if "band" not in coordinate.dims and name not in ("included", *self.offset_names)
         }
 
     def label(self, rows: np.ndarray, *dims: str) -> xr.DataArray:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from bhmix.compute.threads import by_slices
-from bhmix.models.noise.base import HEAVY_DOF
+from bhmix.models.likelihoods.base import HEAVY_DOF
 from bhmix.space.grid import Grid
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from bhmix.compute.rows import MANY_ROWS, evenly
 from bhmix.compute.threads import by_rows
 from bhmix.models.encoder import Encoder
+from bhmix.models.likelihoods.base import NOISE_FLOOR, Noise, NoiseScale
 from bhmix.models.mixing.base import MixingLaw, is_usable
-from bhmix.models.noise.base import NOISE_FLOOR, Noise, NoiseScale
 from bhmix.space.components import Components, decompose, from_moments
 
 AnyLaw = TypeVar("AnyLaw", bound=MixingLaw)
@@ -61,7 +61,7 @@ def _complete_curves(sample: Sample, mixing: MixingLaw, d: int) -> np.ndarray:
     return curves
 
 
-def learn(
+def weighted_pca(
     sample: Sample, mixing: MixingLaw, d: int, noise: type[Noise], n_splines: int | None = None
 ) -> Basis:
     """Principal components, weighted by each observation's precision. Mixtures span d of them."""
@@ -71,12 +71,14 @@ def learn(
             "The data are constant: every observation has the same shape, so "
             "there is nothing to unmix. Check that the bands are on the last axis."
         )
-    scale = noise.learn_scale(curves, grid, sample.weights, d, mixing.is_closed)
+    scale = noise.estimate_scale(curves, grid, sample.weights, d, mixing.is_closed)
     weights = sample.weights if scale is None else sample.weights / scale(curves) ** 2
     return Basis(decompose(curves, grid, weights, n_splines, mixing.is_closed), scale, curves)
 
 
-def refine(encoder: Encoder, blocks: Iterable[np.ndarray], n_splines: int | None) -> Encoder:
+def refit_on_all_rows(
+    encoder: Encoder, blocks: Iterable[np.ndarray], n_splines: int | None
+) -> Encoder:
     """With the components of all the observations, from moments summed over usable `blocks`."""
     centre, grid = encoder.components.mean, encoder.components.grid
     if len(grid) > _MOST_STREAMED_BANDS:

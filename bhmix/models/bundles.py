@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from bhmix.models.noise.base import HEAVY_DOF
+from bhmix.models.likelihoods.base import HEAVY_DOF
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Sparse
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from bhmix.models.mixture import joint_model
+from bhmix.models.joint import joint_model
 from bhmix.models.params import Parameters
 from bhmix.models.priors import IlrNormal
 from bhmix.models.priors.normal import UNIFORM_VARIANCE
@@ -93,7 +93,7 @@ class Effects(NamedTuple):
         """Of z about the estimate of Bᵀ x."""
         return IlrNormal(np.zeros(len(self.doubt)), self.cov.mean(axis=0) + self.doubt)
 
-    def leaning(self, design: Design) -> np.ndarray:
+    def prior_mean_offset(self, design: Design) -> np.ndarray:
         """(n, m) that estimate, as what it adds to log p."""
         return means_of(design, self.coefficients.mean(axis=0)) @ helmert(len(self.doubt) + 1).T
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from bhmix.compute.threads import by_rows, by_slices
 from bhmix.models.alignment import Alignment, bridged, moved_back, nearest_bands
+from bhmix.models.likelihoods.base import NoiseScale
+from bhmix.models.likelihoods.variance_law import Stated
 from bhmix.models.mixing.base import MixingLaw, excess_of_gaps, is_usable
-from bhmix.models.noise.base import NoiseScale
-from bhmix.models.noise.variance_law import Stated
 from bhmix.models.params import Observations
 from bhmix.space.components import Components
 
@@ -23,15 +23,21 @@ class EncodedRows(NamedTuple):
     leftover: np.ndarray  # (n,) their squared norms outside the basis
     stated: Stated
     shift: np.ndarray  # (n,) by which each was displaced, and has been moved back
-    leaning: np.ndarray | None = None  # (n, m) what its covariates add to log p
+    prior_mean_offset: np.ndarray | None = None  # (n, m) what its covariates add to log p
 
     def take(self, rows: np.ndarray | slice) -> "EncodedRows":
         """Some of the usable ones, as a block of their own."""
         leftover, observations = self.leftover[rows], self.observations.take(rows)
         usable, stated = np.ones(len(leftover), bool), self.stated.take(rows)
-        leaning = None if self.leaning is None else self.leaning[rows]
+        prior_mean_offset = None if self.prior_mean_offset is None else self.prior_mean_offset[rows]
         return EncodedRows(
-            usable, self.values[rows], observations, leftover, stated, self.shift[rows], leaning
+            usable,
+            self.values[rows],
+            observations,
+            leftover,
+            stated,
+            self.shift[rows],
+            prior_mean_offset,
         )
 
 
@@ -88,15 +94,17 @@ class Encoder(NamedTuple):
         return moved_back(rows, shifts, grid), shifts
 
     def encode(self, values: np.ndarray, stated: Mapping[str, np.ndarray]) -> EncodedRows:
-        """`stated` holds what is known of the values, as `Stated` names it, and any "leaning"."""
+        """`stated` holds what is known of the values: the fields of `Stated`, or a prior's offset."""
         usable, rows = self.usable_rows(values)
         stated = dict(stated)
-        leaning = stated.pop("leaning")[usable] if "leaning" in stated else None
+        prior_mean_offset = (
+            stated.pop("prior_mean_offset")[usable] if "prior_mean_offset" in stated else None
+        )
         known = Stated(**stated).take(np.ix_(usable, self.bands))
         rows, shifts = self.aligned(rows)
         if self.alignment is not None:
             known = stated_moved_back(known, shifts, self.mixing)
-        return EncodedRows(usable, rows, *self.observe(rows), known, shifts, leaning)
+        return EncodedRows(usable, rows, *self.observe(rows), known, shifts, prior_mean_offset)
 
     def decode(self, scores: np.ndarray) -> np.ndarray:
         """Scores (..., k) as curves on the bands in use."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bhmix.models.noise import Full, Noise
+from bhmix.models.likelihoods import Full, Noise
 from bhmix.models.priors import IlrNormal, Prior
 
 

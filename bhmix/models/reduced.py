@@ -22,7 +22,7 @@ from scipy.special import gammaln
 
 from bhmix.compute.backend import xp
 from bhmix.compute.least_squares import barycentric
-from bhmix.models.noise import Noise
+from bhmix.models.likelihoods import Noise
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import Prior, Sparse
 from bhmix.space.simplex import helmert
@@ -54,11 +54,13 @@ class Reduced(NamedTuple):
     gain: np.ndarray  # (n,) relative precision of each observation
     offset: np.ndarray  # (n,)
     off_plane: np.ndarray  # (n,) squared whitened distance from the vertices' plane
-    stiffness: np.ndarray | None  # (n,) κ
+    sum_precision: np.ndarray | None  # (n,) κ
     # (m − 1, m, n) N, where neighbours multiply the density by exp(−½ |N p|²).
     nearby: np.ndarray | None = None
     own: OwnDesign | None = None
-    leaning: np.ndarray | None = None  # (m, n) by which covariates move a normal prior of log p
+    prior_mean_offset: np.ndarray | None = (
+        None  # (m, n) by which covariates move a normal prior of log p
+    )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -88,7 +90,7 @@ class Reduced(NamedTuple):
             return (proportions.swapaxes(0, 1) @ self.own.design.T).swapaxes(0, 1)
         return np.einsum("ran,...na->...nr", self.own.design, proportions)
 
-    def pulled(self, residuals: np.ndarray) -> np.ndarray:
+    def adjoint(self, residuals: np.ndarray) -> np.ndarray:
         """(..., n, m) Aᵀ r, for residuals (..., n, r)."""
         if self.own is None:
             return residuals @ self.shared.design
@@ -106,10 +108,10 @@ class Chunk(NamedTuple):
 
     y: Any
     gain: Any
-    stiffness: Any
+    sum_precision: Any
     nearby: Any
     own: Any
-    leaning: Any
+    prior_mean_offset: Any
 
 
 def load_chunk(reduced: Reduced, rows: np.ndarray | slice) -> Chunk:
@@ -151,8 +153,10 @@ def with_tails(
         shared, gain = shared._replace(tail=np.asarray(tail)), tail / (dof + surprise) / scale**2
         offset += gammaln(tail / 2) - gammaln(dof / 2) - 0.5 * k * np.log(dof * np.pi)
         offset -= 0.5 * tail * xp.log1p(surprise / dof)
-    stiffness = None if shared.brightness_sd is None else gain * (scale / shared.brightness_sd) ** 2
-    return Reduced(shared, y, gain, offset, off_plane, stiffness)
+    sum_precision = (
+        None if shared.brightness_sd is None else gain * (scale / shared.brightness_sd) ** 2
+    )
+    return Reduced(shared, y, gain, offset, off_plane, sum_precision)
 
 
 def from_gram(
@@ -213,9 +217,9 @@ def reduce(params: Parameters, observations: Observations) -> Reduced:
 
 def likeliest_brightness(reduced: Reduced, proportions: np.ndarray) -> np.ndarray:
     """(..., n) 1 + δ, for proportions (..., n, m)."""
-    if reduced.stiffness is None:
+    if reduced.sum_precision is None:
         return np.ones(proportions.shape[:-1])
-    f, slack = reduced.mixed(proportions), reduced.stiffness / reduced.gain
+    f, slack = reduced.mixed(proportions), reduced.sum_precision / reduced.gain
     return (xp.vecdot(f, reduced.y.T) + slack) / (xp.vecdot(f, f) + slack)
 
 
@@ -224,9 +228,9 @@ def log_likelihood(reduced: Reduced, proportions: np.ndarray) -> np.ndarray:
     shared, offset = reduced.shared, reduced.offset
     f, brightness = reduced.mixed(proportions), likeliest_brightness(reduced, proportions)
     misfit = reduced.gain * ((reduced.y.T - brightness[..., None] * f) ** 2).sum(axis=-1)
-    if reduced.stiffness is not None:
-        misfit += reduced.stiffness * (brightness - 1) ** 2
-        offset = offset - 0.5 * np.log1p(reduced.gain * np.vecdot(f, f) / reduced.stiffness)
+    if reduced.sum_precision is not None:
+        misfit += reduced.sum_precision * (brightness - 1) ** 2
+        offset = offset - 0.5 * np.log1p(reduced.gain * np.vecdot(f, f) / reduced.sum_precision)
     return offset - 0.5 * shared.tail * np.log1p(misfit / shared.tail)
 
 

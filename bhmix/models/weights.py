@@ -25,10 +25,10 @@ def by_weight(reduced: Reduced, factors: np.ndarray) -> Reduced:
     The amounts are f · a for a along p. What held their sum near 1 becomes one more score.
     """
     (d, n), designs = reduced.shape, reduced.designs
-    if reduced.stiffness is None:
+    if reduced.sum_precision is None:
         pin = np.broadcast_to(_PINNED * (1 + np.abs(designs).max(axis=(1, 2))), n)
     else:
-        pin = np.sqrt(reduced.stiffness / reduced.gain)
+        pin = np.sqrt(reduced.sum_precision / reduced.gain)
     rows = np.dstack([np.broadcast_to(designs * factors, (n, *designs.shape[1:])), reduced.y.T])
     rows = np.hstack([rows, pin[:, None, None] * np.append(factors, 1)])
     upper = np.linalg.qr(rows, "r")
@@ -40,5 +40,5 @@ def by_weight(reduced: Reduced, factors: np.ndarray) -> Reduced:
     shared = reduced.shared._replace(design=np.zeros((d + 1, d + 1)), brightness_sd=_LOOSE)
     offset = reduced.offset + np.log(_LOOSE * pin * reduced.gain**0.5)
     return reduced._replace(
-        shared=shared, y=y.T, offset=offset, stiffness=np.full(n, _LOOSE**-2), own=own
+        shared=shared, y=y.T, offset=offset, sum_precision=np.full(n, _LOOSE**-2), own=own
     )

@@ -249,12 +249,12 @@ def learn(
         raise ValueError(
             f"covariates go with at most {MOST_FOR_COVARIATES} vertices. Set n_vertices."
         )
-    effects, mixing = means.learn_effects(reduced, [b.take(places) for b in design], seed, tick)
-    return replace(model, covariates=covariates, effects=effects), mixing.doubts
+    effects, mixing = means.sample_effects(reduced, [b.take(places) for b in design], seed, tick)
+    return replace(model, covariates=covariates, effects=effects), mixing.warnings
 
 
-def leaning_on(model: Model, source: Source, frame: pd.DataFrame) -> Source:
+def with_prior_offset(model: Model, source: Source, frame: pd.DataFrame) -> Source:
     assert model.effects is not None
     design = design_for(frame, model.covariates)
     _check_where_needed(design, model.covariates, [source])
-    return source.with_leaning(np.nan_to_num(model.effects.leaning(design)))
+    return source.with_prior_mean_offset(np.nan_to_num(model.effects.prior_mean_offset(design)))

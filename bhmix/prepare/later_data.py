@@ -78,4 +78,4 @@ def open_with_covariates(
         return open_for(model, data, mask, uncertainty)
     frame, source = covariates.load(given, open_source(data), model.covariates)
     source, notes = open_for(model, source.array, mask, uncertainty)
-    return covariates.leaning_on(model, source, frame), notes
+    return covariates.with_prior_offset(model, source, frame), notes

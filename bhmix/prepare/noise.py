@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bhmix.inference.estimators.base import MOST_VERTICES, UnmixingProblem
-from bhmix.models.noise.variance_law import Stated, are_whole, check_counts
+from bhmix.models.likelihoods.variance_law import Stated, are_whole, check_counts
 
 _FEW_COUNTS = 20  # in a typical band; more are close to normal
 

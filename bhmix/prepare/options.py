@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from bhmix.inference.em.clustering import MOST_CLUSTERS
 from bhmix.inference.estimators.base import MOST_KNOWN, MOST_VERTICES, FitOptions
 from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.inference.samplers import SAMPLERS
+from bhmix.inference.selection.clusters import MOST_CLUSTERS
+from bhmix.models.likelihoods import NOISES
 from bhmix.models.mixing import MIXING_LAWS, MixingOptions
-from bhmix.models.noise import NOISES
 from bhmix.models.priors import PRIORS
 
 MOST_BASELINE = 10  # a stated limit; higher degrees would swallow peaks

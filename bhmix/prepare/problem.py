@@ -149,11 +149,11 @@ class PreparedFit:
         known = known.on(collected.bands)
         return UnmixingProblem(source.bands, collected, options, known, names, start=start), notes
 
-    def pose(self, tick: Callable[[], object]) -> tuple[UnmixingProblem, list[str]]:
+    def problem(self, tick: Callable[[], object]) -> tuple[UnmixingProblem, list[str]]:
         """With notes on what was assumed or left out."""
         rows = self.source.some_rows()
-        posing = self._with_vertices if self.given.library is None else self._with_a_library
-        problem, notes = posing(rows)
+        build = self._with_vertices if self.given.library is None else self._with_a_library
+        problem, notes = build(rows)
         if dropped := np.count_nonzero(~problem.training.bands):
             which = ""
             if problem.bands.are_named:
@@ -175,7 +175,7 @@ class PreparedFit:
 
     def fit(self, tick: Callable[[], object]) -> tuple[Model, FitRecord]:
         with single_threaded_blas():
-            problem, notes = self.pose(tick)
+            problem, notes = self.problem(tick)
             sources, described = list(self.sources.values()), None
             if self.covariates is not None:
                 is_of_spectra = problem.library is not None and not problem.all_are_known
@@ -184,9 +184,11 @@ class PreparedFit:
             ((model, record),) = side_by_side([lambda: estimators.estimate(problem)], True)
             notes += record.notes
             if described is not None:
-                model, doubts = covariates.learn(model, sources, described, self.options.seed, tick)
+                model, warnings = covariates.learn(
+                    model, sources, described, self.options.seed, tick
+                )
                 settings = record.settings | {"covariates": [each.name for each in described[0]]}
-                record = record._replace(settings=settings, doubts=record.doubts + doubts)
+                record = record._replace(settings=settings, warnings=record.warnings + warnings)
             if self.options.spatial:  # the largest input tells how alike neighbours are
                 scene = max(sources, key=lambda source: source.size)
                 law, note = surroundings.learn(scene, model, self.options.seed)
@@ -200,7 +202,7 @@ class PreparedFit:
         for name, source in self.sources.items():
             if self.covariates is not None:
                 own = self.covariates.iloc[first : first + source.size]
-                source = covariates.leaning_on(model, source, own)
+                source = covariates.with_prior_offset(model, source, own)
             found[name], first = infer(source), first + source.size
         if self.inputs:
             return found

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bhmix.alerts import DataWarning, warn
-from bhmix.inference.em import likeness
+from bhmix.inference.em import neighbour_law
 from bhmix.inference.fitted import Model, VertexModel
-from bhmix.inference.posterior import messages
-from bhmix.inference.posterior.messages import Field, Lattice
+from bhmix.inference.posterior import belief_propagation
+from bhmix.inference.posterior.belief_propagation import Field, Lattice
 from bhmix.io.source import Source
 from bhmix.models.neighbours import Neighbours
 
@@ -122,13 +122,13 @@ def learn(source: Source, model: Model, seed: int) -> tuple[Neighbours, str]:
         usable, observations = rows.usable, rows.observations
         if usable.any() and around is not None:
             fields.append(
-                messages.lay_out(cast(VertexModel, model).reduce(rows), usable, around)[1]
+                belief_propagation.lay_out(cast(VertexModel, model).reduce(rows), usable, around)[1]
             )
-            sums += likeness.noise_sums(model.params, observations, usable, around)
+            sums += neighbour_law.noise_sums(model.params, observations, usable, around)
         if (count := count + usable.sum()) >= _ENOUGH:
             break
     shared = float(np.clip(sums[0] / (sums[1] + 1e-300), 0, 0.99))
-    law = likeness.learn(_joined(fields), shared, spacing, seed)
+    law = neighbour_law.estimate_neighbour_law(_joined(fields), shared, spacing, seed)
     axes = [found[0]] if found else map(str, source.dims)
     shares = ", ".join(f"{s:.0%} along {axis}" for s, axis in zip(law.strength, axes, strict=True))
     if not law.strength.any():

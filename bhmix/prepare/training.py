@@ -10,9 +10,9 @@ from bhmix.io.source import Source
 from bhmix.models import basis
 from bhmix.models.basis import Sample
 from bhmix.models.encoder import usable_rows
+from bhmix.models.likelihoods import Isotropic
+from bhmix.models.likelihoods.variance_law import Stated
 from bhmix.models.mixing import MixingLaw, MixingOptions
-from bhmix.models.noise import Isotropic
-from bhmix.models.noise.variance_law import Stated
 from bhmix.prepare.recipes import Recipes
 from bhmix.prepare.references import usable_bands
 
@@ -95,7 +95,7 @@ def collect(source: Source, law: type[MixingLaw], options: MixingOptions, seed: 
 
     # Observations far from the pilot's cloud are favoured, so rare materials stay in the sample.
     view = pilot.mixing.additive()
-    components = basis.learn(pilot.sample, view, _SCOUT_VERTICES - 1, Isotropic).components
+    components = basis.weighted_pca(pilot.sample, view, _SCOUT_VERTICES - 1, Isotropic).components
     scout = components.truncate(min(_SCOUT_VERTICES, components.rank))
     count = len(scout.curves)
     rest = scout.variances[count:].sum() + 1e-6 * scout.variances.sum()

@@ -14,9 +14,10 @@ from bhmix.compute.devices import using
 from bhmix.compute.least_squares import nonnegative_least_squares
 from bhmix.compute.rows import MANY_ROWS
 from bhmix.compute.threads import single_threaded_blas
-from bhmix.inference.checks import misfit, trust
+from bhmix.inference.diagnostics import identifiability
 from bhmix.inference.estimators.base import FitRecord
 from bhmix.inference.fitted.base import Model, PosteriorOptions
+from bhmix.inference.selection import predictive
 from bhmix.io.matching import as_keys, in_order_of
 from bhmix.io.source import Source, open_source
 from bhmix.models.encoder import EncodedRows
@@ -143,24 +144,26 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """Reasons not to believe the fit."""
-        return [message for message, _ in self._doubts()]
+        return [message for message, _ in self._warnings_by_category()]
 
-    def _doubts(self) -> list[tuple[str, type[Warning]]]:
-        doubts = maps.tally_of(self._maps).doubts()
+    def _warnings_by_category(self) -> list[tuple[str, type[Warning]]]:
+        warnings = maps.tally_of(self._maps).warnings()
         if not self.converged:
             stopped = (
                 f"The fit did not converge in {self.settings['max_iterations']} iterations. Raise "
                 "max_iterations, or try fewer vertices or a larger spread."
             )
-            doubts.insert(0, (stopped, ConvergenceWarning))
+            warnings.insert(0, (stopped, ConvergenceWarning))
         names, free = self._model.names, slice(self._record.n_placed, None)
         p = self._maps["proportion"].values.reshape(-1, len(names))
-        odd = list(self._record.doubts)
-        if not self._model.ensemble.is_of_shifts:  # or else the intervals hold that doubt
-            odd = trust.unreached(np.nanmax(p, axis=0)[free], names[free]) + odd
+        odd = list(self._record.warnings)
+        if (
+            not self._model.parameter_draws.moves_vertices_only
+        ):  # or else the intervals hold that doubt
+            odd = identifiability.unreached(np.nanmax(p, axis=0)[free], names[free]) + odd
         if names[free]:
-            odd += trust.flat(self._model.params, p[~np.isnan(p[:, 0])])
-        return doubts + [(message, FitWarning) for message in odd]
+            odd += identifiability.flat(self._model.params, p[~np.isnan(p[:, 0])])
+        return warnings + [(message, FitWarning) for message in odd]
 
     def _open(self, data: Any, mask: Any = None, uncertainty: Any = None) -> Source:
         source, notes = open_for(self._model, data, mask, uncertainty)
@@ -427,7 +430,9 @@ class Fit:
         source, params = self._open(data, None, uncertainty), self._model.params
         rows = self._observe(source.thinned(8 * MANY_ROWS))
         some = rows.take(rng.permutation(len(rows.values))[:MANY_ROWS])
-        simulated = np.vstack([self._model.replicate(some, rng) for _ in range(misfit.REPLICATES)])
+        simulated = np.vstack(
+            [self._model.replicate(some, rng) for _ in range(predictive.REPLICATES)]
+        )
         observed, replicated = (
             free_proportions(params, x) for x in (some.observations.scores, simulated)
         )
@@ -437,7 +442,7 @@ class Fit:
                 "replicated": (("replicate", "vertex"), replicated),
             },
             {"vertex": self._model.names},
-            {"divergence": misfit.divergence(observed, replicated)},
+            {"divergence": predictive.divergence(observed, replicated)},
         )
 
     def save(self, path: str | os.PathLike) -> None:

@@ -15,7 +15,7 @@ from bhmix.compute.threads import single_threaded_blas
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.inference.groups import means
 from bhmix.inference.groups.means import GroupSample
-from bhmix.inference.posterior.lattice import normal_scores
+from bhmix.inference.posterior.lattice_rule import normal_scores
 from bhmix.io.matching import listed
 from bhmix.io.source import Source
 from bhmix.io.tables.frames import plain
@@ -155,7 +155,7 @@ def compare(
     with single_threaded_blas(), using(options.device):
         sample, names = _sample(model, sources, groups, mapped, options.seed)
         draws, mixing = means.of_groups(model, sample, sums.to_numpy(), options, tick)
-    for doubt in mixing.doubts:
+    for doubt in mixing.warnings:
         warn(doubt, ConvergenceWarning)
     estimate, draws = _centred_error(model, draws, sums)
     lower, upper = _limits(draws, options.level)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bhmix.alerts import DataWarning, warn
 from bhmix.inference.fitted.base import Model, PosteriorOptions
-from bhmix.inference.posterior.messages import Lattice
+from bhmix.inference.posterior.belief_propagation import Lattice
 from bhmix.io.source import Source
 from bhmix.prepare import surroundings
 from bhmix.prepare.later_data import in_fits_unit
@@ -48,13 +48,15 @@ def _checked(model: Model, source: Source, block: range) -> Source:
 def _infer_chunk(
     values: np.ndarray, places: np.ndarray, setup: _ChunkSetup, block_id: tuple[int, ...] = ()
 ) -> np.ndarray:
-    """`places` (..., j) hold flat indices (negative if masked), positions and any leaning."""
+    """`places` (..., j) hold flat indices (negative if masked), positions and any prior offsets."""
     model, options, flat = setup.model, setup.options, places[..., 0].ravel().astype(np.int64)
     coords = setup.band_coords | {"included": ("row", flat >= 0)}
     rows, *others = np.hsplit(values.reshape(len(flat), -1), 1 + len(setup.companions))
     coords |= {n: (("row", "band"), v) for n, v in zip(setup.companions, others, strict=True)}
     array = xr.DataArray(rows, coords, ("row", "band"))
-    source = Source(array, setup.grid, False).with_leaning(places.reshape(len(flat), -1)[:, 2:])
+    source = Source(array, setup.grid, False).with_prior_mean_offset(
+        places.reshape(len(flat), -1)[:, 2:]
+    )
     inner = tuple(
         slice(margin if place > 0 else 0, size - margin if place < count - 1 else size)
         for margin, place, count, size in zip(
@@ -96,8 +98,8 @@ def infer(model: Model, options: PosteriorOptions, source: Source) -> xr.Dataset
             dict(zip(source.dims, source.shape, strict=True))
         )
         identifiers = da.where(da.asarray(included.data).rechunk(chunks), identifiers, -1)
-    leaning = [da.from_array(array[name].values, chunks) for name in source.leanings]
-    places = da.stack([identifiers, identifiers, *leaning], axis=-1).astype(float)
+    prior_mean_offset = [da.from_array(array[name].values, chunks) for name in source.offset_names]
+    places = da.stack([identifiers, identifiers, *prior_mean_offset], axis=-1).astype(float)
     companions = list(source.companions)
     others = [
         array[name].variable.transpose(*array.dims).chunk(array.chunksizes) for name in companions
@@ -105,7 +107,9 @@ def infer(model: Model, options: PosteriorOptions, source: Source) -> xr.Dataset
     values, order = da.concatenate([array.data, *(each.data for each in others)], axis=-1), None
     if lattice is not None and lattice.positions is not None:
         order = lattice.order
-        places = da.stack([places[:, 0], da.asarray(lattice.positions), *leaning], axis=-1)[order]
+        places = da.stack(
+            [places[:, 0], da.asarray(lattice.positions), *prior_mean_offset], axis=-1
+        )[order]
         values = values[order]
     values, places = (
         da.overlap.overlap(part.rechunk((*chunks, -1)), dict(enumerate(margins)), "none")

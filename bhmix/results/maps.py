@@ -15,7 +15,7 @@ from bhmix.compute.devices import using
 from bhmix.compute.threads import return_freed_memory, side_by_side, single_threaded_blas
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.inference.posterior import summaries
-from bhmix.inference.posterior.messages import Lattice
+from bhmix.inference.posterior.belief_propagation import Lattice
 from bhmix.io.source import Source
 from bhmix.prepare import surroundings
 from bhmix.prepare.surroundings import Patch

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bhmix.inference.checks.ensemble import Ensemble
 from bhmix.inference.em.scoring import Step
 from bhmix.inference.estimators.base import FitRecord
 from bhmix.inference.fitted import MODELS
 from bhmix.inference.fitted.base import Model
+from bhmix.inference.uncertainty.sandwich import ParameterDraws
 from bhmix.io.atomic import replacing
 from bhmix.io.storable import from_storable, to_storable, write_netcdf
 from bhmix.models.alignment import Alignment
 from bhmix.models.effects import Covariate
 from bhmix.models.encoder import Encoder
+from bhmix.models.likelihoods import NOISES
+from bhmix.models.likelihoods.base import NoiseScale
 from bhmix.models.mixing import MIXING_LAWS
-from bhmix.models.noise import NOISES
-from bhmix.models.noise.base import NoiseScale
 from bhmix.models.params import Parameters
 from bhmix.models.priors import SAVED_PRIORS
 from bhmix.results.maps import Maps
@@ -71,12 +71,12 @@ def _pack(model: Model, record: FitRecord) -> xr.Dataset:
         "dof": ((), encoder.dof),
         "vertices": (("score", "vertex"), params.vertices),
         "noise_cov": (("score", "score_2"), params.noise.cov),
-        "vertex_draws": (("draw", "vertex", "draw_term"), model.ensemble.weights),
-        "draw_terms": (("term", "band"), model.ensemble.spanning),
+        "vertex_draws": (("draw", "vertex", "draw_term"), model.parameter_draws.weights),
+        "draw_terms": (("term", "band"), model.parameter_draws.spanning),
         "vertex_baselines": (("vertex", "band"), model.baselines),
     } | _pack_components(encoder.components, "score")
     arrays |= _pack_arrays("prior", params.prior._asdict())
-    arrays |= _pack_arrays("variant", model.ensemble.steps._asdict())
+    arrays |= _pack_arrays("variant", model.parameter_draws.steps._asdict())
     for name in model.parts:
         if (part := getattr(model, name)) is not None:
             arrays |= _pack_arrays(name, part._asdict())
@@ -96,7 +96,7 @@ def _pack(model: Model, record: FitRecord) -> xr.Dataset:
         "brightness_sd": params.brightness_sd,
         "noise": _name_of(params.noise, NOISES),
         "noise_scale": None if scale is None else list(map(float, scale[1:])),
-        "estimate_matters": model.ensemble.matters,
+        "estimate_matters": model.parameter_draws.matters,
         "names": model.names,
         "covariates": [covariate._asdict() for covariate in model.covariates],
         "units": model.bands.units,
@@ -105,6 +105,7 @@ def _pack(model: Model, record: FitRecord) -> xr.Dataset:
     }
     details |= {k: v for k, v in record._asdict().items() if k not in ("history", "selection")}
     details["converged"] = bool(record.converged)
+    details["doubts"] = details.pop("warnings")
     return xr.Dataset(arrays, attrs={"details": json.dumps(details)})
 
 
@@ -138,7 +139,7 @@ def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, FitReco
             SAVED_PRIORS[details["prior"]](**_unpack_arrays("prior", root)),
             details["brightness_sd"],
         ),
-        ensemble=Ensemble(
+        parameter_draws=ParameterDraws(
             root["vertex_draws"].values,
             root["draw_terms"].values,
             Step(**_unpack_arrays("variant", root)),
@@ -153,7 +154,11 @@ def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, FitReco
         **{name: kind.parts[name](**arrays) for name, arrays in parts.items() if arrays},
     )
     tables = {name[len("select_") :]: t for name, t in groups.items() if name.startswith("select_")}
-    found = details | {"history": groups["history"], "selection": tables}
+    found = details | {
+        "history": groups["history"],
+        "selection": tables,
+        "warnings": details["doubts"],
+    }
     record = FitRecord._make(found[name] for name in FitRecord._fields)
     if not record.method:  # before format 3, these lines were not saved
         record = record._replace(method=describe_older(model, record))

@@ -32,7 +32,7 @@ class Tally(NamedTuple):
         }
         return [f"{count:,} {note}" for note, count in notes.items() if count]
 
-    def doubts(self) -> list[tuple[str, type[Warning]]]:
+    def warnings(self) -> list[tuple[str, type[Warning]]]:
         found: list[tuple[str, type[Warning]]] = []
         if self.n_poorly_mixed:
             message = (
@@ -53,7 +53,7 @@ class Tally(NamedTuple):
     def announce(self, where: str = "") -> None:
         for note in self.data_notes():
             warn(where + note, DataWarning)
-        for message, category in self.doubts():
+        for message, category in self.warnings():
             warn(where + message, category)
 
 

@@ -15,9 +15,9 @@ import bhmix.plots
 from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers import SAMPLERS
+from bhmix.models.joint import joint_model
+from bhmix.models.likelihoods import Isotropic
 from bhmix.models.mixing import Intimate
-from bhmix.models.mixture import joint_model
-from bhmix.models.noise import Isotropic
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import IlrStudent
 from bhmix.models.reduced import reduce

@@ -15,11 +15,11 @@ import bhmix.plots
 from bhmix.cli import main
 from bhmix.inference.groups import hierarchy, means
 from bhmix.inference.posterior import summaries
-from bhmix.inference.posterior.diagnostics import rhat_and_ess
+from bhmix.inference.posterior.convergence import rhat_and_ess
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.effects import Block, hierarchical_model, means_of
-from bhmix.models.noise import Isotropic
+from bhmix.models.likelihoods import Isotropic
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import IlrNormal
 from bhmix.models.reduced import reduce
@@ -81,10 +81,14 @@ def test_the_sampler_agrees_with_nuts_on_the_definition():
 def test_a_leaning_equals_a_prior_of_the_rows_own():
     params = Parameters(np.eye(3), Isotropic(0.2**2 * np.eye(3)), IlrNormal.standard(3))
     observed, centre = Observations.gaussian(np.eye(3) * 0.6 + 0.1), np.array([1.0, -0.7])
-    leaning = reduce(params, observed)._replace(leaning=np.tile(helmert(3) @ centre, (3, 1)).T)
+    prior_mean_offset = reduce(params, observed)._replace(
+        prior_mean_offset=np.tile(helmert(3) @ centre, (3, 1)).T
+    )
     moved = reduce(params._replace(prior=IlrNormal(centre, np.eye(2))), observed)
     how = np.arange(3, dtype="u4"), ChainSettings(SAMPLERS["hmc"], 2, 200, 0, 1), 0.9
-    assert_allclose(*(summaries.summarise(r, *how).proportion for r in (leaning, moved)), atol=1e-3)
+    assert_allclose(
+        *(summaries.summarise(r, *how).proportion for r in (prior_mean_offset, moved)), atol=1e-3
+    )
 
 
 def test_a_difference_is_not_shrunk_as_the_plain_average_is(plain):

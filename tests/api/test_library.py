@@ -15,11 +15,11 @@ from scipy.special import logsumexp
 import bhmix
 from bhmix import metrics, simulate
 from bhmix.cli import main
-from bhmix.inference.posterior import combinations
+from bhmix.inference.posterior import library_sampling
 from bhmix.io import resampling
 from bhmix.io.rasters import envi
 from bhmix.io.source import open_source
-from bhmix.models.noise import Full
+from bhmix.models.likelihoods import Full
 from bhmix.space.bands import Bands
 from bhmix.space.grid import make_grid
 
@@ -66,7 +66,7 @@ def test_the_fast_path_equals_the_numpyro_model():
     logs = np.array(law["scores"]["fn"].log_prob(scores[:, None]), float)
     weights = np.exp(logs - logsumexp(logs, axis=1, keepdims=True))
     error = np.sqrt((weights**2).sum(axis=1))
-    found = combinations.draw(combinations.tabulate(bundles, params), scores, 20_000, 0)
+    found = library_sampling.draw(library_sampling.tabulate(bundles, params), scores, 20_000, 0)
     error = 4 * np.hypot(error, found.ess**-0.5)
     assert error.max() < 0.2
     assert (abs(found.log_marginal - logsumexp(logs, axis=1) + np.log(count)) < error).all()

@@ -9,8 +9,9 @@ from scipy.special import softmax
 
 import bhmix
 from bhmix.cli import main
-from bhmix.inference.bandwise import plane, weighing
-from bhmix.models.noise.variance_law import TERMS, Stated
+from bhmix.inference.em import factor_analysis
+from bhmix.inference.posterior import irls
+from bhmix.models.likelihoods.variance_law import TERMS, Stated
 
 RNG = np.random.default_rng(0)
 NAMES, TRACERS = ["field", "bank", "road"], ["Al", "Ca", "Cu", "Fe", "K", "Mn", "Pb", "Sr", "Zn"]
@@ -202,7 +203,7 @@ def test_bad_input_is_named(options, words):
 
 
 def test_a_plane_of_shapes_keeps_its_totals_however_long_it_is_sought(monkeypatch):
-    monkeypatch.setattr(plane, "_LEAST_ROUNDS", 60)
+    monkeypatch.setattr(factor_analysis, "_LEAST_ROUNDS", 60)
     true = np.random.default_rng(1).dirichlet(np.full(3, 0.5), 100)
     counts = np.random.default_rng(2).multinomial(2000, true @ PROFILES)
     assert rmse(bhmix.unmix(counts, 3, alpha=1, noise="counts", progress=False), true) < 0.04
@@ -221,10 +222,10 @@ def test_a_count_keeps_its_poisson_pull_on_a_shape_far_below_it():
     known[:, -1] = 1e-7
     model = bhmix.unmix(counts, known_vertices=known, noise="counts", progress=False)._model
     law = model.law._replace(weights=1.0 * (np.array(TERMS) == "mean"))
-    data = weighing.measurements(model.encoder.mixing, counts, Stated(), law)
-    before = weighing.begin(data, model.sources, law)
-    fit = weighing.renew(data, model.sources, law, before)
-    curves = weighing.mixtures(data, model.sources, before)
+    data = irls.measurements(model.encoder.mixing, counts, Stated(), law)
+    before = irls.initial_fit(data, model.sources, law)
+    fit = irls.irls_step(data, model.sources, law, before)
+    curves = irls.fitted_mixtures(data, model.sources, before)
     expected = counts.sum(axis=1, keepdims=True) * softmax(curves, axis=1)
     assert_allclose(fit.weight * (fit.response - curves), counts - expected, atol=1e-6)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import bhmix
 from bhmix import metrics, simulate
 from bhmix.cli import main
-from bhmix.inference.posterior import messages
+from bhmix.inference.posterior import belief_propagation
 from bhmix.models.neighbours import LADDER, Neighbours
 
 
@@ -107,7 +107,7 @@ def test_messages_along_a_gaussian_chain_are_exact():
     mean, variance = rng.normal(0, 0.01, (1, 20)), rng.uniform(1e-4, 1e-3, (1, 20))
     steps, rungs = rng.uniform(0.5, 2, 19), np.eye(len(LADDER))
     law = Neighbours(rungs[[rung]], rungs[0], *map(np.array, (roughness, 0.0, 1.0)))
-    heard, _ = messages.propagate(messages.Field(mean, variance, steps), law)
+    heard, _ = belief_propagation.propagate(belief_propagation.Field(mean, variance, steps), law)
     own, difference = 1 / (variance[0] + roughness), np.diff(np.eye(20), axis=0)
     cov = np.linalg.inv(np.diag(own) + difference.T / (LADDER[rung] * steps) @ difference)
     assert_allclose(heard[0, 0] + own, 1 / np.diag(cov), rtol=1e-3)

@@ -10,8 +10,8 @@ from oracles import compilations
 
 import bhmix
 from bhmix import metrics, simulate, space
-from bhmix.inference.checks import trust
-from bhmix.inference.em.estimate import Rival
+from bhmix.inference.diagnostics import identifiability
+from bhmix.inference.em.multistart import RunnerUp
 from bhmix.prepare import training
 
 
@@ -274,8 +274,10 @@ def test_warnings_about_the_vertices(truth, fit):
     with pytest.warns(bhmix.FitWarning, match="nearly flat"):
         bhmix.unmix(truth.data, 4)
     doubled = fit._model.params._replace(vertices=fit.params.vertices[:, [0, 1, 1]])
-    assert "b and c nearly coincide" in trust.coinciding(doubled, list("abc"))[0]
-    assert trust.disagreeing([Rival(0.5, 1, 3)]) and not trust.disagreeing([Rival(0.5, 100, 3)])
+    assert "b and c nearly coincide" in identifiability.coinciding(doubled, list("abc"))[0]
+    assert identifiability.disagreeing([RunnerUp(0.5, 1, 3)]) and not identifiability.disagreeing(
+        [RunnerUp(0.5, 100, 3)]
+    )
 
 
 def test_a_streamed_fit_keeps_a_rare_material(monkeypatch):

@@ -6,7 +6,8 @@ from oracles import measured
 
 import bhmix
 from bhmix import metrics, simulate
-from bhmix.inference.checks import alternatives, geometry, leftover
+from bhmix.inference.diagnostics import missing_material, misspecification
+from bhmix.inference.selection import box_cox
 from bhmix.models.basis import Sample
 from bhmix.models.mixing import Linear, MixingOptions, Shapes
 from bhmix.models.mixing.intimate import Intimate
@@ -15,10 +16,10 @@ from bhmix.space.grid import as_grid
 GRID = as_grid(None, 100)
 
 
-def doubts(data, kind, option=None, well_placed=False):
+def warnings(data, kind, option=None, well_placed=False):
     options = MixingOptions(alpha=option) if kind is Shapes else MixingOptions(baseline=option)
     sample, transform = Sample(data, np.ones(len(data))), kind.learned(data, GRID, options)
-    always, further, _ = alternatives.doubts(sample, transform, 3, False)
+    always, further, _ = misspecification.check_model(sample, transform, 3, False)
     return " ".join(always if well_placed else always + further)
 
 
@@ -28,34 +29,34 @@ def shapes(n, alpha, seed, noise=0.001):
 
 @pytest.mark.parametrize("n", [25, 300])
 def test_data_from_the_model_raise_no_doubt(n):
-    found = [doubts(shapes(n, a, seed), Shapes, a) for a in (0, 1) for seed in range(5)]
-    found += [doubts(measured(n, brightness_sd=0.1, seed=seed)[0], Linear) for seed in range(10)]
+    found = [warnings(shapes(n, a, seed), Shapes, a) for a in (0, 1) for seed in range(5)]
+    found += [warnings(measured(n, brightness_sd=0.1, seed=seed)[0], Linear) for seed in range(10)]
     assert sum(map(bool, found)) <= 1
 
 
 @pytest.mark.parametrize("n", [25, 300])
 def test_the_wrong_geometry_is_named(n):
     for seed in range(3):
-        assert "mixing='linear'" in doubts(shapes(n, 1, seed), Shapes, 0)
-        assert "suit alpha=0 " in doubts(shapes(n, 0, seed), Shapes, 1)
-        assert "mixing='shape', alpha=0 " in doubts(shapes(n, 0, seed), Linear)
+        assert "mixing='linear'" in warnings(shapes(n, 1, seed), Shapes, 0)
+        assert "suit alpha=0 " in warnings(shapes(n, 0, seed), Shapes, 1)
+        assert "mixing='shape', alpha=0 " in warnings(shapes(n, 0, seed), Linear)
 
 
 def test_mixing_that_no_option_describes_is_said_to_be_curved():
     data, _, p = measured(noise=0.005)
     data += 2 * p[:, :1] * p[:, 1:2] * np.sin(np.arange(100) / 5)
-    assert "cannot place the vertices" in doubts(data, Linear, 0)
-    assert doubts(data, Linear, 0, well_placed=True) == ""
+    assert "cannot place the vertices" in warnings(data, Linear, 0)
+    assert warnings(data, Linear, 0, well_placed=True) == ""
 
 
 @pytest.mark.parametrize("alpha", [0, 0.5, 1])
 def test_alpha_is_found_without_bias(alpha):
     found = []
     for data in (shapes(500, alpha, seed, noise=0.01) for seed in range(4)):
-        bends = geometry.compare(
+        bends = box_cox.compare(
             Sample(data, np.ones(500)), Shapes.learned(data, GRID, MixingOptions()), 3
         ).bend
-        found.append(geometry.ALPHAS[np.argmin(bends)])
+        found.append(box_cox.ALPHAS[np.argmin(bends)])
     assert found == [alpha] * 4
 
 
@@ -72,14 +73,14 @@ def test_a_small_material_beside_a_large_variable_one_keeps_its_vertex(monkeypat
     data = p @ vertices + p[:, :1] * variability + rng.normal(0, 1e-3, (800, 100))
     fit = bhmix.unmix(data, 3, mixing="linear", max_iterations=40)
     assert metrics.spectral_angle(vertices, fit.vertices) < 0.01 and "weighted" in fit.notes[0]
-    monkeypatch.setattr("bhmix.inference.estimators.crowds._LARGE", np.inf)
+    monkeypatch.setattr("bhmix.inference.em.reweighting._LARGE", np.inf)
     unweighted = bhmix.unmix(data, 3, mixing="linear", max_iterations=40)
     assert metrics.spectral_angle(vertices, unweighted.vertices) > 0.02
 
 
 def missing(data, option=None):
     law = Linear.learned(data, GRID, MixingOptions(baseline=option))
-    return alternatives.doubts(Sample(data, np.ones(len(data))), law, 3, False).missing
+    return misspecification.check_model(Sample(data, np.ones(len(data))), law, 3, False).missing
 
 
 def peaks(centres, width):
@@ -92,7 +93,7 @@ def test_a_missing_material_is_not_blamed_on_the_baseline_and_its_shape_is_shown
     data = rng.dirichlet(np.full(4, 0.7), n) @ pure + rng.normal(0, 0.002, (n, 100))
     shape = missing(data).shape
     inside = np.linalg.lstsq(pure.T, shape)[0] @ pure
-    assert doubts(data, Linear) == "" and np.corrcoef(shape, inside)[0, 1] > 0.99
+    assert warnings(data, Linear) == "" and np.corrcoef(shape, inside)[0, 1] > 0.99
 
 
 def test_each_remedy_is_named_for_its_own_cause():
@@ -100,12 +101,12 @@ def test_each_remedy_is_named_for_its_own_cause():
     p, noise = rng.dirichlet(np.ones(3), 120), rng.normal(0, 0.001, (120, 100))
     centres = np.array([25.0, 50, 75])
     shifted = np.einsum("nj,njb->nb", p, peaks(centres + rng.normal(0, 0.6, (120, 1)), 5))
-    assert "shift=True" in doubts(shifted + noise, Linear)
+    assert "shift=True" in warnings(shifted + noise, Linear)
     drifting = p @ peaks(centres, 9) + rng.normal(0, 0.05, (120, 1))
-    assert "baseline=0" in doubts(drifting + noise, Linear)
+    assert "baseline=0" in warnings(drifting + noise, Linear)
     powder = Intimate.learned(np.full((1, 100), 0.5), GRID, MixingOptions())
     reflectance = powder.restore(p @ (0.98 - 0.7 * peaks(centres, 18)))
-    assert "mixing='intimate'" in doubts(reflectance + noise, Linear)
+    assert "mixing='intimate'" in warnings(reflectance + noise, Linear)
 
 
 def test_noise_alone_seldom_passes_for_a_material():
@@ -114,5 +115,5 @@ def test_noise_alone_seldom_passes_for_a_material():
         amounts = rng.dirichlet(np.ones(3), n)
         misses = rng.standard_t(5, (n, bands)) * rng.uniform(0.5, 2, bands)
         fitted = amounts @ rng.normal(size=(3, bands))
-        count += leftover.find(misses, fitted, np.ones((n, bands)), amounts, 3) is not None
+        count += missing_material.find(misses, fitted, np.ones((n, bands)), amounts, 3) is not None
     assert count <= 3

@@ -11,11 +11,11 @@ from oracles import compilations, example_params, example_problem, linear_params
 import bhmix
 from bhmix.compute.backend import is_jax
 from bhmix.compute.devices import cpu_chunk, seed_words
-from bhmix.inference.em import estep, iteration, stretches
+from bhmix.inference.em import compiled_loop, estep, iteration
 from bhmix.inference.em.problem import Roughness
-from bhmix.inference.posterior import chart, cubature, sites
+from bhmix.inference.posterior import chart, laplace, quasi_monte_carlo
 from bhmix.inference.samplers import SAMPLERS, base
-from bhmix.models.noise import Diagonal, Isotropic
+from bhmix.models.likelihoods import Diagonal, Isotropic
 from bhmix.models.params import Observations
 from bhmix.models.priors import Clusters, IlrNormal, Sparse
 from bhmix.models.reduced import load_chunk, reduce
@@ -36,11 +36,13 @@ def test_numpy_and_the_compiled_programs_agree(make):
     tables, chunk = chart.tabulate(reduced.shared), load_chunk(reduced, slice(None))
     state, results = base.start_chains(seed_words(0), np.arange(size, dtype="u4"), 2), []
     for compiled in (False, True):
-        site = sites.locate_afresh(tables, chunk, compiled)
-        _, draws = HMC.brisk().advance(site.chart, site.frame, state, 0)
+        site = laplace.from_least_squares(tables, chunk, compiled)
+        _, draws = HMC.with_short_paths().advance(site.chart, site.whitening, state, 0)
         sums = estep.accumulate(tables, chunk, site, draws.u, draws.weight, 2)[1]
         assert is_jax(sums) == compiled
-        results.append((site.mode, *cubature.summarise([site], 0.9, 0)[:4], sums.shift_score))
+        results.append(
+            (site.mode, *quasi_monte_carlo.summarise([site], 0.9, 0)[:4], sums.shift_score)
+        )
     # NumPy's trajectories take the exact gradient, so now and then an acceptance differs.
     for plain, fast, tolerance in zip(*results, [1e-4] * 5 + [0.5], strict=True):
         assert np.quantile(np.abs(plain - fast), 0.95) < tolerance
@@ -78,14 +80,14 @@ def begun(name):
 def test_the_loop_of_em_lowers_for_cuda(name):
     problem, carry = begun(name)
     with jax.enable_x64(True):
-        text = lowered(stretches.run, *stretches.arguments(problem, HMC, carry))
+        text = lowered(compiled_loop.run, *compiled_loop.arguments(problem, HMC, carry))
     assert "stablehlo.while" in text and "f64" in text
 
 
 def test_the_compiled_loop_takes_the_hosts_steps():
     problem, carry = begun("dirichlet")
-    compiled = stretches.outcomes(problem, HMC, carry)
-    for index, found in enumerate(itertools.islice(compiled, stretches.LENGTH + 1)):
+    compiled = compiled_loop.outcomes(problem, HMC, carry)
+    for index, found in enumerate(itertools.islice(compiled, compiled_loop.LENGTH + 1)):
         carry, outcome = iteration.accelerated(problem, HMC, carry)
         # Rounding flips an acceptance now and then, and from there the chains differ.
         for own, other in zip(*map(jax.tree.leaves, (found.params, outcome.params)), strict=True):

@@ -11,18 +11,23 @@ from numpy.testing import assert_allclose
 from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
-from bhmix.inference.bandwise import positive, reduction, weighing
-from bhmix.inference.posterior import draws, gibbs, summaries
+from bhmix.inference.posterior import (
+    draws,
+    irls,
+    summaries,
+    truncated_normal_ep,
+    weighted_reduction,
+)
 from bhmix.inference.posterior.draws import ChainSettings
-from bhmix.inference.samplers import SAMPLERS, swaps
-from bhmix.inference.samplers.random import open_streams
-from bhmix.models.bandwise import Sources, band_model
+from bhmix.inference.samplers import SAMPLERS, add_delete_swap, gibbs
+from bhmix.inference.samplers.random_streams import open_streams
+from bhmix.models.likelihoods import Isotropic
+from bhmix.models.likelihoods.variance_law import TERMS, Stated, VarianceLaw
 from bhmix.models.mixing import Linear, Shapes
-from bhmix.models.noise import Isotropic
-from bhmix.models.noise.variance_law import TERMS, Stated, VarianceLaw
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import Dirichlet, Sparse
 from bhmix.models.reduced import log_likelihood, reduce
+from bhmix.models.sources import Sources, band_model
 from bhmix.space.grid import as_grid
 
 GRID, RNG = as_grid(None, 24), np.random.default_rng(0)
@@ -91,9 +96,9 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_fast_posterior_is_close_to_nuts_on_the_definition(name):
     mixing, sources, law, values, known = CASES[name]
-    data = weighing.measurements(mixing, values, known, law)
-    fit = weighing.weigh(data, sources, law)
-    reduced = reduction.reduce_weighed(data, sources, law, fit, PRIOR)
+    data = irls.measurements(mixing, values, known, law)
+    fit = irls.irls(data, sources, law)
+    reduced = weighted_reduction.reduce_weighted(data, sources, law, fit, PRIOR)
     fast = summaries.summarise(reduced, np.arange(4, dtype="u4"), SETTINGS, 0.9)
     mcmc = MCMC(NUTS(band_model), num_warmup=200, num_samples=1000, progress_bar=False)
     mcmc.run(jax.random.key(0), mixing, sources, law, PRIOR, values, known, fit.variance)
@@ -105,8 +110,10 @@ def test_the_fast_posterior_is_close_to_nuts_on_the_definition(name):
 
 @given(st.floats(-40, 8), st.floats(0.01, 100))
 def test_one_constraint_gives_the_truncated_normal(height, sd):
-    precision, pull = np.full((1, 1, 1), sd**-2), np.full((1, 1), height / sd)
-    found = positive.approximate(precision, pull, np.zeros((2, 1, 1)), 30)
+    precision, information_vector = np.full((1, 1, 1), sd**-2), np.full((1, 1), height / sd)
+    found = truncated_normal_ep.expectation_propagation(
+        precision, information_vector, np.zeros((2, 1, 1)), 30
+    )
     exact = stats.truncnorm(-height, np.inf, height * sd, sd)
     assert_allclose([found.mean.item(), found.cov.item()], exact.stats(), rtol=1e-3)
 
@@ -116,9 +123,11 @@ def test_one_design_gives_what_a_design_for_each_row_gives(total_sd):
     values = TRUE @ PURE + np.random.default_rng(1).normal(0, 0.01, (4, 24))
     mixing, law = Linear(GRID, 1.0, 0), law_of(row_dof=10, even=0.01**2)
     sources = sources_of(total_sd=total_sd, ignored=mixing.ignored())
-    data = weighing.measurements(mixing, values, Stated(), law)
-    own = reduction.reduce_weighed(data, sources, law, weighing.weigh(data, sources, law), PRIOR)
-    shared, _ = reduction.reduce_evenly(values, sources, law, PRIOR)
+    data = irls.measurements(mixing, values, Stated(), law)
+    own = weighted_reduction.reduce_weighted(
+        data, sources, law, irls.irls(data, sources, law), PRIOR
+    )
+    shared, _ = weighted_reduction.reduce_evenly(values, sources, law, PRIOR)
     near = 0.98 * TRUE + 0.02 / 3
     assert_allclose(log_likelihood(shared, near), log_likelihood(own, near), atol=0.02)
 
@@ -143,7 +152,7 @@ def test_swaps_agree_with_the_sum_over_all_faces(brightness_sd):
         moments += [weights @ p[:, 0] / len(p), weights.mean() * np.array(face)]
     target = gibbs.swap_target(reduced.take(np.zeros(200, int)))
     streams = open_streams(np.array([1, 2], "u4"), np.arange(200, dtype="u4"))
-    found = swaps.run(target, streams, 30, 1)
+    found = add_delete_swap.run(target, streams, 30, 1)
     chains = np.array([found.mean(axis=0), (found > 0).mean(axis=0)])
     error = chains.std(axis=-1) / 200**0.5 + 0.002  # and the oracle's own
     assert (np.abs(chains.mean(axis=-1) - moments / mass) < 4 * error).all()

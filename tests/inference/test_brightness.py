@@ -15,7 +15,7 @@ from oracles import (
 from bhmix.compute.devices import seed_words
 from bhmix.inference.em import estep, recipes, scoring
 from bhmix.inference.posterior.draws import ChainSettings, draw
-from bhmix.inference.posterior.likelihood import marginal_log_likelihood
+from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.params import Observations
 from bhmix.models.reduced import log_likelihood, reduce
@@ -97,7 +97,7 @@ def test_scores_of_known_recipes_are_exact(make, dof):
 def test_the_penalties_slope_is_their_derivative():
     observations = copies(params := linear_params(0.1, brightness_sd=0.01), np.inf)
     problem = example_problem(params, observations, spread=0.2)
-    gradient = scoring.measure(problem, params, np.zeros((13, 512))).gradient
+    gradient = scoring.gradient_and_curvature(problem, params, np.zeros((13, 512))).gradient
     for direction in np.eye(12)[9:11]:
         assert_allclose(
             512 * gradient @ direction, -slopes(problem, params, direction, problem.penalty)

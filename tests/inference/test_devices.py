@@ -15,28 +15,27 @@ from bhmix.inference.em import estep, mstep
 from bhmix.inference.em.problem import Roughness
 from bhmix.inference.posterior import (
     chart,
-    cubature,
-    gibbs,
-    lattice,
-    likelihood,
+    laplace,
+    lattice_rule,
+    marginal_likelihood,
     quantiles,
-    sites,
-    transport,
-    warp,
+    quasi_monte_carlo,
+    reparameterisation,
+    transport_map,
 )
-from bhmix.inference.samplers import SAMPLERS, base
-from bhmix.models.noise import NOISES
-from bhmix.models.noise.base import Moments
+from bhmix.inference.samplers import SAMPLERS, base, gibbs
+from bhmix.models.likelihoods import NOISES
+from bhmix.models.likelihoods.base import Moments
 from bhmix.models.params import Observations
 from bhmix.models.priors import Sparse, normal
-from bhmix.models.priors.base import Restraint
+from bhmix.models.priors.base import PriorPenalty
 from bhmix.models.reduced import OwnDesign, load_chunk, reduce
 
 SHARDED = """
 import sys, numpy as np, bhmix
 from bhmix.inference.posterior import sites
 from bhmix.inference.em import stretches
-seen, original, loop, shared = set(), sites.locate_afresh, stretches.run, set()
+seen, original, loop, shared = set(), laplace.from_least_squares, stretches.run, set()
 def watched(*arguments):
     site = original(*arguments)
     seen.update(site.mode.devices())
@@ -45,7 +44,7 @@ def watched_loop(*arguments):
     carry, outcomes = loop(*arguments)
     shared.add(len({str(shard.index) for shard in carry.chains.sites[0].mode.addressable_shards}))
     return carry, outcomes
-sites.locate_afresh, stretches.run = watched, watched_loop
+laplace.from_least_squares, stretches.run = watched, watched_loop
 data = bhmix.simulate.mixtures(3, 2048, seed=1).data
 bhmix.unmix(data, 3, device="cpu", progress=False).save(sys.argv[1])
 print(len(seen), *shared)
@@ -71,27 +70,41 @@ def test_every_sampling_step_lowers_for_cuda(make):
         designs = np.repeat(reduced.shared.design[..., None], 8, axis=-1)
         reduced = reduced._replace(own=OwnDesign(designs, *np.full((2, 3, 8), 1 / 3)))
     else:  # as with covariates
-        reduced = reduced._replace(leaning=np.zeros((3, 8)))
+        reduced = reduced._replace(prior_mean_offset=np.zeros((3, 8)))
     tables, chunk = chart.tabulate(reduced.shared), load_chunk(reduced, slice(None))
-    site = sites.locate_afresh(tables, chunk, False)
+    site = laplace.from_least_squares(tables, chunk, False)
     seed, identifiers = devices.seed_words(0), np.arange(8, dtype="u4")
     state = base.start_chains(seed, identifiers, 2)
-    _, draws = SAMPLERS["hmc"].advance(site.chart, site.frame, state, 0)
-    points = transport.from_scores(lattice.normal_scores(transport.MOST_POINTS, 1, 2, 0)[0])
-    axes, table = transport.prepare(site)
-    logs, p = transport.visit(site.chart, axes, table, points)
+    _, draws = SAMPLERS["hmc"].advance(site.chart, site.whitening, state, 0)
+    points = transport_map.from_scores(
+        lattice_rule.normal_scores(transport_map.MOST_POINTS, 1, 2, 0)[0]
+    )
+    axes, table = transport_map.prepare(site)
+    logs, p = transport_map.evaluate_points(site.chart, axes, table, points)
     steps = [
-        (sites.locate, tables, chunk, site.mode, site.chart.reference, 5, 0.1, 1.0),
-        (sites.carry_over, site.frame, site.frame, (site.chart.reference,) * 2, state.position),
+        (laplace.approximate, tables, chunk, site.mode, site.chart.reference, 5, 0.1, 1.0),
+        (
+            laplace.carry_over,
+            site.whitening,
+            site.whitening,
+            (site.chart.reference,) * 2,
+            state.position,
+        ),
         (estep.accumulate, tables, chunk, site, draws.u, draws.weight, 2),
-        (transport.find_axes, site),
-        (transport.invert, [logs], axes.mode),
-        (transport.visit, site.chart, axes, table, points),
-        (cubature.weigh, logs, p, site.mode),
+        (transport_map.find_axes, site),
+        (transport_map.invert, [logs], axes.mode),
+        (transport_map.evaluate_points, site.chart, axes, table, points),
+        (quasi_monte_carlo.weighted_sums, logs, p, site.mode),
         (quantiles.weight_below, logs, p, np.ones((3, 2, 3, 8), "f4")),
-        (SAMPLERS["hmc"].when_warped, warp.find(site), base.NoFrame(), state, 0),
-        (likelihood.log_unit, site.chart, site.frame),
-        *((sampler.advance, site.chart, site.frame, state, 0) for sampler in SAMPLERS.values()),
+        (
+            SAMPLERS["hmc"].for_standard_normal,
+            reparameterisation.find(site),
+            base.NoWhitening(),
+            state,
+            0,
+        ),
+        (marginal_likelihood.log_unit, site.chart, site.whitening),
+        *((sampler.advance, site.chart, site.whitening, state, 0) for sampler in SAMPLERS.values()),
     ]
     sparse = reduced.shared._replace(prior=Sparse(np.full(3, 1 / 3), np.ones(3)))
     steps.append((gibbs.advance, gibbs.tabulate(sparse), chunk, gibbs.start(seed, identifiers, 3)))
@@ -121,7 +134,13 @@ def test_every_m_step_lowers_for_cuda():
                 )
                 for kind in NOISES.values()
             ),
-            (normal.update_cov, np.zeros(2), np.eye(2), np.zeros(2), Restraint(0.1, 25.0, 100.0)),
+            (
+                normal.update_cov,
+                np.zeros(2),
+                np.eye(2),
+                np.zeros(2),
+                PriorPenalty(0.1, 25.0, 100.0),
+            ),
         ]:
             assert "f64" in lowered(*step)
 

@@ -12,13 +12,13 @@ from scipy import stats
 from bhmix.compute.devices import seed_words
 from bhmix.inference.em import estep
 from bhmix.inference.posterior.draws import ChainSettings, draw
-from bhmix.inference.posterior.likelihood import marginal_log_likelihood
-from bhmix.inference.samplers import SAMPLERS, truncated
-from bhmix.models.mixture import joint_model
-from bhmix.models.noise import Isotropic
+from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
+from bhmix.inference.samplers import SAMPLERS, truncated_normal
+from bhmix.models.joint import joint_model
+from bhmix.models.likelihoods import Isotropic
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import Sparse, sparse
-from bhmix.models.priors.base import Restraint
+from bhmix.models.priors.base import PriorPenalty
 from bhmix.models.reduced import log_likelihood, reduce
 
 PRIOR = Sparse(np.array([0.3, 0.5, 0.2]), np.array([2.0, 1.0, 0.5]))
@@ -28,8 +28,8 @@ FACES = [f for size in (1, 2, 3) for f in itertools.combinations(range(3), size)
 
 
 def face_chance(face, prior=PRIOR):
-    rivals = [other for other in FACES if len(other) == len(face)]
-    odds = [prior.odds[list(each)].prod() for each in (face, *rivals)]
+    runners_up = [other for other in FACES if len(other) == len(face)]
+    odds = [prior.odds[list(each)].prod() for each in (face, *runners_up)]
     return prior.sizes[len(face) - 1] * odds[0] / sum(odds[1:])
 
 
@@ -102,26 +102,28 @@ def test_the_numpyro_model_has_the_faces_chances():
 @pytest.mark.parametrize("low", [-40.0, -3.0, 0.5, 6.0, 30.0])
 def test_truncated_normal_laws_far_out(low):
     uniform, width = np.array([0.25, 0.5, 0.75], "f4"), np.float32(2)
-    log_mass, offset = truncated.mass_and_draw(np.float32(low), width, uniform)
+    log_mass, offset = truncated_normal.mass_and_draw(np.float32(low), width, uniform)
     law = stats.truncnorm(low, low + 2)
     assert_allclose(log_mass, -law.logpdf(low), atol=0.01)
     assert_allclose(np.sort(offset), law.ppf(uniform) - low, atol=1e-3)
 
 
 def test_the_updates_reach_the_optimum_at_which_the_scores_vanish():
-    seen, restraint = [FACES[i] for i in (0, 0, 1, 3, 3, 4, 5, 6)], Restraint(0, np.inf, 8)
+    seen, prior_penalty = [FACES[i] for i in (0, 0, 1, 3, 3, 4, 5, 6)], PriorPenalty(0, np.inf, 8)
     found = sparse.statistics(np.array([[[j in face for face in seen] for j in range(3)]]))
 
     def objective(prior):
-        return np.log([face_chance(face, prior) for face in seen]).mean() - prior.penalty(restraint)
+        return np.log([face_chance(face, prior) for face in seen]).mean() - prior.penalty(
+            prior_penalty
+        )
 
     def gradient(prior):
-        return prior.scores(found).mean(axis=1) + prior.penalty_slope(restraint)[0]
+        return prior.scores(found).mean(axis=1) + prior.penalty_slope(prior_penalty)[0]
 
     slopes = [objective(PRIOR.stepped(s)) - objective(PRIOR.stepped(-s)) for s in 1e-5 * np.eye(6)]
     assert_allclose(gradient(PRIOR), np.array(slopes) / 2e-5, atol=1e-7)
     best = PRIOR
     for block in PRIOR.blocks:
-        best, before = best.updated(block, found, np.full(8, 1 / 8), restraint), objective(best)
+        best, before = best.updated(block, found, np.full(8, 1 / 8), prior_penalty), objective(best)
         assert objective(best) > before
     assert_allclose(gradient(best), 0, atol=1e-4)

@@ -9,17 +9,17 @@ from scipy import special
 
 from bhmix.inference.posterior import (
     chart,
-    cubature,
     laplace,
-    lattice,
+    lattice_rule,
+    normal_summary,
     quantiles,
-    sites,
+    quasi_monte_carlo,
+    reparameterisation,
     summaries,
-    transport,
-    warp,
+    transport_map,
 )
 from bhmix.inference.posterior.draws import ChainSettings
-from bhmix.inference.posterior.likelihood import quick_log_likelihood
+from bhmix.inference.posterior.marginal_likelihood import quick_log_likelihood
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.params import Observations
 from bhmix.models.priors import Clusters, IlrNormal
@@ -42,7 +42,7 @@ def located(params, places=PLACES, dof=np.inf, scale=1.0):
     observations = Observations(places @ params.vertices.T, scale * np.ones(len(places)), dof)
     reduced = reduce(params, observations)
     chunk = load_chunk(reduced, slice(None))
-    return observations, sites.locate_afresh(chart.tabulate(reduced.shared), chunk, False)
+    return observations, laplace.from_least_squares(chart.tabulate(reduced.shared), chunk, False)
 
 
 def assert_summarises(found, p, weights):
@@ -59,7 +59,7 @@ def assert_summarises(found, p, weights):
 def test_summaries_and_evidence_match_quadrature(sd, dof):
     observations, site = located(params := example_params(sd), dof=dof)
     found, evidence = (
-        cubature.summarise([site], 0.9, 0),
+        quasi_monte_carlo.summarise([site], 0.9, 0),
         quick_log_likelihood(params, observations),
     )
     for place, score in enumerate(observations.scores):
@@ -70,7 +70,7 @@ def test_summaries_and_evidence_match_quadrature(sd, dof):
 
 def test_the_closed_form_takes_normal_posteriors_and_leaves_those_at_a_face():
     observations, site = located(params := example_params(0.03))
-    found = laplace.summarise(site, 0.9)
+    found = normal_summary.summarise(site, 0.9)
     assert found.is_done[0] and not found.is_done[2:4].any()
     p, weights, _ = quadrature(params, observations.scores[0], size=1500)
     assert_summarises(np.array(found[:4])[..., 0], p, weights)
@@ -101,10 +101,10 @@ def test_an_observations_result_is_its_own():
 
     def summarised(rows, last):
         site = located(example_params(0.03), places[rows], scale=scale[rows])[1]
-        return cubature.summarise([site], 0.9, 0, last)
+        return quasi_monte_carlo.summarise([site], 0.9, 0, last)
 
     among_easy, together = summarised(slice(None), False), summarised(slice(None), True)
-    assert 0 < (~among_easy.is_done).sum() == (together.ess > transport.MOST_POINTS).sum()
+    assert 0 < (~among_easy.is_done).sum() == (together.ess > transport_map.MOST_POINTS).sum()
     for rows in (among_easy.is_done, ~among_easy.is_done):
         apart = summarised(rows, False)
         assert_allclose(np.array(apart[:4]), np.array(together[:4])[..., rows], rtol=1e-4)
@@ -131,15 +131,15 @@ def test_a_site_survives_any_step_of_the_vertices(log_sd, seed, make):
     observations, old = located(params, rng.dirichlet([0.3] * 3, 64))
     moved = params.vertices @ (np.eye(3) + rng.uniform(-0.2, 0.2, (3, 3)))
     reduced = reduce(params._replace(vertices=moved), observations)
-    new = sites.relocate(chart.tabulate(reduced.shared), load_chunk(reduced, slice(None)), old, 5)
+    new = laplace.update(chart.tabulate(reduced.shared), load_chunk(reduced, slice(None)), old, 5)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(new))
-    assert (np.diagonal(new.frame.factor) > 0).all()
+    assert (np.diagonal(new.whitening.factor) > 0).all()
 
 
 def test_the_shear_keeps_volumes_and_the_axes_keep_the_frame():
     site = located(example_params(0.1))[1]
-    axes = transport.find_axes(site)
-    own, usual = (factor.transpose(2, 0, 1) for factor in (axes.factor, site.frame.factor))
+    axes = transport_map.find_axes(site)
+    own, usual = (factor.transpose(2, 0, 1) for factor in (axes.factor, site.whitening.factor))
     assert_allclose(own @ own.mT, usual @ usual.mT, rtol=1e-3, atol=1e-4)
     assert_allclose(axes.log_volume, np.linalg.slogdet(usual)[1], atol=1e-3)
     shear = axes.shear.transpose(2, 0, 1)
@@ -147,7 +147,7 @@ def test_the_shear_keeps_volumes_and_the_axes_keep_the_frame():
 
 
 def test_the_warps_gradient_is_that_of_its_energy():
-    warped = warp.find(located(example_params(0.1))[1])
+    warped = reparameterisation.find(located(example_params(0.1))[1])
     z = np.random.default_rng(0).normal(0, 1.5, (2, len(PLACES))).astype("f4")
     automatic = jax.grad(lambda at: warped.energy_and_draw(at)[0].sum())(z)
     assert np.abs(warped.skew).max() > 0.1
@@ -156,7 +156,7 @@ def test_the_warps_gradient_is_that_of_its_energy():
 
 @given(st.integers(1, 29), st.integers(0, 100))
 def test_a_lattice_and_its_first_part_have_one_point_in_each_stratum(d, seed):
-    scores = lattice.normal_scores(16, 4, d, seed)
+    scores = lattice_rule.normal_scores(16, 4, d, seed)
     for points in (scores[0], scores.reshape(-1, d)):
         strata = np.sort((special.ndtr(points) * len(points)).astype(int), axis=0)
         assert (strata == np.arange(len(points))[:, None]).all()

@@ -9,7 +9,7 @@ from oracles import example_params, example_problem, expectations_of
 from bhmix import Params, space
 from bhmix.inference.em import mstep
 from bhmix.inference.em.problem import Roughness
-from bhmix.models.noise import NOISES
+from bhmix.models.likelihoods import NOISES
 from bhmix.models.params import Observations
 
 RNG = np.random.default_rng(0)

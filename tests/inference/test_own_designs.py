@@ -12,8 +12,8 @@ from bhmix import space
 from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers import SAMPLERS
-from bhmix.models.mixture import joint_model
-from bhmix.models.noise import Full
+from bhmix.models.joint import joint_model
+from bhmix.models.likelihoods import Full
 from bhmix.models.params import Observations
 from bhmix.models.reduced import log_likelihood, reduce
 

@@ -8,19 +8,21 @@ from scipy import stats
 from bhmix import space
 from bhmix.compute.devices import seed_words
 from bhmix.inference.em import estep, scoring
-from bhmix.inference.posterior import chart, sites, summaries
-from bhmix.inference.posterior.diagnostics import rhat_and_ess
+from bhmix.inference.posterior import chart, laplace, summaries
+from bhmix.inference.posterior.convergence import rhat_and_ess
 from bhmix.inference.posterior.draws import ChainSettings, draw, draw_chunk
-from bhmix.inference.posterior.likelihood import marginal_log_likelihood
-from bhmix.inference.samplers import SAMPLERS, random
-from bhmix.inference.samplers.base import Frame
+from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
+from bhmix.inference.samplers import SAMPLERS, random_streams
+from bhmix.inference.samplers.base import Whitening
 from bhmix.models.params import Observations
 from bhmix.models.reduced import load_chunk, reduce
 
 # Inside the simplex, on a face, outside a face, and outside a vertex.
 PLACES = np.array([[0.3, 0.45, 0.25], [0.6, 0.4, 0], [0.5, 0.6, -0.1], [-0.05, -0.05, 1.1]])
 COPIES = 128
-IN_THE_FRAME = SAMPLERS["hmc"].brisk()._replace(when_warped=None)  # as in the E-step
+IN_THE_FRAME = (
+    SAMPLERS["hmc"].with_short_paths()._replace(for_standard_normal=None)
+)  # as in the E-step
 NOISES = [(0.05, np.inf), (0.6, np.inf), (0.1, 4.0)]
 
 
@@ -88,7 +90,7 @@ def test_scores_are_derivatives_of_the_marginal_likelihood(name, sd, dof):
 @pytest.mark.parametrize(("sd", "dof"), [*NOISES, (0.002, np.inf), (5.0, np.inf)])
 def test_rough_gradient_is_close_to_the_exact_one(sd, dof):
     reduced = reduce(params := example_params(sd), copies(params, dof))
-    where, frame, *_ = sites.locate_afresh(
+    where, frame, *_ = laplace.from_least_squares(
         chart.tabulate(reduced.shared), load_chunk(reduced, np.arange(512))
     )
     rng = np.random.default_rng(0)
@@ -103,9 +105,9 @@ def test_rough_gradient_is_close_to_the_exact_one(sd, dof):
 def test_a_chain_keeps_its_offset_from_the_mode_unless_its_reference_changes():
     rng = np.random.default_rng(0)
     factors = np.triu(rng.uniform(0.5, 2, (2, 8, 3, 3))).transpose(0, 2, 3, 1)
-    old, new = (Frame(rng.normal(size=(3, 8)), factor) for factor in factors)
+    old, new = (Whitening(rng.normal(size=(3, 8)), factor) for factor in factors)
     position, kept = rng.normal(0, 30, (3, 8)), np.arange(8) < 6
-    carried = sites.carry_over(old, new, (np.zeros(8, int), 1 - kept), position)
+    carried = laplace.carry_over(old, new, (np.zeros(8, int), 1 - kept), position)
     assert_allclose(new.place(carried) - new.mode, kept * (old.place(position) - old.mode))
 
 
@@ -147,10 +149,10 @@ def test_diagnostics_equal_arvizs(correlation, length):
 
 
 def test_streams_are_uniform_and_independent():
-    streams, first = random.draw_uniform(
-        random.open_streams(seed_words(0), np.arange(500, dtype="u4")), (400,)
+    streams, first = random_streams.draw_uniform(
+        random_streams.open_streams(seed_words(0), np.arange(500, dtype="u4")), (400,)
     )
-    numbers = np.vstack([first, random.draw_uniform(streams, (400,))[1]]).astype(float)
+    numbers = np.vstack([first, random_streams.draw_uniform(streams, (400,))[1]]).astype(float)
     assert stats.kstest(numbers.ravel(), "uniform").pvalue > 1e-3
     for lag, axis in ((1, 0), (2, 0), (5, 0), (1, 1)):
         pairs = np.histogram2d(

@@ -9,7 +9,7 @@ from scipy import stats
 
 import bhmix
 from bhmix import space
-from bhmix.inference.posterior import chart, sites
+from bhmix.inference.posterior import chart, laplace
 from bhmix.models.params import Observations
 from bhmix.models.reduced import load_chunk, log_likelihood, reduce
 
@@ -38,7 +38,7 @@ def test_reduced_density_equals_the_models(dof):
 @pytest.mark.parametrize("dof", [np.inf, 4.0])
 def test_chart_has_the_models_density_and_its_gradient(dof):
     reduced = reduce(PARAMS, Observations(SCORES, SCALE, dof))
-    where = sites.locate_afresh(
+    where = laplace.from_least_squares(
         chart.tabulate(reduced.shared), load_chunk(reduced, np.arange(6))
     ).chart
     places = np.random.default_rng(2).normal(0, 3, (2, 2, 6)).astype("f4")

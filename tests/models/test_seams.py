@@ -14,10 +14,10 @@ from oracles import example_problem, expectations_of
 import bhmix
 from bhmix import space
 from bhmix.inference.em import mstep, recipes
-from bhmix.inference.posterior import chart, sites
+from bhmix.inference.posterior import chart, laplace
+from bhmix.models.joint import joint_model
+from bhmix.models.likelihoods import NOISES
 from bhmix.models.mixing import MIXING_LAWS
-from bhmix.models.mixture import joint_model
-from bhmix.models.noise import NOISES
 from bhmix.models.priors import PRIORS
 from bhmix.models.reduced import load_chunk, log_likelihood, reduce
 
@@ -69,7 +69,7 @@ def model_density(params, observations, z):
 def test_the_fast_density_equals_the_numpyro_models(choices):
     _, params, observations = fitted(choices)
     reduced = reduce(params, observations)
-    where, frame, *_ = sites.locate_afresh(
+    where, frame, *_ = laplace.from_least_squares(
         chart.tabulate(reduced.shared), load_chunk(reduced, np.arange(512) % len(DATA))
     )
     for x in RNG.normal(size=(2, 2, 512)).astype("f4"):

@@ -139,9 +139,11 @@ def predict(fit: Regression, scores: np.ndarray, ridges: np.ndarray, bounded: bo
     spectrum, m = Spectrum.of(fit, ridges), len(fit.vertices)
     both = spectrum.products(np.vstack([fit.vertices, scores - fit.background]), fit.vertices)
     # The sum's row may dwarf the others, and would cost the normal equations their precision.
-    stiffness = np.minimum(fit.brightness_sd**-2, 1e6 * both[:, :m].max(axis=(1, 2)))
-    gram, pull = np.split(both + stiffness[:, None, None], [m], axis=1)
+    sum_precision = np.minimum(fit.brightness_sd**-2, 1e6 * both[:, :m].max(axis=(1, 2)))
+    gram, information_vector = np.split(both + sum_precision[:, None, None], [m], axis=1)
     if not bounded:
-        return closed(pull @ np.linalg.pinv(gram, hermitian=True) / fit.factors, 0.05)
-    amounts, _ = nonnegative_from_gram(np.repeat(gram, len(scores), axis=0), pull.reshape(-1, m))
-    return closed(amounts.reshape(pull.shape) / fit.factors + 1e-12)
+        return closed(information_vector @ np.linalg.pinv(gram, hermitian=True) / fit.factors, 0.05)
+    amounts, _ = nonnegative_from_gram(
+        np.repeat(gram, len(scores), axis=0), information_vector.reshape(-1, m)
+    )
+    return closed(amounts.reshape(information_vector.shape) / fit.factors + 1e-12)

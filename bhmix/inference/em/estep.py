@@ -10,9 +10,10 @@ from bhmix.compute.backend import Array, is_jax, program, sum_each, xp
 from bhmix.compute.devices import map_chunks, repays_compiling, split_rows
 from bhmix.compute.small import identity, total
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import gibbs, sites
+from bhmix.inference.posterior import laplace
 from bhmix.inference.posterior.chart import ChartTables
-from bhmix.inference.posterior.sites import Site
+from bhmix.inference.posterior.laplace import LaplaceApproximation
+from bhmix.inference.samplers import gibbs
 from bhmix.inference.samplers.base import BLOCK, ChainState, Sampler, start_chains
 from bhmix.models.priors import sparse
 from bhmix.models.reduced import Chunk, Reduced, load_chunk
@@ -40,51 +41,56 @@ class Expectations(NamedTuple):
 
 class Chains(NamedTuple):
     rows: Any  # (chunk, size) the observation that each chain samples
-    sites: list[Any]  # each None under the sparse prior
+    approximations: list[Any]  # each None under the sparse prior
     states: list[Any]
 
 
-def _shift_score(site: Site, point: charts.Point, p: Array, width: Array) -> Array:
+def _shift_score(
+    approximation: LaplaceApproximation, point: charts.Point, p: Array, width: Array
+) -> Array:
     """The complete-data score p_l (g_j − g_l), where g is the log-likelihood's gradient in p.
 
     Its variance grows as the noise falls. Away from face j (φ_j near 1) Stein's identity trades
     it for derivatives of the prior, which have the same mean and hardly any variance.
     """
-    reference, force = site.chart.reference, point.prior_force
-    g = charts.join_parts(point.pull, xp.zeros_like(point.trust), reference)
+    reference, force = approximation.chart.reference, point.prior_force
+    g = charts.join_parts(point.score, xp.zeros_like(point.precision_scale), reference)
     force = charts.join_parts(force, -total(force), reference)
     inverse = 1 / (p * p + width * width)
     inside, near = p * p * inverse, width * width * inverse
     toward = near * g + p * inverse * (force + 1 - 2 * near)
     score = toward[:, None] * p - near[:, None] * (p * g) - inside[:, None] * force
-    if site.chart.shading is None or point.brightness is None:
+    if approximation.chart.shading is None or point.brightness is None:
         return score
     # The diagonal is for a vertex that grows: that shifts log p, and brightens the mixture.
-    (_, excess, variance), stiffness = point.brightness, site.chart.shading.stiffness
-    brighter = stiffness * (point.trust * (1 + excess) * excess + variance) - 1
+    (_, excess, variance), sum_precision = (
+        point.brightness,
+        approximation.chart.shading.sum_precision,
+    )
+    brighter = sum_precision * (point.precision_scale * (1 + excess) * excess + variance) - 1
     return xp.where(identity(len(p)) > 0, force + p * brighter, score)
 
 
-def _terms(shared: tuple[Site, Array, Array], draw: tuple[Array, Array]) -> tuple:
-    (site, gain, width), (u, weight) = shared, draw
-    chart, point = site.chart, charts.evaluate(site.chart, u)
-    p, tau = charts.proportions(chart, point), gain * point.trust
-    offset, misfit = p - site.mode, point.trust * total(point.residual**2)
+def _terms(shared: tuple[LaplaceApproximation, Array, Array], draw: tuple[Array, Array]) -> tuple:
+    (approximation, gain, width), (u, weight) = shared, draw
+    chart, point = approximation.chart, charts.evaluate(approximation.chart, u)
+    p, tau = charts.proportions(chart, point), gain * point.precision_scale
+    offset, misfit = p - approximation.mode, point.precision_scale * total(point.residual**2)
     scatter, brightness = 0.0, None
     if chart.shading is not None and point.brightness is not None:
-        (_, excess, variance), stiffness = point.brightness, chart.shading.stiffness
+        (_, excess, variance), sum_precision = point.brightness, chart.shading.sum_precision
         offset += excess * p
         scatter = (gain * variance * p)[:, None] * p
-        misfit += 1 - stiffness * variance
-        brightness = stiffness * (point.trust * excess**2 + variance)
+        misfit += 1 - sum_precision * variance
+        brightness = sum_precision * (point.precision_scale * excess**2 + variance)
     log_p = charts.log_proportions(chart, point)
     sums = Expectations(
         tau=tau,
         p=tau * offset,
         p_scatter=(tau * offset)[:, None] * offset + scatter,
-        prior=chart.prior.statistics(log_p, xp.log(site.mode), point.ratios),
+        prior=chart.prior.statistics(log_p, xp.log(approximation.mode), point.ratios),
         misfit=misfit,
-        shift_score=_shift_score(site, point, p, width),
+        shift_score=_shift_score(approximation, point, p, width),
         brightness=brightness,
     )
     return weight, jax.tree.map(lambda term: weight * term, sums)
@@ -92,11 +98,16 @@ def _terms(shared: tuple[Site, Array, Array], draw: tuple[Array, Array]) -> tupl
 
 @program
 def accumulate(
-    tables: ChartTables, chunk: Chunk, site: Site, u: Array, weights: Array, skip: int
+    tables: ChartTables,
+    chunk: Chunk,
+    approximation: LaplaceApproximation,
+    u: Array,
+    weights: Array,
+    skip: int,
 ) -> tuple:
     """Weighted sums over a block, taken about the mode so that float32 keeps their precision."""
     width = charts.likelihood_sd(tables, chunk)
-    return sum_each(_terms, (site, chunk.gain, width), (u, weights), skip)
+    return sum_each(_terms, (approximation, chunk.gain, width), (u, weights), skip)
 
 
 def _expectations(mode: np.ndarray, weight: np.ndarray, sums: Expectations) -> Expectations:
@@ -105,15 +116,17 @@ def _expectations(mode: np.ndarray, weight: np.ndarray, sums: Expectations) -> E
     return means._replace(p=mode + offset, p_scatter=means.p_scatter - means.p[:, None] * offset)
 
 
-def _from_amounts(reduced: Reduced, amounts: np.ndarray, trust: np.ndarray) -> Expectations:
+def _from_amounts(
+    reduced: Reduced, amounts: np.ndarray, precision_scale: np.ndarray
+) -> Expectations:
     """Of the Gibbs sampler's draws (draw, m, n) and (draw, n)."""
-    tau = trust * reduced.gain
+    tau = precision_scale * reduced.gain
     mean = xp.einsum("sn,san->an", tau, amounts) / tau.sum(axis=0)
     offsets, residuals = amounts - mean, reduced.y - reduced.mixed(amounts.mT).mT
-    pulls = tau[:, None] * reduced.pulled(residuals.mT).mT
-    products = (pulls.T @ amounts.T.mT).transpose(1, 2, 0) / len(tau)
+    scores = tau[:, None] * reduced.adjoint(residuals.mT).mT
+    products = (scores.T @ amounts.T.mT).transpose(1, 2, 0) / len(tau)
     others = 1 - np.eye(len(mean))[..., None]
-    excess = (trust * (amounts.sum(axis=1) - 1) ** 2).mean(axis=0)
+    excess = (precision_scale * (amounts.sum(axis=1) - 1) ** 2).mean(axis=0)
     return Expectations(
         tau=tau.mean(axis=0),
         p=mean,
@@ -121,7 +134,7 @@ def _from_amounts(reduced: Reduced, amounts: np.ndarray, trust: np.ndarray) -> E
         prior=sparse.statistics(amounts > 0),
         misfit=(tau * (residuals**2).sum(axis=1)).mean(axis=0),
         shift_score=products - others * xp.einsum("aan->an", products),
-        brightness=None if reduced.stiffness is None else reduced.stiffness * excess,
+        brightness=None if reduced.sum_precision is None else reduced.sum_precision * excess,
     )
 
 
@@ -140,31 +153,52 @@ def start(
     if reduced.has_zeros:
         states = [gibbs.start(seed, some, d + 1) for some in identifiers]
         return step(reduced, sampler, Chains(rows, [None] * len(rows), states))[0]
-    tables, sampler = charts.tabulate(reduced.shared), sampler if compiled else sampler.hasty()
+    tables, sampler = (
+        charts.tabulate(reduced.shared),
+        sampler if compiled else sampler.with_short_blocks(),
+    )
 
-    def work(index: int) -> tuple[Site, ChainState]:
-        site = sites.locate_afresh(tables, load_chunk(reduced, rows[index]), compiled)
+    def work(index: int) -> tuple[LaplaceApproximation, ChainState]:
+        approximation = laplace.from_least_squares(
+            tables, load_chunk(reduced, rows[index]), compiled
+        )
         state = start_chains(seed, identifiers[index], d)
-        return site, sampler.brisk().advance(site.chart, site.frame, state, BLOCK)[0]
+        return approximation, sampler.with_short_paths().advance(
+            approximation.chart, approximation.whitening, state, BLOCK
+        )[0]
 
     return Chains(rows, *map(list, zip(*map_chunks(work, len(rows)), strict=True)))
 
 
 def _advance(
-    tables: ChartTables, chunk: Chunk, sampler: Sampler, site: Site, state: ChainState
-) -> tuple[Site, ChainState, tuple]:
-    old, site, blocks = site, sites.relocate(tables, chunk, site, _NEWTON_STEPS), []
-    references = old.chart.reference, site.chart.reference
-    position = sites.carry_over(old.frame, site.frame, references, state.position)
+    tables: ChartTables,
+    chunk: Chunk,
+    sampler: Sampler,
+    approximation: LaplaceApproximation,
+    state: ChainState,
+) -> tuple[LaplaceApproximation, ChainState, tuple]:
+    old, approximation, blocks = (
+        approximation,
+        laplace.update(tables, chunk, approximation, _NEWTON_STEPS),
+        [],
+    )
+    references = old.chart.reference, approximation.chart.reference
+    position = laplace.carry_over(
+        old.whitening, approximation.whitening, references, state.position
+    )
     state = state._replace(position=position)
     dropped = _BURN
-    if not is_jax(site.mode):  # NumPy pays by the call, so its chains are many and short
-        sampler, dropped = sampler.hasty(_SHORT_CHAIN), 1
+    if not is_jax(approximation.mode):  # NumPy pays by the call, so its chains are many and short
+        sampler, dropped = sampler.with_short_blocks(_SHORT_CHAIN), 1
     for block in range(sampler.blocks_per_step):
         burn = dropped if block == 0 else 0
-        state, draws = sampler.brisk().advance(site.chart, site.frame, state, burn)
-        blocks.append(accumulate(tables, chunk, site, draws.u, draws.weight, sampler.first + burn))
-    return site, state, (site.mode, blocks)
+        state, draws = sampler.with_short_paths().advance(
+            approximation.chart, approximation.whitening, state, burn
+        )
+        blocks.append(
+            accumulate(tables, chunk, approximation, draws.u, draws.weight, sampler.first + burn)
+        )
+    return approximation, state, (approximation.mode, blocks)
 
 
 def step(reduced: Reduced, sampler: Sampler, chains: Chains) -> tuple[Chains, Expectations]:
@@ -178,12 +212,12 @@ def step(reduced: Reduced, sampler: Sampler, chains: Chains) -> tuple[Chains, Ex
     tables = tabulate(reduced.shared)
 
     def work(index: int) -> tuple:
-        rows, site, state = (part[index] for part in chains)
+        rows, approximation, state = (part[index] for part in chains)
         if not reduced.has_zeros:
-            return _advance(tables, load_chunk(reduced, rows), sampler, site, state)
+            return _advance(tables, load_chunk(reduced, rows), sampler, approximation, state)
         state, draws = gibbs.advance(tables, load_chunk(reduced, rows), state)
         kept = (host.asarray(part, float)[_BURN:] for part in draws)
-        return site, state, _from_amounts(reduced.take(rows), *kept)
+        return approximation, state, _from_amounts(reduced.take(rows), *kept)
 
     moved, states, parts = zip(*map_chunks(work, len(chains.rows)), strict=True)
     found = jax.tree.map(lambda *x: host.concatenate(x, -1, dtype=float), *parts)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bhmix.compute.backend import Array, xp
-from bhmix.inference.em import estep, faces, mstep, recipes, scoring
+from bhmix.inference.em import endpoint, estep, mstep, recipes, scoring
 from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
@@ -70,7 +70,7 @@ def accelerated(problem: ScoreProblem, sampler: Sampler, carry: Carry) -> tuple[
     reduced, chains, expected = _expect(problem, sampler, carry)
     rows = chains.rows.ravel()
     scores = scoring.observation_scores(problem, params, reduced, rows, expected)
-    gradient, latest = scoring.measure(problem, params, scores)
+    gradient, latest = scoring.gradient_and_curvature(problem, params, scores)
     latest = scoring.regularise(latest, n)
     curvature = xp.where(carry.curvature.any(), (carry.curvature + latest) / 2, latest)
     rate = _adapt(carry.rate, gradient, curvature, carry.step)
@@ -81,8 +81,8 @@ def accelerated(problem: ScoreProblem, sampler: Sampler, carry: Carry) -> tuple[
 
     quick = [name for name in mstep.blocks(problem, params) if name in ("noise", "vertices")]
     kept = scoring.keep_fast_part(params, mstep.maximise(problem, params, rows, expected, quick))
-    moved = scoring.apply_step(kept, scoring.unpack(step, problem, m), problem.widest)
+    moved = scoring.apply_step(kept, scoring.unpack(step, problem, m), problem.max_variance)
     lift = xp.maximum(problem.noise_floor / xp.diag(moved.noise.cov).min(), 1)
     moved = moved._replace(noise=moved.noise.scaled(lift))
-    outcome = Outcome(moved, gradient, curvature, faces.gaps(params, expected, n).mean())
+    outcome = Outcome(moved, gradient, curvature, endpoint.gaps(params, expected, n).mean())
     return Carry(moved, chains, curvature, step, rate, reach), outcome

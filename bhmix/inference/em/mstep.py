@@ -13,7 +13,7 @@ from bhmix.inference.em.problem import (
     Roughness,
     ScoreProblem,
 )
-from bhmix.models.noise.base import Moments
+from bhmix.models.likelihoods.base import Moments
 from bhmix.models.params import Parameters
 
 
@@ -96,5 +96,5 @@ def maximise(
             square += USUAL_BRIGHTNESS_SD**2 / problem.weights.sum()
             brightness_sd = min(float(np.sqrt(square)), WIDEST_BRIGHTNESS_SD)
         elif (drawn := share * ~problem.has_recipe[rows]).any():
-            prior = prior.updated(block, expected.prior, drawn / drawn.sum(), problem.restraint)
+            prior = prior.updated(block, expected.prior, drawn / drawn.sum(), problem.prior_penalty)
     return Parameters(vertices, noise, prior, brightness_sd)

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from bhmix.inference.em import estep, mstep
-from bhmix.inference.em.estimate import Search
-from bhmix.inference.em.mcem import Run, record
+from bhmix.inference.em.monte_carlo import Run, record
+from bhmix.inference.em.multistart import Search
 from bhmix.inference.em.problem import ScoreProblem
-from bhmix.models.noise import Noise
+from bhmix.models.likelihoods import Noise
 from bhmix.models.params import Parameters
 from bhmix.models.priors import IlrNormal
 from bhmix.models.reduced import reduce

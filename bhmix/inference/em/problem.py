@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.models.noise import Noise
+from bhmix.models.likelihoods import Noise
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import Prior
-from bhmix.models.priors.base import Restraint
+from bhmix.models.priors.base import PriorPenalty
 
 # The brightness has the penalty ½ (this / τ)², as if one more observation were this far off.
 # It keeps τ from sliding to 0 where noise would explain as much.
@@ -37,7 +37,7 @@ class ScoreProblem(NamedTuple):
     roughness: Roughness
     noise_floor: float  # the least variance, which keeps noise-free data finite
     known: np.ndarray  # (k, j) the first j vertices, which stay fixed
-    widest: float  # the prior's largest variance in any direction
+    max_variance: float  # the prior's largest variance in any direction
     has_brightness: bool = False
     recipes: np.ndarray | None = None  # (n, m) the proportions that are known, and NaN elsewhere
     held_noise: Noise | None = None  # where it is known better than the scores could tell
@@ -51,8 +51,8 @@ class ScoreProblem(NamedTuple):
         return ~np.isnan(self.recipes[:, 0])
 
     @property
-    def restraint(self) -> Restraint:
-        return Restraint(self.spread, self.widest, self.weights.sum())
+    def prior_penalty(self) -> PriorPenalty:
+        return PriorPenalty(self.spread, self.max_variance, self.weights.sum())
 
     def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> "ScoreProblem":
         """Some rows, weighted to stand for all of them."""
@@ -66,7 +66,7 @@ class ScoreProblem(NamedTuple):
     def penalty(self, params: Parameters) -> float:
         h = params.vertices
         rough = np.sum(h * (self.roughness.quadratic @ h + 2 * self.roughness.linear[:, None]))
-        narrow = self.weights.sum() * params.prior.penalty(self.restraint)
+        narrow = self.weights.sum() * params.prior.penalty(self.prior_penalty)
         if params.brightness_sd is not None:
             narrow += 0.5 * (USUAL_BRIGHTNESS_SD / params.brightness_sd) ** 2
         return float(self.smoothing * rough + narrow)

@@ -25,20 +25,20 @@ def substitute(
     brightness, mixture = likeliest_brightness(own, p), own.mixed(p).T
     residual, amounts = own.y - brightness * mixture, brightness * p.T
     square, length = gain * (residual**2).sum(axis=0), gain * (mixture**2).sum(axis=0)
-    stiffness = 0 if own.stiffness is None else own.stiffness
-    variance = 0 if own.stiffness is None else 1 / (length + stiffness)  # of the brightness
-    surprise = stiffness * (brightness - 1) ** 2
-    trust = 1 / (1 + (square + surprise) / tail)
-    pull = own.pulled((gain * (trust * brightness * residual - variance * mixture)).T).T
+    sum_precision = 0 if own.sum_precision is None else own.sum_precision
+    variance = 0 if own.sum_precision is None else 1 / (length + sum_precision)  # of the brightness
+    surprise = sum_precision * (brightness - 1) ** 2
+    precision_scale = 1 / (1 + (square + surprise) / tail)
+    score = own.adjoint((gain * (precision_scale * brightness * residual - variance * mixture)).T).T
     exact = {
-        "tau": gain * trust,
+        "tau": gain * precision_scale,
         "p": amounts,
         "p_scatter": gain * variance * p.T[:, None] * p.T,
-        "misfit": trust * square + length * variance,
-        "shift_score": (pull[:, None] - (1 - np.eye(len(pull)))[..., None] * pull) * p.T,
+        "misfit": precision_scale * square + length * variance,
+        "shift_score": (score[:, None] - (1 - np.eye(len(score)))[..., None] * score) * p.T,
     }
-    if own.stiffness is not None:
-        exact["brightness"] = trust * surprise + stiffness * variance
+    if own.sum_precision is not None:
+        exact["brightness"] = precision_scale * surprise + sum_precision * variance
     merged = {name: xp.array(getattr(expected, name)) for name in exact}
     return expected._replace(**{n: put(merged[n], (..., chains), exact[n]) for n in exact})
 

@@ -23,7 +23,7 @@ _LONGEST_SHIFT = 0.08  # of a vertex in one step, as a share of an edge
 _LONGEST_CHANGE = 0.4  # of the other coordinates
 
 
-class Slope(NamedTuple):
+class Derivatives(NamedTuple):
     """Derivatives of the objective for one observation, in the step's coordinates."""
 
     gradient: np.ndarray
@@ -92,23 +92,25 @@ def _size_information(params: Parameters, brightness_sd: float, count: int) -> n
 def _penalty_slope(problem: ScoreProblem, params: Parameters) -> tuple[np.ndarray, np.ndarray]:
     h = params.vertices
     toward, moved = _free_shifts(problem, h.shape[1])
-    on_shifts, stiffness = np.zeros(len(moved)), np.zeros((len(moved),) * 2)
+    on_shifts, sum_precision = np.zeros(len(moved)), np.zeros((len(moved),) * 2)
     pressure = np.zeros(_tail(problem))
     if params.brightness_sd is not None and problem.held_brightness_sd is None:
         own = 0.5 * (USUAL_BRIGHTNESS_SD / params.brightness_sd) ** 2 / problem.weights.sum()
         pressure, grows = put(pressure, 0, own), np.flatnonzero(toward == moved)
         sizes = _size_information(params, params.brightness_sd, len(grows))
-        stiffness = put(stiffness, np.ix_(grows, grows), xp.minimum(2 * own, 1) * sizes)
+        sum_precision = put(sum_precision, np.ix_(grows, grows), xp.minimum(2 * own, 1) * sizes)
     if problem.smoothing:
         factor = 2 * problem.smoothing / problem.weights.sum()
         quadratic, linear = problem.roughness
         edges = h[:, toward] - h[:, moved] * (toward != moved)
         on_shifts = -factor * (edges * (quadratic @ h + linear[:, None])[:, moved]).sum(axis=0)
-        stiffness = stiffness + factor * (edges.T @ quadratic @ edges) * (moved[:, None] == moved)
-    gradient, curvature = params.prior.penalty_slope(problem.restraint)
+        sum_precision = sum_precision + factor * (edges.T @ quadratic @ edges) * (
+            moved[:, None] == moved
+        )
+    gradient, curvature = params.prior.penalty_slope(problem.prior_penalty)
     return (
         xp.concatenate([on_shifts, gradient, pressure]),
-        block_diag(stiffness, curvature, xp.diag(pressure)),
+        block_diag(sum_precision, curvature, xp.diag(pressure)),
     )
 
 
@@ -137,7 +139,9 @@ def observation_scores(
     return rounds.sum(axis=1) / np.bincount(rows)
 
 
-def measure(problem: ScoreProblem, params: Parameters, scores: np.ndarray) -> Slope:
+def gradient_and_curvature(
+    problem: ScoreProblem, params: Parameters, scores: np.ndarray
+) -> Derivatives:
     share = problem.weights / problem.weights.sum()
     scores, outside = scores[:-1], scores[-1]
     # Far outside the simplex a squared score overstates the curvature by the squared distance.
@@ -145,16 +149,16 @@ def measure(problem: ScoreProblem, params: Parameters, scores: np.ndarray) -> Sl
     gradient, curvature = _penalty_slope(problem, params)
     gradient = gradient + scores @ share
     centred = (scores - (scores @ credit / credit.sum())[:, None]) * xp.sqrt(credit)
-    blocked = _blocked(problem, params, gradient)
+    blocked = _active_bounds(problem, params, gradient)
     keep = np.eye(len(gradient)) - blocked
-    return Slope(keep @ gradient, keep @ (curvature + centred @ centred.T) @ keep + blocked)
+    return Derivatives(keep @ gradient, keep @ (curvature + centred @ centred.T) @ keep + blocked)
 
 
-def _blocked(problem: ScoreProblem, params: Parameters, gradient: np.ndarray) -> np.ndarray:
+def _active_bounds(problem: ScoreProblem, params: Parameters, gradient: np.ndarray) -> np.ndarray:
     """Projects on the steps in which the gradient presses on a bound, for the rest to ignore."""
     tail = _tail(problem)
     first = len(gradient) - tail - params.prior.size
-    own = params.prior.blocked(gradient[first:-tail], problem.restraint)
+    own = params.prior.blocked(gradient[first:-tail], problem.prior_penalty)
     last = [(gradient[-1] < 0) & (xp.diag(params.noise.cov).min() <= 1.001 * problem.noise_floor)]
     if params.brightness_sd is not None:
         last.insert(0, (gradient[-2] > 0) & (params.brightness_sd > 0.99 * WIDEST_BRIGHTNESS_SD))
@@ -189,12 +193,12 @@ def newton_step(
     return scaled(damping) * limits
 
 
-def apply_step(params: Parameters, step: Step, widest: float = np.inf) -> Parameters:
+def apply_step(params: Parameters, step: Step, max_variance: float = np.inf) -> Parameters:
     sd = params.brightness_sd
     return Parameters(
         params.vertices + params.vertices @ step.shift,
         params.noise.scaled(xp.exp(step.noise)),
-        params.prior.stepped(step.prior, widest),
+        params.prior.stepped(step.prior, max_variance),
         None if sd is None else xp.minimum(sd * xp.exp(step.brightness / 2), WIDEST_BRIGHTNESS_SD),
     )
 

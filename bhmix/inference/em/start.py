@@ -103,7 +103,7 @@ def geometric_vertices(
     return np.hstack([problem.known, vertices[:, len(known) :]])
 
 
-def reaching_out(problem: ScoreProblem, params: Parameters) -> Parameters | None:
+def with_rare_vertex_extended(problem: ScoreProblem, params: Parameters) -> Parameters | None:
     """With the rarest vertex at its furthest observations, if those lie well beyond it.
 
     A rare material's vertex has a second optimum at the edge of the crowd.
@@ -151,7 +151,7 @@ def _misses(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     return ((points - nonnegative_least_squares(corners, points) @ corners) ** 2).sum(axis=1)
 
 
-def complete(problem: ScoreProblem, vertices: np.ndarray) -> Parameters:
+def parameters_from_vertices(problem: ScoreProblem, vertices: np.ndarray) -> Parameters:
     """The other parameters, from least-squares proportions for these vertices."""
     scores, scale, *_ = problem.observations
     k, m = vertices.shape
@@ -172,7 +172,7 @@ def complete(problem: ScoreProblem, vertices: np.ndarray) -> Parameters:
     return Parameters(vertices, noise, prior, problem.held_brightness_sd or brightness_sd)
 
 
-def pick_rows(
+def importance_sample_rows(
     problem: ScoreProblem, size: int, m: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """About `size` rows and their weights. Far rows are favoured, so rare materials stay."""

@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from bhmix.inference.estimators import (
-    aligning,
     automatic,
     blind,
     calibrated,
+    known_sources,
     library,
-    sources,
-    weighted,
+    registration,
+    weighted_blind,
 )
 from bhmix.inference.estimators.base import Estimator, FitRecord, UnmixingProblem
 from bhmix.inference.fitted import Model
@@ -17,19 +17,19 @@ from bhmix.inference.fitted import Model
 # Each is asked in turn. The last takes any problem.
 ESTIMATORS: tuple[Estimator, ...] = (
     calibrated.estimate,
-    sources.estimate,
+    known_sources.estimate,
     library.estimate,
-    weighted.estimate,
+    weighted_blind.estimate,
     blind.estimate,
 )
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
-    alignment, doubts = None, list[str]()
+    alignment, warnings = None, list[str]()
     if problem.options.shift:
-        problem, alignment, doubts = aligning.aligned(problem)
+        problem, alignment, warnings = registration.aligned(problem)
     problem = automatic.settle(problem)
     model, record = next(filter(None, (estimator(problem) for estimator in ESTIMATORS)))
     model = replace(model, encoder=model.encoder._replace(alignment=alignment))
     selection = problem.selection | record.selection
-    return model, record._replace(selection=selection, doubts=doubts + record.doubts)
+    return model, record._replace(selection=selection, warnings=warnings + record.warnings)

@@ -5,10 +5,9 @@ from typing import cast
 
 import xarray as xr
 
-from bhmix.inference.checks import geometry, selection
-from bhmix.inference.estimators import choices
 from bhmix.inference.estimators.base import MOST_VERTICES, UnmixingProblem
-from bhmix.inference.estimators.posing import check_size, learn_encoder, pose
+from bhmix.inference.estimators.projection import build_encoder, check_size, project
+from bhmix.inference.selection import box_cox, held_out
 from bhmix.models import basis
 from bhmix.models.mixing import Shapes
 
@@ -18,13 +17,11 @@ _SEARCH_BASIS = 40  # scores: more than the most vertices
 
 def _guess_vertices(problem: UnmixingProblem) -> int:
     sample = problem.training.sample.thinned()
-    components = basis.learn(
+    components = basis.weighted_pca(
         sample, problem.mixing, problem.mixing.span(4), problem.noise
     ).components
     return min(
-        max(
-            selection.count_materials(components, problem.mixing.span(1)), len(problem.known.names)
-        ),
+        max(held_out.count_materials(components, problem.mixing.span(1)), len(problem.known.names)),
         _MOST_SEARCHED,
     )
 
@@ -34,7 +31,7 @@ def with_alpha(problem: UnmixingProblem) -> UnmixingProblem:
         return problem
     check_size(problem, problem.options.n_vertices or 2)
     m, shapes = problem.options.n_vertices or _guess_vertices(problem), cast(Shapes, problem.mixing)
-    table = choices.alpha_table(geometry.compare(problem.training.sample.thinned(), shapes, m))
+    table = box_cox.alpha_table(box_cox.compare(problem.training.sample.thinned(), shapes, m))
     chosen = problem.training._replace(mixing=replace(shapes, alpha=table.attrs["choice"]))
     problem = replace(problem, training=chosen, selection={"alpha": table})
     return problem.with_options(alpha=table.attrs["choice"])
@@ -46,10 +43,10 @@ def compare_vertices(problem: UnmixingProblem, most: int | None = None) -> xr.Da
         raise ValueError(
             f"{problem.n} observations are too few to choose n_vertices. Give a number."
         )
-    encoder = learn_encoder(problem, _guess_vertices(problem))
+    encoder = build_encoder(problem, _guess_vertices(problem))
     components, least = encoder.components, max(len(problem.known.names), 2)
     most = most or min(
-        max(_MOST_SEARCHED, selection.count_materials(components, problem.mixing.span(1)) + 1),
+        max(_MOST_SEARCHED, held_out.count_materials(components, problem.mixing.span(1)) + 1),
         MOST_VERTICES,
     )
     most = min(
@@ -61,11 +58,11 @@ def compare_vertices(problem: UnmixingProblem, most: int | None = None) -> xr.Da
     k = problem.options.n_basis or min(
         max(components.rank, most), _SEARCH_BASIS, max(problem.n // 4, most)
     )
-    _, on_scores = pose(problem, encoder, min(k, len(components.curves)))
+    _, on_scores = project(problem, encoder, min(k, len(components.curves)))
     counts = range(least, max(most, least) + 1)
-    candidates = selection.compare(on_scores, problem.search(most), components, counts)
-    return choices.vertices_table(
-        candidates, *selection.rank(candidates, components, problem.mixing.span(1))
+    candidates = held_out.compare(on_scores, problem.search(most), components, counts)
+    return held_out.vertices_table(
+        candidates, *held_out.rank(candidates, components, problem.mixing.span(1))
     )
 
 

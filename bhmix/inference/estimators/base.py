@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bhmix.inference.em.estimate import FINAL_ROWS, Search
-from bhmix.inference.em.mcem import TOLERANCE, Iteration
+from bhmix.inference.em.monte_carlo import TOLERANCE, Iteration
+from bhmix.inference.em.multistart import FINAL_ROWS, Search
 from bhmix.inference.fitted import Model
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.basis import Sample
+from bhmix.models.likelihoods import NOISES, Noise, Robust
+from bhmix.models.likelihoods.variance_law import Stated
 from bhmix.models.mixing import MIXING_LAWS, MixingLaw, MixingOptions
-from bhmix.models.noise import NOISES, Noise, Robust
-from bhmix.models.noise.variance_law import Stated
 from bhmix.models.params import Params
 from bhmix.space.bands import Bands
 
@@ -224,7 +224,7 @@ class FitRecord(NamedTuple):
     method: list[str]  # in a few lines, for people
     n_placed: int  # the first vertices, which were known, and not found from the data's extremes
     converged: bool
-    doubts: list[str]
+    warnings: list[str]
     notes: list[str]
     history: xr.Dataset
     selection: dict[str, xr.Dataset]

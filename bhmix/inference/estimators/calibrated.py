@@ -6,18 +6,19 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from bhmix.inference.calibration import matching, trial
+from bhmix.inference.calibration import cross_validation, error_model
 from bhmix.inference.calibration.regression import Regression, RegressionForm, Standards, closed
-from bhmix.inference.checks import ensemble, trust
+from bhmix.inference.diagnostics import identifiability
 from bhmix.inference.em import start
-from bhmix.inference.em.mcem import Run
+from bhmix.inference.em.monte_carlo import Run
 from bhmix.inference.em.problem import ScoreProblem
-from bhmix.inference.estimators import choices, finishing, posing
+from bhmix.inference.estimators import finishing, projection
 from bhmix.inference.estimators.base import FitRecord, UnmixingProblem
 from bhmix.inference.estimators.finishing import ScoreFit
 from bhmix.inference.fitted import Model
+from bhmix.inference.uncertainty import sandwich
 from bhmix.models.encoder import Encoder
-from bhmix.models.noise import Full, Robust
+from bhmix.models.likelihoods import Full, Robust
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Dirichlet, IlrNormal, IlrStudent, Prior
 from bhmix.models.weights import Weights
@@ -52,12 +53,12 @@ def _totals(problem: UnmixingProblem, has_recipe: np.ndarray) -> np.ndarray:
 
 
 def _view(problem: UnmixingProblem, has_recipe: np.ndarray) -> _TreatedData:
-    encoder = posing.learn_encoder(problem, problem.m)
+    encoder = projection.build_encoder(problem, problem.m)
     d, components = encoder.n_leading, encoder.components
     if problem.options.n_basis:
-        posing.count_components(problem, encoder, problem.m)  # for its checks
+        projection.count_components(problem, encoder, problem.m)  # for its checks
     most = problem.options.n_basis or max(min(components.rank, d + _BASIS), d)
-    on_scores = posing.pose(problem, encoder, min(most, len(components.curves)))[1]
+    on_scores = projection.project(problem, encoder, min(most, len(components.curves)))[1]
     assert on_scores.recipes is not None
     (scores, scale, *_), totals = (
         on_scores.observations.take(has_recipe),
@@ -126,14 +127,18 @@ def _with_learned_prior(problem: UnmixingProblem, found: ScoreFit) -> ScoreFit:
         on_scores = on_scores._replace(
             spread=1.0
         )  # the vertices are placed, so a wide prior is safe
-    run = search.run(search.subsample(on_scores), start.complete(on_scores, on_scores.known), 0)
+    run = search.run(
+        search.subsample(on_scores), start.parameters_from_vertices(on_scores, on_scores.known), 0
+    )
     return finishing.with_prior(problem, found._replace(on_scores=on_scores, run=run), problem.m)
 
 
-def _pose(view: _TreatedData, found: matching.Calibration) -> tuple[Encoder, ScoreProblem]:
+def _pose(view: _TreatedData, found: error_model.Calibration) -> tuple[Encoder, ScoreProblem]:
     """The problem in which only the prior is left."""
     fit, problem = found.fit, view.problem
-    encoder, on_scores = posing.pose(problem, view.encoder, len(fit.background) - _added(view))
+    encoder, on_scores = projection.project(
+        problem, view.encoder, len(fit.background) - _added(view)
+    )
     components = encoder.components._replace(mean=encoder.components.expand(fit.background))
     scores = on_scores.observations.scores - fit.background
     assert on_scores.recipes is not None
@@ -179,20 +184,22 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
         return None
     has_recipe = ~np.isnan(recipes[:, 0])
     p, totals = recipes[has_recipe], _totals(problem, has_recipe)
-    if not trial.folds(p, totals, j) or problem.n <= m:
+    if not cross_validation.folds(p, totals, j) or problem.n <= m:
         return None
-    posing.check_size(problem, m)
+    projection.check_size(problem, m)
     views = [_view(each, has_recipe) for each in _treatments(problem)]
     # Known vertices have scores of their own at the end, which must not be cut off.
     counts = (
         [] if problem.options.n_basis or j else [views[0].encoder.n_leading + k for k in _FEWER]
     )
     forms, standards = _forms(problem, totals / totals.mean()), [view.standards for view in views]
-    tried = trial.run(standards, forms, counts, views[0].noise_floor, problem.tick)
+    tried = cross_validation.leave_one_recipe_out(
+        standards, forms, counts, views[0].noise_floor, problem.tick
+    )
 
     view, is_open = views[tried.choice.view], "prior" in problem.options.left_open
     prior = _narrow_prior(p[totals > 0]) if is_open and problem.options.spread is None else None
-    found = matching.matched(view.standards, tried, prior is not None)
+    found = error_model.match_noise_to_errors(view.standards, tried, prior is not None)
     (encoder, on_scores), fit = _pose(view, found), found.fit
     params = Parameters(
         on_scores.known,
@@ -213,8 +220,11 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
         residuals -= (np.vecdot(residuals, mixtures) / np.vecdot(mixtures, mixtures))[
             :, None
         ] * mixtures
-    rng, count = np.random.default_rng(problem.options.seed), int(trial.group(amounts).max()) + 1
-    draws = ensemble.draw_calibrated(amounts, vertices, j, residuals, found.error_cov, rng)
+    rng, count = (
+        np.random.default_rng(problem.options.seed),
+        int(cross_validation.group(amounts).max()) + 1,
+    )
+    draws = sandwich.draw_calibrated(amounts, vertices, j, residuals, found.error_cov, rng)
     note = (
         f"Leaving out one of the {count} known recipes at a time, the proportions are off by "
         f"{tried.rmse:.2g} (RMSE)."
@@ -223,10 +233,10 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
         encoder=encoder,
         on_scores=on_scores,
         run=Run(params, True, []),
-        ensemble=draws._replace(matters=prior is not None),
-        tables=choices.recipes_tables(tried, p, count, problem.vertex_names),
+        parameter_draws=draws._replace(matters=prior is not None),
+        tables=cross_validation.recipes_tables(tried, p, count, problem.vertex_names),
         notes=[note, *_notes(problem, view, tried.choice.form, fit)],
-        doubts=trust.unpredictable(tried.rmse, float(np.sqrt(p.var(axis=0).mean()))),
+        warnings=identifiability.unpredictable(tried.rmse, float(np.sqrt(p.var(axis=0).mean()))),
         curves_of=curves_of,
     )
     if prior is None:

@@ -9,21 +9,22 @@ import xarray as xr
 
 from bhmix.compute.devices import seed_words
 from bhmix.compute.rows import SOME_ROWS, evenly
-from bhmix.inference.checks import ensemble, leftover, outliers, prior_choice, trust
-from bhmix.inference.checks.ensemble import Ensemble
-from bhmix.inference.checks.leftover import Leftover
-from bhmix.inference.checks.outliers import Tolerance
-from bhmix.inference.em import paper, start, warm_up
-from bhmix.inference.em.mcem import TOLERANCE, Run
+from bhmix.inference.diagnostics import identifiability, missing_material, outliers
+from bhmix.inference.diagnostics.missing_material import Leftover
+from bhmix.inference.diagnostics.outliers import Tolerance
+from bhmix.inference.em import paper, precompile, start
+from bhmix.inference.em.monte_carlo import TOLERANCE, Run
 from bhmix.inference.em.problem import ScoreProblem
-from bhmix.inference.estimators import choices
 from bhmix.inference.estimators.base import FitRecord, UnmixingProblem, history_table
 from bhmix.inference.fitted import Model, VertexModel
 from bhmix.inference.samplers import SAMPLERS
+from bhmix.inference.selection import clusters, prior_choice
+from bhmix.inference.uncertainty import sandwich
+from bhmix.inference.uncertainty.sandwich import ParameterDraws
 from bhmix.models.encoder import EncodedRows, Encoder
+from bhmix.models.likelihoods.variance_law import Stated
 from bhmix.models.mixing import MixingLaw
 from bhmix.models.mixing.base import fit_seen
-from bhmix.models.noise.variance_law import Stated
 from bhmix.models.params import Parameters
 from bhmix.models.priors import PRIORS, Clusters, Dirichlet, name_of
 from bhmix.models.reduced import free_proportions
@@ -48,10 +49,10 @@ class ScoreFit(NamedTuple):
     encoder: Encoder
     on_scores: ScoreProblem
     run: Run
-    ensemble: Ensemble
+    parameter_draws: ParameterDraws
     tables: dict[str, xr.Dataset]
     notes: list[str]
-    doubts: list[str]
+    warnings: list[str]
     curves_of: CurvesOf
 
 
@@ -87,20 +88,20 @@ def some_rows(
 ) -> tuple[ScoreProblem, np.ndarray]:
     """Rows to measure the estimate's error on, and their curves."""
     rng = np.random.default_rng(problem.options.seed)
-    rows, weights = start.pick_rows(on_scores, 2 * SOME_ROWS, problem.m, rng)
+    rows, weights = start.importance_sample_rows(on_scores, 2 * SOME_ROWS, problem.m, rng)
     return on_scores.take(rows, weights), curves_of(rows)
 
 
-def draw_ensemble(
+def draw_parameters(
     problem: UnmixingProblem,
     encoder: Encoder,
     on_scores: ScoreProblem,
     params: Parameters,
     curves_of: CurvesOf,
-) -> Ensemble:
+) -> ParameterDraws:
     some, curves = some_rows(problem, on_scores, curves_of)
     seed = seed_words(problem.options.seed)
-    return ensemble.draw(some, params, encoder.components, curves, SAMPLERS["hmc"], seed)
+    return sandwich.draw(some, params, encoder.components, curves, SAMPLERS["hmc"], seed)
 
 
 def with_prior(problem: UnmixingProblem, found: ScoreFit, m: int) -> ScoreFit:
@@ -108,7 +109,7 @@ def with_prior(problem: UnmixingProblem, found: ScoreFit, m: int) -> ScoreFit:
     name, search, tables = problem.options.prior, problem.search(m), dict(found.tables)
     on_scores, params = found.on_scores, found.run.params
     if name == "auto":
-        tables["prior"] = choices.prior_table(
+        tables["prior"] = prior_choice.prior_table(
             verdict := prior_choice.compare(on_scores, params, search)
         )
         name = verdict.choice
@@ -117,24 +118,28 @@ def with_prior(problem: UnmixingProblem, found: ScoreFit, m: int) -> ScoreFit:
     elif name == "mixture":
         count = problem.options.n_clusters
         on_scores, params, trials = prior_choice.as_clusters(on_scores, params, search, count)
-        tables |= {} if count else {"n_clusters": choices.clusters_table(trials)}
+        tables |= {} if count else {"n_clusters": clusters.clusters_table(trials)}
     else:
         return found._replace(tables=tables)
     run = search.run(search.subsample(on_scores, search.rows), params, prior_choice.STREAM)
     if isinstance(prior := run.params.prior, Clusters):
         run = run._replace(params=run.params._replace(prior=prior.heaviest_first()))
     if on_scores.known.shape[1] == m:  # the vertices keep their error, and their verdict
-        still = np.zeros((len(found.ensemble.steps.shift), run.params.prior.size))
-        draws = found.ensemble._replace(steps=found.ensemble.steps._replace(prior=still))
+        still = np.zeros((len(found.parameter_draws.steps.shift), run.params.prior.size))
+        draws = found.parameter_draws._replace(
+            steps=found.parameter_draws.steps._replace(prior=still)
+        )
         run = run._replace(converged=run.converged and found.run.converged)
     else:
-        draws = draw_ensemble(problem, found.encoder, on_scores, run.params, found.curves_of)
-    return found._replace(run=run.after(found.run), ensemble=draws, tables=tables)
+        draws = draw_parameters(problem, found.encoder, on_scores, run.params, found.curves_of)
+    return found._replace(run=run.after(found.run), parameter_draws=draws, tables=tables)
 
 
 def while_compiling(problem: UnmixingProblem, work: Callable[[], Result]) -> Result:
     prior, sampler = PRIORS[problem.options.plain_prior], SAMPLERS[problem.options.sampler]
-    return warm_up.beside(work, problem.n, problem.m, prior, not problem.mixing.is_closed, sampler)
+    return precompile.while_compiling(
+        work, problem.n, problem.m, prior, not problem.mixing.is_closed, sampler
+    )
 
 
 def _baselines(problem: UnmixingProblem, found: ScoreFit) -> np.ndarray:
@@ -176,7 +181,7 @@ def finish(
     model = VertexModel(
         encoder=found.encoder,
         params=found.run.params,
-        ensemble=found.ensemble,
+        parameter_draws=found.parameter_draws,
         names=problem.vertex_names,
         bands=problem.bands,
         baselines=_baselines(problem, found),
@@ -226,11 +231,11 @@ def record(
         ),
         n_placed=n_placed,
         converged=run.converged,
-        doubts=found.doubts
+        warnings=found.warnings
         if noise == "calibrated"
-        else trust.coinciding(params, names)
-        + found.doubts
-        + ([] if EQUAL_SUMS in found.notes else trust.wrong_units(params)),
+        else identifiability.coinciding(params, names)
+        + found.warnings
+        + ([] if EQUAL_SUMS in found.notes else identifiability.wrong_units(params)),
         notes=found.notes,
         history=history_table(run.history, tolerance),
         selection=found.tables,
@@ -278,7 +283,7 @@ def with_leftover(
     )
     record = record._replace(selection=record.selection | {"leftover": table})
     if not is_sure:
-        return record._replace(notes=[*record.notes, leftover.VARIES])
+        return record._replace(notes=[*record.notes, missing_material.VARIES])
     return record._replace(
-        doubts=[*record.doubts, leftover.message(missing, problem.all_are_known)]
+        warnings=[*record.warnings, missing_material.message(missing, problem.all_are_known)]
     )

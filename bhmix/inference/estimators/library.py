@@ -3,13 +3,13 @@
 import numpy as np
 
 from bhmix.compute.rows import evenly
-from bhmix.inference.checks.ensemble import Ensemble
+from bhmix.inference.em import library_variability
 from bhmix.inference.em.scoring import Step
-from bhmix.inference.estimators import variability
 from bhmix.inference.estimators.base import FitRecord, UnmixingProblem, history_table
 from bhmix.inference.fitted import LibraryModel, Model
+from bhmix.inference.uncertainty.sandwich import ParameterDraws
 from bhmix.models.encoder import Encoder
-from bhmix.models.noise.base import HEAVY_DOF
+from bhmix.models.likelihoods.base import HEAVY_DOF
 from bhmix.space.components import Components, decompose
 from bhmix.version import versions
 
@@ -31,14 +31,16 @@ def _noise(curves: np.ndarray, whole: Components) -> tuple[float, float]:
     return max(variance, _QUIETEST**2 * size / len(whole.grid)), float(np.sqrt(white))
 
 
-def _ensemble(curves: np.ndarray, classes: np.ndarray, centres: np.ndarray, seed: int) -> Ensemble:
+def _parameter_draws(
+    curves: np.ndarray, classes: np.ndarray, centres: np.ndarray, seed: int
+) -> ParameterDraws:
     """A bootstrap of each class's mean, about `centres`."""
     rng, draws = np.random.default_rng(seed), []
     for j, centre in enumerate(centres):
         own = curves[classes == j] - curves[classes == j].mean(axis=0)
         draws.append(centre + rng.normal(size=(_DRAWS, len(own))) @ own / max(len(own) - 0.5, 1))
     none = Step(np.zeros((0, len(centres), len(centres))), np.zeros((0, 0)), *np.zeros((2, 0)))
-    return Ensemble(np.stack(draws, axis=1, dtype="f4"), curves[:0].astype("f4"), none, False)
+    return ParameterDraws(np.stack(draws, axis=1, dtype="f4"), curves[:0].astype("f4"), none, False)
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
@@ -55,10 +57,10 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
     encoder = Encoder(problem.training.bands, mixing, whole.truncate(k), leading, None, HEAVY_DOF)
     curves, seen = encoder.curves(spectra), encoder.curves(rows[evenly(len(rows), _ROWS)])
     (scores, leftover), (noise, white) = encoder.components.split(curves), _noise(seen, whole)
-    bundles, params = variability.from_library(
-        variability.LibraryScores(scores, library.classes, leftover), noise, options.seed
+    bundles, params = library_variability.from_library(
+        library_variability.LibraryScores(scores, library.classes, leftover), noise, options.seed
     )
-    bundles, params = variability.adapt(
+    bundles, params = library_variability.adapt(
         bundles, params, encoder.components.project(seen), options.seed
     )
     filled = np.where(np.isnan(spectra), curves, mixing.whole_curves(spectra))
@@ -67,7 +69,7 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
     model = LibraryModel(
         encoder=encoder,
         params=params,
-        ensemble=_ensemble(curves, library.classes, centres, options.seed),
+        parameter_draws=_parameter_draws(curves, library.classes, centres, options.seed),
         names=library.names,
         bands=problem.bands,
         baselines=means - centres,

@@ -8,12 +8,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bhmix.inference.checks.ensemble import Ensemble
-from bhmix.inference.posterior import messages
+from bhmix.inference.posterior import belief_propagation
+from bhmix.inference.posterior.belief_propagation import Lattice
 from bhmix.inference.posterior.draws import ChainSettings
-from bhmix.inference.posterior.messages import Lattice
 from bhmix.inference.posterior.summaries import Summary
 from bhmix.inference.samplers import SAMPLERS
+from bhmix.inference.uncertainty.sandwich import ParameterDraws
 from bhmix.models.effects import Covariate, Effects
 from bhmix.models.encoder import EncodedRows, Encoder
 from bhmix.models.neighbours import Neighbours
@@ -61,7 +61,7 @@ class Model(ABC):
 
     encoder: Encoder
     params: Parameters
-    ensemble: Ensemble
+    parameter_draws: ParameterDraws
     names: list[str]  # of the vertices
     bands: Bands  # of the input
     baselines: np.ndarray  # (m, band) curves: each vertex's usual one, which the scores leave out
@@ -139,7 +139,9 @@ class Model(ABC):
     @property
     def margin(self) -> int:
         """How many lines around a block bear on it."""
-        return 0 if self.neighbours is None else messages.margin(len(self.neighbours.shares))
+        return (
+            0 if self.neighbours is None else belief_propagation.margin(len(self.neighbours.shares))
+        )
 
     @property
     def vertex_curves(self) -> np.ndarray:
@@ -156,12 +158,14 @@ class Model(ABC):
 
     def vertex_quantiles(self, probabilities: list[float]) -> np.ndarray:
         """(probability, m, band) of the vertices' draws, a few at a time: bands may be many."""
-        count, (m, bands) = len(self.ensemble.weights), self.baselines.shape
+        count, (m, bands) = len(self.parameter_draws.weights), self.baselines.shape
         draws, limits = np.empty((count, bands), "f4"), np.empty((len(probabilities), m, bands))
         for j, baseline in enumerate(self.baselines):
             for first in range(0, count, _DRAWS_AT_ONCE):
                 some = slice(first, first + _DRAWS_AT_ONCE)
-                draws[some] = self.encoder.mixing.restore(self.ensemble.curves(j, some) + baseline)
+                draws[some] = self.encoder.mixing.restore(
+                    self.parameter_draws.curves(j, some) + baseline
+                )
             limits[:, j] = np.quantile(
                 draws, probabilities, 0, overwrite_input=True, method="weibull"
             )

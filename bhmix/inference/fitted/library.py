@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from bhmix.inference.fitted.base import Model, PosteriorDraws, PosteriorOptions
-from bhmix.inference.posterior import combinations
-from bhmix.inference.posterior.messages import Lattice
+from bhmix.inference.posterior import library_sampling
+from bhmix.inference.posterior.belief_propagation import Lattice
 from bhmix.inference.posterior.summaries import Summary
 from bhmix.models.bundles import Bundles
 from bhmix.models.encoder import EncodedRows
@@ -31,8 +31,11 @@ class LibraryModel(Model):
         identifiers: np.ndarray,
         options: PosteriorOptions,
     ) -> tuple[Summary, np.ndarray]:
-        scores, table = rows.observations.scores, combinations.tabulate(self.bundles, self.params)
-        summary, fitted = combinations.summarise(
+        scores, table = (
+            rows.observations.scores,
+            library_sampling.tabulate(self.bundles, self.params),
+        )
+        summary, fitted = library_sampling.summarise(
             table, scores, options.chain_settings, options.level
         )
         misfit, size = ((part**2).sum(axis=1) + rows.leftover for part in (scores - fitted, scores))
@@ -43,10 +46,13 @@ class LibraryModel(Model):
         self, rows: EncodedRows, lattice: Lattice | None, options: PosteriorOptions
     ) -> PosteriorDraws:
         """Each chain is one importance sample, resampled and shuffled."""
-        table, scores = combinations.tabulate(self.bundles, self.params), rows.observations.scores
+        table, scores = (
+            library_sampling.tabulate(self.bundles, self.params),
+            rows.observations.scores,
+        )
         order = np.random.default_rng(0).permutation(options.draws)
         seeds = range(options.seed * options.chains, (options.seed + 1) * options.chains)
-        chains = [combinations.draw_all(table, scores, options.draws, seed) for seed in seeds]
+        chains = [library_sampling.draw_all(table, scores, options.draws, seed) for seed in seeds]
 
         def stacked(name: str) -> np.ndarray:
             return np.array([getattr(chain, name).swapaxes(0, 1)[order] for chain in chains])
@@ -65,8 +71,8 @@ class LibraryModel(Model):
         )
 
     def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
-        table = combinations.tabulate(self.bundles, self.params)
-        return combinations.log_marginal(table, rows.observations.scores, draws, seed)
+        table = library_sampling.tabulate(self.bundles, self.params)
+        return library_sampling.log_marginal(table, rows.observations.scores, draws, seed)
 
     def replicate(self, like: EncodedRows, rng: np.random.Generator) -> np.ndarray:
         which, amounts = self.bundles.draw(self.params, len(like.values), rng)

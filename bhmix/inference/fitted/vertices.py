@@ -10,13 +10,13 @@ from scipy.special import ndtri
 
 from bhmix.compute.devices import seed_words
 from bhmix.compute.threads import by_slices
-from bhmix.inference.checks import misfit
-from bhmix.inference.checks.outliers import Tolerance
+from bhmix.inference.diagnostics.outliers import Tolerance
 from bhmix.inference.fitted.base import Model, PosteriorDraws, PosteriorOptions
 from bhmix.inference.posterior import draws, summaries
-from bhmix.inference.posterior.likelihood import marginal_log_likelihood
-from bhmix.inference.posterior.messages import Lattice, with_neighbours
+from bhmix.inference.posterior.belief_propagation import Lattice, with_neighbours
+from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.posterior.summaries import Summary
+from bhmix.inference.selection import predictive
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import IlrStudent, Sparse
@@ -103,12 +103,12 @@ class VertexModel(Model):
         excess = rows.observations.excess
         return np.zeros(len(rows.values), bool) if excess is None else excess.any(axis=(1, 2))
 
-    def _leaning(self, reduced: Reduced, rows: EncodedRows) -> Reduced:
+    def _with_covariates(self, reduced: Reduced, rows: EncodedRows) -> Reduced:
         """Under the prior that the rows' covariates give, if they have any."""
-        if self.effects is None or rows.leaning is None:
+        if self.effects is None or rows.prior_mean_offset is None:
             return reduced
         shared = reduced.shared._replace(prior=self.effects.residual_prior)
-        return reduced._replace(shared=shared, leaning=rows.leaning.T)
+        return reduced._replace(shared=shared, prior_mean_offset=rows.prior_mean_offset.T)
 
     def smooth_likelihood(self, rows: EncodedRows) -> Reduced | None:
         if isinstance(self.params.prior, Sparse) or len(self.names) > MOST_FOR_COVARIATES:
@@ -119,7 +119,7 @@ class VertexModel(Model):
         return ilr_inverse(self.params.prior.draw(rng, n))
 
     def reduce(self, rows: EncodedRows, lattice: Lattice | None = None) -> Reduced:
-        reduced = self._leaning(self._by_weight(self._likelihood(rows)), rows)
+        reduced = self._with_covariates(self._by_weight(self._likelihood(rows)), rows)
         if lattice is None or self.neighbours is None:
             return reduced
         return with_neighbours(reduced, self.neighbours, rows.usable, lattice)
@@ -127,13 +127,13 @@ class VertexModel(Model):
     def _variants(self, rows: EncodedRows, nearby: np.ndarray | None) -> list[Reduced]:
         """The density under each draw of the parameters' error."""
         variants = [
-            self._leaning(_reduce_all(v, rows.observations), rows)
-            for v in self.ensemble.variants(self.params)
+            self._with_covariates(_reduce_all(v, rows.observations), rows)
+            for v in self.parameter_draws.variants(self.params)
         ]
         if nearby is None:
             return variants
         # The neighbours' proportions move with the vertices too.
-        pairs = zip(variants, self.ensemble.steps.shift, strict=True)
+        pairs = zip(variants, self.parameter_draws.steps.shift, strict=True)
         return [variant._replace(nearby=nearby + shift.T @ nearby) for variant, shift in pairs]
 
     def _misfit(self, rows: EncodedRows, amounts: np.ndarray) -> np.ndarray:
@@ -155,10 +155,10 @@ class VertexModel(Model):
         arguments = identifiers.astype(np.uint32), options.chain_settings, options.level
         summary = summaries.summarise(reduced, *arguments)
         p = summary.proportion
-        if self.ensemble.matters if asked is None else asked:
-            if self.ensemble.is_of_shifts:
+        if self.parameter_draws.matters if asked is None else asked:
+            if self.parameter_draws.moves_vertices_only:
                 summary = summaries.widen_by_shifts(
-                    summary, self.ensemble.steps.shift, options.level
+                    summary, self.parameter_draws.steps.shift, options.level
                 )
             else:
                 summary = summaries.widen(summary, self._variants(rows, nearby), *arguments)
@@ -198,7 +198,7 @@ class VertexModel(Model):
     def _noise_about(self, rows: EncodedRows) -> NoiseAdder:
         like = rows.observations.without_excess()
         factors = self.signal_factors
-        return lambda p, rng: misfit.add_noise(
+        return lambda p, rng: predictive.add_noise(
             self.params, p * factors / (p @ factors)[..., None], like, rng
         )
 
@@ -213,7 +213,7 @@ class VertexModel(Model):
 
         add_noise, shown = self._noise_about(rows), p
         if options.vertex_uncertainty:
-            shown = summaries.shift_each_draw(p, self.ensemble.steps.shift)
+            shown = summaries.shift_each_draw(p, self.parameter_draws.steps.shift)
         return PosteriorDraws(
             shown,
             stats,

@@ -6,17 +6,16 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from bhmix.compute.threads import by_slices, cores, deal
-from bhmix.inference.bandwise import reduction, weighing
-from bhmix.inference.bandwise.weighing import Measurements
-from bhmix.inference.checks import outliers
+from bhmix.inference.diagnostics import outliers
 from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.inference.fitted.vertices import NoiseAdder, VertexModel
-from bhmix.inference.posterior import summaries
+from bhmix.inference.posterior import irls, summaries, weighted_reduction
+from bhmix.inference.posterior.irls import Measurements
 from bhmix.inference.posterior.summaries import Summary
-from bhmix.models.bandwise import Sources
 from bhmix.models.encoder import EncodedRows
-from bhmix.models.noise.variance_law import VarianceLaw, check_counts
+from bhmix.models.likelihoods.variance_law import VarianceLaw, check_counts
 from bhmix.models.reduced import Reduced, joined, likeliest_brightness
+from bhmix.models.sources import Sources
 
 _MOST_FOR_EVIDENCE = 30  # vertices: the limit of a blind fit, which the lattice serves
 _PASSES = 8  # times as many rows stay in NumPy as in a blind fit
@@ -70,13 +69,13 @@ class WeightedModel(VertexModel):
         return 0 if self.law.is_counts else super().count_replaced(values)
 
     def _has_own_design(self, rows: EncodedRows) -> np.ndarray:
-        if not reduction.suits_one_design(self.sources, self.law):
+        if not weighted_reduction.suits_one_design(self.sources, self.law):
             return np.ones(len(rows.values), bool)
         has_gaps, limit = np.isnan(rows.values).any(axis=1), rows.stated.limit
         return has_gaps if limit is None else has_gaps | ~np.isnan(limit).all(axis=1)
 
     def _measurements(self, rows: EncodedRows) -> Measurements:
-        return weighing.measurements(self.encoder.mixing, rows.values, rows.stated, self.law)
+        return irls.measurements(self.encoder.mixing, rows.values, rows.stated, self.law)
 
     def _weighed(self, rows: EncodedRows) -> list[_WeighedRows]:
         """On all cores, in slices that stay in the cache."""
@@ -86,11 +85,13 @@ class WeightedModel(VertexModel):
         def work(part: slice) -> _WeighedRows:
             if not has_own_designs:
                 curves = self.encoder.mixing.whole_curves(rows.values[part])
-                return _WeighedRows(*reduction.reduce_evenly(curves, sources, law, prior), curves)
-            fit = weighing.weigh(data := self._measurements(rows.take(part)), sources, law)
+                return _WeighedRows(
+                    *weighted_reduction.reduce_evenly(curves, sources, law, prior), curves
+                )
+            fit = irls.irls(data := self._measurements(rows.take(part)), sources, law)
             return _WeighedRows(
-                reduction.reduce_weighed(data, sources, law, fit, prior),
-                reduction.levels(sources, fit),
+                weighted_reduction.reduce_weighted(data, sources, law, fit, prior),
+                weighted_reduction.levels(sources, fit),
                 np.where(data.measured, fit.response, np.nan),
             )
 
@@ -121,7 +122,7 @@ class WeightedModel(VertexModel):
         parts, asked = self._weighed(rows), options.vertex_uncertainty
         signal = joined([part.reduced for part in parts])
         levels = np.concatenate([part.levels for part in parts])
-        reduced = self._leaning(self._by_weight(signal), rows)
+        reduced = self._with_covariates(self._by_weight(signal), rows)
         # One pass over the rows repays compiling later than the many passes of EM do.
         settings = options.chain_settings._replace(size=options.size / _PASSES)
         summary = summaries.summarise(
@@ -130,11 +131,13 @@ class WeightedModel(VertexModel):
             settings,
             options.level,
         )
-        if self.ensemble.matters if asked is None else asked:
-            summary = summaries.widen_by_shifts(summary, self.ensemble.steps.shift, options.level)
+        if self.parameter_draws.matters if asked is None else asked:
+            summary = summaries.widen_by_shifts(
+                summary, self.parameter_draws.steps.shift, options.level
+            )
         if self.classes is not None:  # unless the prior is sparse, every class is there
             summary.more.setdefault("presence", np.ones_like(summary.proportion))
-        p, spare = summary.proportion, reduction.spare_bands(self.sources, self.law)
+        p, spare = summary.proportion, weighted_reduction.spare_bands(self.sources, self.law)
         summary.more["unexplained"] = outliers.unexplained(
             signal,
             p * self.signal_factors / (p @ self.signal_factors)[:, None],
@@ -148,9 +151,9 @@ class WeightedModel(VertexModel):
 
     def _noise_about(self, rows: EncodedRows) -> NoiseAdder:
         """Normal, with each value's present variance."""
-        fit = weighing.weigh(self._measurements(rows), self.sources, self.law)
+        fit = irls.irls(self._measurements(rows), self.sources, self.law)
         totals = fit.amounts.mean[:, : len(self.names)].sum(axis=1, keepdims=True)
-        sd = np.sqrt(fit.variance / fit.trust[:, None])
+        sd = np.sqrt(fit.variance / fit.precision_scale[:, None])
 
         def scores(p: np.ndarray, rng: np.random.Generator) -> np.ndarray:
             curves = totals * p @ self.sources.curves + sd * rng.standard_normal(sd.shape)

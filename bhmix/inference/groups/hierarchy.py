@@ -15,7 +15,7 @@ from scipy.special import exprel
 
 from bhmix.compute.threads import stop_if_abandoned
 from bhmix.inference.posterior import draws
-from bhmix.inference.posterior.diagnostics import rhat_and_ess
+from bhmix.inference.posterior.convergence import rhat_and_ess
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.posterior.summaries import RHAT_LIMIT
 from bhmix.inference.samplers import SAMPLERS
@@ -46,10 +46,10 @@ def _information(reduced: Reduced, p: np.ndarray, moves: np.ndarray) -> np.ndarr
     """(n, d, d) about `moves` (..., m, d) of p, by Gauss-Newton, and averaged over the chains."""
     slopes = reduced.designs @ np.broadcast_to(moves, (*p.shape, moves.shape[-1]))
     information = slopes.mT @ slopes
-    if reduced.stiffness is not None:  # a brightness takes up what lies along the mixture
+    if reduced.sum_precision is not None:  # a brightness takes up what lies along the mixture
         mixture = reduced.mixed(p)
         along = (mixture[..., None, :] @ slopes)[..., 0, :]
-        size = np.vecdot(mixture, mixture) + reduced.stiffness / reduced.gain
+        size = np.vecdot(mixture, mixture) + reduced.sum_precision / reduced.gain
         information -= along[..., None] * (along / size[..., None])[..., None, :]
     return reduced.gain[:, None, None] * information.mean(axis=0)
 
@@ -124,18 +124,22 @@ class _HierarchyChains:
         rng, (count, n, d) = self.rng, self.z.shape
         # Along the axes of Σ, the columns of B are independent regressions.
         values, axes = np.linalg.eigh(self.cov)
-        pull = self.x.T @ (self.z @ axes / values[:, None]).swapaxes(0, 1).reshape(n, -1)
-        pull = pull.T.reshape(count, d, -1, 1)
+        information_vector = self.x.T @ (self.z @ axes / values[:, None]).swapaxes(0, 1).reshape(
+            n, -1
+        )
+        information_vector = information_vector.T.reshape(count, d, -1, 1)
         if len(self.design) == 1:  # whose columns share no observation
             precision = (np.diag(self.gram) / values[..., None] + 1 / self.variances[:, None])[
                 ..., None
             ]
-            drawn = (pull + precision**0.5 * rng.standard_normal(pull.shape)) / precision
+            drawn = (
+                information_vector + precision**0.5 * rng.standard_normal(information_vector.shape)
+            ) / precision
         else:
             prior = np.eye(len(self.gram)) / self.variances[:, None, None]
             precision = self.gram / values[..., None, None] + prior
-            noise = np.linalg.cholesky(precision) @ rng.standard_normal(pull.shape)
-            drawn = np.linalg.solve(precision, pull + noise)
+            noise = np.linalg.cholesky(precision) @ rng.standard_normal(information_vector.shape)
+            drawn = np.linalg.solve(precision, information_vector + noise)
         self.coefficients = (axes @ drawn[..., 0]).mT
 
         residuals = self.z - means_of(self.design, self.coefficients)
@@ -236,7 +240,7 @@ class Mixing(NamedTuple):
     ess: float = np.inf
 
     @property
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         if self.rhat <= 2 * RHAT_LIMIT - 1 and self.ess >= _LEAST_ESS / 4:
             return []
         return [

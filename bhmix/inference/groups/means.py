@@ -84,7 +84,10 @@ def _under_normal_laws(
 def _under_tilted_priors(
     model: Model, sample: GroupSample, options: PosteriorOptions, tick: Callable[[], object]
 ) -> np.ndarray:
-    rng, rows = np.random.default_rng([options.seed, 1]), sample.rows._replace(leaning=None)
+    rng, rows = (
+        np.random.default_rng([options.seed, 1]),
+        sample.rows._replace(prior_mean_offset=None),
+    )
     draws = np.concatenate(model.draw(rows, None, options).proportions).swapaxes(0, 1)
     prior_draws, (groups, m) = model.draw_prior(rng, _PRIOR_DRAWS), sample.whole.shape
     picks, errors = np.empty((_DRAWS, len(draws)), int), np.empty((_DRAWS, groups, m))
@@ -105,7 +108,7 @@ def _under_tilted_priors(
 
 def with_vertex_error(model: Model, draws: np.ndarray) -> np.ndarray:
     """`draws` (draw, n, m), each under one draw of the vertices."""
-    shifts = model.ensemble.steps.shift
+    shifts = model.parameter_draws.steps.shift
     return under_shifts(draws, shifts[np.arange(len(draws)) % len(shifts)])
 
 
@@ -122,7 +125,7 @@ def of_groups(
     return _under_normal_laws(reduced, sample, sums, options.seed, tick)
 
 
-def learn_effects(
+def sample_effects(
     reduced: Reduced, design: Design, seed: int, tick: Callable[[], object]
 ) -> tuple[Effects, Mixing]:
     n = reduced.shape[1]

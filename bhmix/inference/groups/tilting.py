@@ -27,8 +27,8 @@ def tilt(draws: np.ndarray, prior_draws: np.ndarray) -> Tilted:
     def cost(slopes: np.ndarray) -> tuple[float, np.ndarray]:
         own, law = draws @ slopes, prior_draws @ slopes
         value = logsumexp(own, axis=1).sum() - n * logsumexp(law)
-        pull = softmax(own, axis=1).ravel() @ draws.reshape(-1, m) - n * softmax(law) @ prior_draws
-        return slopes @ slopes / 2 / _USUAL_TILT**2 - value, slopes / _USUAL_TILT**2 - pull
+        score = softmax(own, axis=1).ravel() @ draws.reshape(-1, m) - n * softmax(law) @ prior_draws
+        return slopes @ slopes / 2 / _USUAL_TILT**2 - value, slopes / _USUAL_TILT**2 - score
 
     slopes = minimize(cost, np.zeros(m), jac=True, method="L-BFGS-B").x
     weights, prior_weights = softmax(draws @ slopes, axis=1), softmax(prior_draws @ slopes)

@@ -39,10 +39,10 @@ class Shading(NamedTuple):
     """What a chart needs to integrate a brightness out."""
 
     corner: Array  # (m, n) the reference's own place, times √gain
-    stiffness: Array  # (n,) κ
+    sum_precision: Array  # (n,) κ
 
 
-class Nearby(NamedTuple):
+class NeighbourMessage(NamedTuple):
     """What the neighbours say, as one more Gaussian observation, of 0."""
 
     corner: Array  # (d, n)
@@ -67,7 +67,7 @@ class Chart(NamedTuple):
     prior: LocalPrior
     tail: Array  # (n,)
     shading: Shading | None
-    nearby: Nearby | None
+    nearby: NeighbourMessage | None
 
     # The samplers' `Target`.
 
@@ -81,12 +81,12 @@ class Chart(NamedTuple):
         # NumPy pays by the call, and the exact map takes fewer.
         return gradient(evaluate(self, u, rough.soften if is_jax(u) else soften))
 
-    def energy_and_log_cover(self, u: Array) -> tuple[Array, Array]:
+    def energy_and_log_defensive(self, u: Array) -> tuple[Array, Array]:
         point = evaluate(self, u)
-        return energy(point), log_volume(point) + self.prior.log_cover(point.ratios)
+        return energy(point), log_volume(point) + self.prior.log_defensive(point.ratios)
 
-    def cover(self, normal: Array) -> Array:
-        return from_log_ratios(self, self.prior.cover(normal))
+    def draw_defensive(self, normal: Array) -> Array:
+        return from_log_ratios(self, self.prior.draw_defensive(normal))
 
 
 class Point(NamedTuple):
@@ -97,13 +97,13 @@ class Point(NamedTuple):
     sigmoid: Array  # (d, n)
     # d log q / du is diag(slope) + 1 · drainᵀ, where q are the ratios to the reference.
     slope: Array  # (d, n)
-    drain: Array  # (d, n) −d log a_ref / du
-    swell: Array  # (n,) by which the drain multiplies the determinant
-    bow: Array  # (n,) 1 while the reference is linear in u, and 0 once it is logarithmic
+    reference_slope: Array  # (d, n) −d log a_ref / du
+    determinant_factor: Array  # (n,) by which the drain multiplies the determinant
+    linearity: Array  # (n,) 1 while the reference is linear in u, and 0 once it is logarithmic
     residual: Array  # (d, n) y − (1 + δ) A p
     brightness: Brightness | None
-    pull: Array  # (d, n) the log-likelihood's gradient in the parts
-    trust: Array  # (n,) how much heavy tails discount the residual; 1 if Gaussian
+    score: Array  # (d, n) the log-likelihood's gradient in the parts
+    precision_scale: Array  # (n,) how much heavy tails discount the residual; 1 if Gaussian
     likelihood_force: Array  # (d, n) gradient of the energy in log q, by source
     prior_force: Array  # (d, n)
     prior_energy: Array  # (n,)
@@ -138,15 +138,15 @@ def make_chart(tables: ChartTables, chunk: Chunk, reference: Array) -> Chart:
     def pick(table: Array) -> Array:
         return xp.take(table, reference, axis=-1, mode="clip")
 
-    y, gain, stiffness, nearby, own, leaning = chunk
+    y, gain, sum_precision, nearby, own, prior_mean_offset = chunk
     if own is None:
         corner, design = pick(tables.corner), pick(tables.design)
     else:
         corner, design = _relative(own.design, reference)
     sd, reference_sd = split_parts(likelihood_sd(tables, chunk), reference)
     root, prior = xp.sqrt(gain), jax.tree.map(pick, tables.prior)
-    if leaning is not None:
-        others, of_reference = split_parts(leaning, reference)
+    if prior_mean_offset is not None:
+        others, of_reference = split_parts(prior_mean_offset, reference)
         prior = prior._replace(mean=prior.mean + others - of_reference)
     return Chart(
         reference=reference,
@@ -157,8 +157,8 @@ def make_chart(tables: ChartTables, chunk: Chunk, reference: Array) -> Chart:
         design=root * design,
         prior=prior,
         tail=tables.tail * xp.ones_like(gain),
-        shading=None if stiffness is None else Shading(root * corner, stiffness),
-        nearby=None if nearby is None else Nearby(*_relative(nearby, reference)),
+        shading=None if sum_precision is None else Shading(root * corner, sum_precision),
+        nearby=None if nearby is None else NeighbourMessage(*_relative(nearby, reference)),
     )
 
 
@@ -197,7 +197,7 @@ def _softplus(u: Array) -> Array:
     return xp.maximum(u, 0) + xp.log1p(xp.exp(-xp.abs(xp.maximum(u, rough.FLOOR))))
 
 
-def _harden(log_softplus: Array) -> Array:
+def _inverse_softplus(log_softplus: Array) -> Array:
     """The inverse."""
     clipped = xp.maximum(log_softplus, rough.FLOOR)
     softplus = xp.exp(clipped)
@@ -211,16 +211,16 @@ def from_log_ratios(chart: Chart, log_q: Array) -> Array:
 
     # Σa = 1 + s · softplus(−w), where a_ref = s · softplus(w). Each round gains threefold.
     def improve(_: Array, log_sum: Array) -> Array:
-        return xp.log1p(chart.own_knee * soften(-_harden(log_own + log_sum))[0])
+        return xp.log1p(chart.own_knee * soften(-_inverse_softplus(log_own + log_sum))[0])
 
     log_sum = loop(0, 12, improve, xp.zeros_like(log_own))
-    return _harden(log_q + log_own + log_sum - chart.log_knee)
+    return _inverse_softplus(log_q + log_own + log_sum - chart.log_knee)
 
 
 def near(chart: Chart, proportions: Array) -> Array:
     """u of about these proportions (m, n), and of just these if the reference is well above 0."""
     others, _ = split_parts(proportions, chart.reference)
-    return _harden(xp.log(xp.maximum(others, 1e-30) / chart.knee))
+    return _inverse_softplus(xp.log(xp.maximum(others, 1e-30) / chart.knee))
 
 
 def _likelihood(chart: Chart, parts: Array) -> tuple[Array, Brightness | None, Array, Array, Array]:
@@ -229,19 +229,19 @@ def _likelihood(chart: Chart, parts: Array) -> tuple[Array, Brightness | None, A
     residual = chart.y - offset
     if chart.shading is None:
         misfit = total(residual * residual) / chart.tail
-        trust = 1 / (1 + misfit)
-        pull = trust * rmatvec(chart.design, residual)
-        return residual, None, trust, pull, 0.5 * chart.tail * xp.log1p(misfit)
+        precision_scale = 1 / (1 + misfit)
+        score = precision_scale * rmatvec(chart.design, residual)
+        return residual, None, precision_scale, score, 0.5 * chart.tail * xp.log1p(misfit)
 
-    mixture, stiffness = chart.shading.corner + offset, chart.shading.stiffness
-    variance = 1 / (total(mixture * mixture) + stiffness)
+    mixture, sum_precision = chart.shading.corner + offset, chart.shading.sum_precision
+    variance = 1 / (total(mixture * mixture) + sum_precision)
     excess = total(mixture * residual) * variance
     residual -= excess * mixture
-    misfit = (total(residual * residual) + stiffness * excess**2) / chart.tail
-    trust = 1 / (1 + misfit)
-    pull = rmatvec(chart.design, trust * (1 + excess) * residual - variance * mixture)
-    energy = 0.5 * (chart.tail * xp.log1p(misfit) - xp.log(stiffness * variance))
-    return residual, Brightness(mixture, excess, variance), trust, pull, energy
+    misfit = (total(residual * residual) + sum_precision * excess**2) / chart.tail
+    precision_scale = 1 / (1 + misfit)
+    score = rmatvec(chart.design, precision_scale * (1 + excess) * residual - variance * mixture)
+    energy = 0.5 * (chart.tail * xp.log1p(misfit) - xp.log(sum_precision * variance))
+    return residual, Brightness(mixture, excess, variance), precision_scale, score, energy
 
 
 def evaluate(chart: Chart, u: Array, soften: Callable[[Array], tuple] = soften) -> Point:
@@ -255,10 +255,10 @@ def evaluate(chart: Chart, u: Array, soften: Callable[[Array], tuple] = soften) 
     log_reference = log_own + xp.log(chart.own_knee * closing)
     ratios = Ratios(log_softplus + chart.log_knee - log_own, parts, log_reference)
 
-    residual, brightness, trust, pull, misfit = _likelihood(chart, parts)
+    residual, brightness, precision_scale, score, misfit = _likelihood(chart, parts)
     if chart.nearby is not None:
         apart = -chart.nearby.corner - matvec(chart.nearby.design, parts)
-        pull += rmatvec(chart.nearby.design, apart)
+        score += rmatvec(chart.nearby.design, apart)
         misfit += 0.5 * total(apart * apart)
     prior_energy, prior_force = chart.prior.energy_and_force(ratios)
     return Point(
@@ -266,14 +266,14 @@ def evaluate(chart: Chart, u: Array, soften: Callable[[Array], tuple] = soften) 
         reference_part=left * closing,
         sigmoid=sigmoid,
         slope=sigmoid / softplus,
-        drain=rate * chart.knee * sigmoid,
-        swell=1 + rate * taken,
-        bow=1 - (1 - own_sigmoid) * own / own_sigmoid,
+        reference_slope=rate * chart.knee * sigmoid,
+        determinant_factor=1 + rate * taken,
+        linearity=1 - (1 - own_sigmoid) * own / own_sigmoid,
         residual=residual,
         brightness=brightness,
-        pull=pull,
-        trust=trust,
-        likelihood_force=parts * (total(pull * parts) - pull),
+        score=score,
+        precision_scale=precision_scale,
+        likelihood_force=parts * (total(score * parts) - score),
         prior_force=prior_force,
         prior_energy=prior_energy,
         energy_z=misfit + prior_energy,
@@ -299,7 +299,7 @@ def log_proportions(chart: Chart, point: Point) -> Array:
 
 def log_volume(point: Point, log: Callable[[Array], Array] = xp.log) -> Array:
     """(n,) log det(d log q / du)"""
-    return total(log(point.slope)) + log(point.swell)
+    return total(log(point.slope)) + log(point.determinant_factor)
 
 
 def energy(point: Point, jacobian: Array | float = 1.0) -> Array:
@@ -310,6 +310,8 @@ def energy(point: Point, jacobian: Array | float = 1.0) -> Array:
 def gradient(point: Point, jacobian: Array | float = 1.0) -> Array:
     """Gradient of `energy` in u."""
     force = point.likelihood_force + point.prior_force
-    on_reference = total(force) - jacobian * (point.bow + (1 - point.bow) / point.swell)
+    on_reference = total(force) - jacobian * (
+        point.linearity + (1 - point.linearity) / point.determinant_factor
+    )
     own = (force + jacobian) * point.slope - jacobian * (1 - point.sigmoid)
-    return own + on_reference * point.drain
+    return own + on_reference * point.reference_slope

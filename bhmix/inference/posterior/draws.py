@@ -9,20 +9,20 @@ import numpy as np
 from bhmix.compute.backend import Array
 from bhmix.compute.devices import map_chunks, repays_compiling, seed_words, split_rows
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import gibbs, sites, warp
+from bhmix.inference.posterior import laplace, reparameterisation
 from bhmix.inference.posterior.chart import Chart
-from bhmix.inference.posterior.sites import Site
-from bhmix.inference.samplers import swaps
+from bhmix.inference.posterior.laplace import LaplaceApproximation
+from bhmix.inference.samplers import add_delete_swap, gibbs
 from bhmix.inference.samplers.base import (
     BLOCK,
     ChainState,
     DrawBlock,
-    Frame,
-    NoFrame,
+    NoWhitening,
     Sampler,
+    Whitening,
     start_chains,
 )
-from bhmix.inference.samplers.random import open_streams
+from bhmix.inference.samplers.random_streams import open_streams
 from bhmix.models.reduced import Reduced, load_chunk
 
 _LEAST_EFFICIENCY = 0.1  # effective draws for each draw
@@ -67,37 +67,49 @@ def resample(weights: np.ndarray, draws: int, offset: np.ndarray) -> np.ndarray:
     return picks.reshape(-1, draws).T
 
 
-class _Aimed(NamedTuple):
+class _KernelSetup(NamedTuple):
     """A kernel, and the posteriors of a chunk in the form that it takes."""
 
     advance: Callable[..., tuple[ChainState, DrawBlock]]
-    target: Chart | warp.Warp
-    frame: Frame | NoFrame
+    target: Chart | reparameterisation.Reparameterisation
+    whitening: Whitening | NoWhitening
     d: int
 
 
-def _aim(site: Site, sampler: Sampler, warped: bool) -> _Aimed:
-    if warped and sampler.when_warped:
-        return _Aimed(sampler.when_warped, warp.find(site), NoFrame(), len(site.frame.mode))
-    return _Aimed(sampler.advance, site.chart, site.frame, len(site.frame.mode))
+def _set_up(approximation: LaplaceApproximation, sampler: Sampler, warped: bool) -> _KernelSetup:
+    if warped and sampler.for_standard_normal:
+        return _KernelSetup(
+            sampler.for_standard_normal,
+            reparameterisation.find(approximation),
+            NoWhitening(),
+            len(approximation.whitening.mode),
+        )
+    return _KernelSetup(
+        sampler.advance,
+        approximation.chart,
+        approximation.whitening,
+        len(approximation.whitening.mode),
+    )
 
 
 def _blocks(
-    aimed: _Aimed, identifiers: np.ndarray, seed: np.ndarray, warmup: int, count: int
+    setup: _KernelSetup, identifiers: np.ndarray, seed: np.ndarray, warmup: int, count: int
 ) -> Iterator[tuple[Array, Array, dict[str, Array]]]:
     """Draws, weights and statistics of `count` transitions or more, after `warmup` blocks."""
-    advance, target, frame, d = aimed
+    advance, target, whitening, d = setup
     state = start_chains(seed, identifiers, d)
     for _ in range(warmup):
-        state, _ = advance(target, frame, state, BLOCK)
+        state, _ = advance(target, whitening, state, BLOCK)
     for _ in range(-(-count // BLOCK)):
-        state, block = advance(target, frame, state, 0)
+        state, block = advance(target, whitening, state, 0)
         yield block.u, block.weight, block.stats
 
 
-def _as_proportions(target: Chart | warp.Warp, kept: np.ndarray) -> np.ndarray:
+def _as_proportions(
+    target: Chart | reparameterisation.Reparameterisation, kept: np.ndarray
+) -> np.ndarray:
     """In NumPy, which is quick enough for the draws that are kept, and needs no compiling."""
-    if isinstance(target, warp.Warp):
+    if isinstance(target, reparameterisation.Reparameterisation):
         return kept
     chart = jax.tree.map(np.asarray, target)
     blocks = np.split(kept.swapaxes(0, 1), range(BLOCK, len(kept), BLOCK), axis=1)
@@ -105,7 +117,7 @@ def _as_proportions(target: Chart | warp.Warp, kept: np.ndarray) -> np.ndarray:
 
 
 def _run_in_chart(
-    aimed: _Aimed,
+    setup: _KernelSetup,
     identifiers: np.ndarray,
     settings: ChainSettings,
     seed: np.ndarray,
@@ -115,13 +127,15 @@ def _run_in_chart(
     length = settings.draws * thin * (_PROPOSALS if settings.sampler.weighted else 1)
     warmup = 0 if settings.sampler.weighted else _WARM_UP_BLOCKS * min(thin, 4)
     # A warp's chains start close to equilibrium, and those of one block are pooled with others.
-    if isinstance(aimed.target, warp.Warp) or (length == BLOCK and warmup):
+    if isinstance(setup.target, reparameterisation.Reparameterisation) or (
+        length == BLOCK and warmup
+    ):
         warmup = 1
-    blocks, weights, extras = zip(*_blocks(aimed, identifiers, seed, warmup, length), strict=True)
+    blocks, weights, extras = zip(*_blocks(setup, identifiers, seed, warmup, length), strict=True)
     u, names = np.concatenate(blocks), extras[0] if with_stats else ()
     stats = {name: np.concatenate([each[name] for each in extras]) for name in names}
     if not settings.sampler.weighted:
-        p = _as_proportions(aimed.target, u[:length:thin])
+        p = _as_proportions(setup.target, u[:length:thin])
         return p, {name: value[:length:thin] for name, value in stats.items()}
 
     weight = np.concatenate(weights, dtype=float) + 1e-100
@@ -129,11 +143,13 @@ def _run_in_chart(
     stats = {name: np.take_along_axis(value, picks, 0) for name, value in stats.items()}
     effective = weight.sum(axis=0) ** 2 / (weight**2).sum(axis=0)
     stats["importance_ess"] = np.broadcast_to(effective.astype("f4"), picks.shape)
-    return _as_proportions(aimed.target, np.take_along_axis(u, picks[:, None], 0)), stats
+    return _as_proportions(setup.target, np.take_along_axis(u, picks[:, None], 0)), stats
 
 
-def _locate(reduced: Reduced, rows: np.ndarray, compiled: bool) -> Site:
-    return sites.locate_afresh(charts.tabulate(reduced.shared), load_chunk(reduced, rows), compiled)
+def _locate(reduced: Reduced, rows: np.ndarray, compiled: bool) -> LaplaceApproximation:
+    return laplace.from_least_squares(
+        charts.tabulate(reduced.shared), load_chunk(reduced, rows), compiled
+    )
 
 
 def _chains(
@@ -147,23 +163,23 @@ def _chains(
     """Runs the chain (n,) of each of a chunk's `rows`, with sample statistics if asked for."""
     # Thinned chains are for odd posteriors, which no warp suits. Short ones cannot repay it.
     warped = thin == 1 and settings.draws > BLOCK
-    aimed = (
+    setup = (
         None
         if reduced.has_zeros
-        else _aim(_locate(reduced, rows, compiled), settings.sampler, warped)
+        else _set_up(_locate(reduced, rows, compiled), settings.sampler, warped)
     )
 
     def run(chain: np.ndarray, with_stats: bool) -> ChainOutput:
         numbers, places = np.unique(chain, return_inverse=True)
         seed = np.array([seed_words(settings.seed, number, thin) for number in numbers])[places]
-        if aimed is not None:
-            return _run_in_chart(aimed, identifiers[rows], settings, seed, thin, with_stats)
+        if setup is not None:
+            return _run_in_chart(setup, identifiers[rows], settings, seed, thin, with_stats)
         if gibbs.needs_swaps(reduced):
             target, streams = (
                 gibbs.swap_target(reduced.take(rows)),
                 open_streams(seed, identifiers[rows]),
             )
-            p = swaps.run(target, streams, settings.draws, thin)
+            p = add_delete_swap.run(target, streams, settings.draws, thin)
         else:
             state = gibbs.start(seed, identifiers[rows], reduced.shape[0] + 1)
             tables, chunk = gibbs.tabulate(reduced.shared), load_chunk(reduced, rows)
@@ -234,7 +250,7 @@ def pooled(
     variants: list[Reduced], rows: np.ndarray, identifiers: np.ndarray, settings: ChainSettings
 ) -> np.ndarray:
     """(m, row, variant, BLOCK) for a chunk's `rows`, under parameters that differ a little."""
-    settings = settings._replace(sampler=settings.sampler.brisk())
+    settings = settings._replace(sampler=settings.sampler.with_short_paths())
     each_settings = [
         settings._replace(chains=1, draws=BLOCK, seed=settings.seed + 1 + j)
         for j in range(len(variants))
@@ -252,10 +268,10 @@ def pooled(
         for v in variants
     ]
     chart = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *each)
-    site = sites.locate_in(chart, np.tile(first.mode, len(each)))
+    approximation = laplace.locate_in(chart, np.tile(first.mode, len(each)))
     seed = np.repeat([seed_words(own.seed, 0, 1) for own in each_settings], len(rows), axis=0)
     p, _ = _run_in_chart(
-        _aim(site, settings.sampler, False),
+        _set_up(approximation, settings.sampler, False),
         np.tile(identifiers[rows], len(each_settings)),
         each_settings[0],
         seed,

@@ -69,5 +69,5 @@ def smoothing(
     """
     z = special.ndtri(np.array([tail, 1 - tail]))[:, None, None]
     limit = 3 * slopes * np.exp(z**2 / 2) * np.sqrt(2 * np.pi * tail * (1 - tail) / ess)
-    trust = 0.85 * np.exp(-((skew / 0.5) ** 2) - np.square(((ends - z) / 0.9) ** 2))
-    return np.nan_to_num(np.clip(trust * (z + skew * (z**2 - 1) / 6 - ends), -limit, limit))
+    weight = 0.85 * np.exp(-((skew / 0.5) ** 2) - np.square(((ends - z) / 0.9) ** 2))
+    return np.nan_to_num(np.clip(weight * (z + skew * (z**2 - 1) / 6 - ends), -limit, limit))

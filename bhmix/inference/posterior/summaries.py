@@ -10,10 +10,10 @@ import numpy as np
 from bhmix.compute.devices import map_chunks, split_rows
 from bhmix.compute.threads import by_slices
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import cubature, laplace, sites
-from bhmix.inference.posterior.cubature import LatticeSummary
-from bhmix.inference.posterior.diagnostics import rhat_and_ess
+from bhmix.inference.posterior import laplace, normal_summary, quasi_monte_carlo
+from bhmix.inference.posterior.convergence import rhat_and_ess
 from bhmix.inference.posterior.draws import ChainSettings, count_pieces, draw_chunk, pooled
+from bhmix.inference.posterior.quasi_monte_carlo import LatticeSummary
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.priors import Clusters
@@ -79,7 +79,8 @@ def _from_lattice(
         odds = list(prior.weights)
 
     def attempt(
-        pending: np.ndarray, method: Callable[[list[sites.Site]], LatticeSummary] | None
+        pending: np.ndarray,
+        method: Callable[[list[laplace.LaplaceApproximation]], LatticeSummary] | None,
     ) -> np.ndarray:
         """Gives the rows that it left."""
         if not len(pending):
@@ -88,9 +89,9 @@ def _from_lattice(
 
         def work(index: int) -> np.ndarray:
             chunk = load_chunk(reduced, rows[index])
-            located = [sites.locate_afresh(part, chunk, compiled) for part in parts]
+            located = [laplace.from_least_squares(part, chunk, compiled) for part in parts]
             own = rows[index][: len(pending) - index * rows.shape[1]]  # less what fills the chunk
-            left, site = own, located[0]
+            left, approximation = own, located[0]
             if method is not None:
                 found = method(located)
                 for output, value in zip(outputs, found, strict=False):
@@ -99,25 +100,33 @@ def _from_lattice(
                 if isinstance(prior, Clusters):
                     likeliest = np.nan_to_num(found.chances).argmax(axis=0)
                     modes = np.array([each.mode for each in located])
-                    site = site._replace(mode=modes[likeliest, :, np.arange(len(likeliest))].T)
+                    approximation = approximation._replace(
+                        mode=modes[likeliest, :, np.arange(len(likeliest))].T
+                    )
                     for name, value in prior.labels(found.chances).items():
                         summary.more[name][own] = value[: len(own)]
-            summary.mode[own] = np.asarray(sites.find_peak(tables, chunk, site)).T[: len(own)]
+            summary.mode[own] = np.asarray(laplace.mode_in_z(tables, chunk, approximation)).T[
+                : len(own)
+            ]
             return left
 
         return np.concatenate(map_chunks(work, len(rows)))
 
     if not _suits_a_lattice(settings):
         return attempt(everything, None)
-    is_clear = laplace.is_clear_of_faces(tables, load_chunk(reduced, everything))
+    is_clear = normal_summary.is_clear_of_faces(tables, load_chunk(reduced, everything))
     is_clear &= not isinstance(prior, Clusters)
-    pending = attempt(everything[is_clear], lambda located: laplace.summarise(located[0], level))
-    on_lattice = functools.partial(cubature.summarise, level=level, seed=settings.seed, odds=odds)
+    pending = attempt(
+        everything[is_clear], lambda located: normal_summary.summarise(located[0], level)
+    )
+    on_lattice = functools.partial(
+        quasi_monte_carlo.summarise, level=level, seed=settings.seed, odds=odds
+    )
     pending = np.append(pending, everything[~is_clear])
     attempt(attempt(pending, functools.partial(on_lattice, last=False)), on_lattice)
     is_whole = np.isfinite(summary.lower + summary.upper).all(axis=1)
     return np.flatnonzero(
-        ~(is_whole & (summary.ess >= cubature.LEAST_ESS) & (summary.rhat <= RHAT_LIMIT))
+        ~(is_whole & (summary.ess >= quasi_monte_carlo.LEAST_ESS) & (summary.rhat <= RHAT_LIMIT))
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bhmix.compute.backend import Array, xp
 from bhmix.compute.small import matvec, rmatvec
-from bhmix.inference.samplers.random import Streams, draw_uniform, open_streams, to_normal
+from bhmix.inference.samplers.random_streams import Streams, draw_uniform, open_streams, to_normal
 
 # Samplers always make this many draws a call, so one compiled program serves every chain length.
 BLOCK = 20
@@ -29,14 +29,14 @@ class Target(Protocol):
     def rough_gradient(self, u: Array) -> Array:
         """Close to the gradient of the energy, and a function of u alone."""
 
-    def energy_and_log_cover(self, u: Array) -> tuple[Array, Array]:
-        """The second is the normalised log density of u under `cover`."""
+    def energy_and_log_defensive(self, u: Array) -> tuple[Array, Array]:
+        """The second is the normalised log density of u under `draw_defensive`."""
 
-    def cover(self, normal: Array) -> Array:
+    def draw_defensive(self, normal: Array) -> Array:
         """Standard normal numbers (d, n) as a draw of u from the prior, or from a wider law."""
 
 
-class Frame(NamedTuple):
+class Whitening(NamedTuple):
     """The Gaussian approximation u = mode + factor · x, with x standard normal."""
 
     mode: Array  # (d, n)
@@ -49,7 +49,7 @@ class Frame(NamedTuple):
         return rmatvec(self.factor, gradient)
 
 
-class NoFrame(NamedTuple):
+class NoWhitening(NamedTuple):
     """For a target that is already close to a standard normal law."""
 
     def place(self, x: Array) -> Array:
@@ -77,7 +77,7 @@ class DrawBlock(NamedTuple):
     stats: dict[str, Array]  # (BLOCK, n) each
 
 
-Kernel = Callable[[Target, Frame, ChainState, int], tuple[ChainState, DrawBlock]]
+Kernel = Callable[[Target, Whitening, ChainState, int], tuple[ChainState, DrawBlock]]
 
 
 class Sampler(NamedTuple):
@@ -87,21 +87,21 @@ class Sampler(NamedTuple):
     weighted: bool
     blocks_per_step: int  # of the E-step
     # As exact and cheaper, but slower to mix in the worst cases. It can start at a later draw.
-    shortcut: Callable[..., tuple[ChainState, DrawBlock]] | None = None
-    # For a target that is close to a standard normal law, and comes with `NoFrame`.
-    when_warped: Callable[..., tuple[ChainState, DrawBlock]] | None = None
+    short_paths: Callable[..., tuple[ChainState, DrawBlock]] | None = None
+    # For a target that is close to a standard normal law, and comes with `NoWhitening`.
+    for_standard_normal: Callable[..., tuple[ChainState, DrawBlock]] | None = None
     runs_in_numpy: bool = False
     first: int = 0  # the draws of a block before this one are not made
 
-    def brisk(self) -> "Sampler":
+    def with_short_paths(self) -> "Sampler":
         """For averages over many observations, or over many variants of the parameters."""
-        if self.shortcut is None:
+        if self.short_paths is None:
             return self
-        return self._replace(advance=functools.partial(self.shortcut, first=self.first))
+        return self._replace(advance=functools.partial(self.short_paths, first=self.first))
 
-    def hasty(self, draws: int = BLOCK // 2) -> "Sampler":
+    def with_short_blocks(self, draws: int = BLOCK // 2) -> "Sampler":
         """For an E-step that may be rough: its brisk form makes only the last draws of a block."""
-        return self._replace(first=BLOCK - draws) if self.shortcut else self
+        return self._replace(first=BLOCK - draws) if self.short_paths else self
 
 
 def start_chains(seed: Array, identifiers: Array, d: int) -> ChainState:

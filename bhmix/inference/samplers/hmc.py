@@ -4,8 +4,16 @@ import numpy as np
 
 from bhmix.compute.backend import Array, loop, program, put, xp
 from bhmix.compute.small import total
-from bhmix.inference.samplers.base import BLOCK, ChainState, DrawBlock, Frame, NoFrame, Target, tune
-from bhmix.inference.samplers.random import draw_uniform, to_normal
+from bhmix.inference.samplers.base import (
+    BLOCK,
+    ChainState,
+    DrawBlock,
+    NoWhitening,
+    Target,
+    Whitening,
+    tune,
+)
+from bhmix.inference.samplers.random_streams import draw_uniform, to_normal
 
 # Taken in turn. The short paths suit a Gaussian, and the long ones reach into the tail at a face.
 LEAPFROGS = np.resize([5, 14], BLOCK).astype("i4")
@@ -17,7 +25,7 @@ _DIVERGENCE = 1000.0  # as in Stan and NumPyro
 @program
 def advance(
     target: Target,
-    frame: Frame | NoFrame,
+    whitening: Whitening | NoWhitening,
     state: ChainState,
     warmup: int,
     lengths: np.ndarray,
@@ -35,14 +43,14 @@ def advance(
 
         def leapfrog(_: Array, phase: tuple[Array, ...]) -> tuple[Array, ...]:
             position = phase[0] + step * phase[1]
-            force = frame.pull_back(target.rough_gradient(frame.place(position)))
+            force = whitening.pull_back(target.rough_gradient(whitening.place(position)))
             return position, phase[1] - step * force, force
 
         count = xp.where(is_opening, 1, lengths[row])
         end, velocity, end_slope = loop(
             0, count, leapfrog, (x, momentum - 0.5 * step * slope, slope)
         )
-        end_potential, end_draw = target.energy_and_draw(frame.place(end))
+        end_potential, end_draw = target.energy_and_draw(whitening.place(end))
         kinetic_change = 0.5 * total((velocity + 0.5 * step * end_slope) ** 2 - momentum**2)
         error = end_potential - potential + kinetic_change
         error = xp.where(xp.isnan(error), np.inf, error)

@@ -4,18 +4,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bhmix.inference.samplers.base import BLOCK, ChainState, DrawBlock, Frame, Target, tune
+from bhmix.inference.samplers.base import BLOCK, ChainState, DrawBlock, Target, Whitening, tune
 
 # The whole chunk waits for its deepest tree, and whitened posteriors rarely need a depth of 4.
 _MAX_TREE_DEPTH = 6
 
 
 def _advance_one(
-    target: Target, frame: Frame, state: ChainState, warmup: int
+    target: Target, whitening: Whitening, state: ChainState, warmup: int
 ) -> tuple[ChainState, DrawBlock]:
     from numpyro.infer.hmc import hmc
 
-    initialise, kernel = hmc(lambda x: target.energy_and_draw(frame.place(x))[0], algo="NUTS")
+    initialise, kernel = hmc(lambda x: target.energy_and_draw(whitening.place(x))[0], algo="NUTS")
     key = jax.random.wrap_key_data(state.streams.key, impl="threefry2x32")
     # Built anew on each call: the energy and gradient that it caches go stale at every M-step.
     chain = initialise(
@@ -39,7 +39,7 @@ def _advance_one(
             "n_steps": chain.num_steps,
         }
         step_size = tune(step_size, chain.accept_prob, index < warmup)
-        return (chain, step_size), (frame.place(chain.z), stats)
+        return (chain, step_size), (whitening.place(chain.z), stats)
 
     chain = chain._replace(adapt_state=chain.adapt_state._replace(step_size=state.step_size))
     (chain, step_size), (u, stats) = jax.lax.scan(
@@ -51,8 +51,8 @@ def _advance_one(
 
 @jax.jit
 def advance(
-    target: Target, frame: Frame, state: ChainState, warmup: int
+    target: Target, whitening: Whitening, state: ChainState, warmup: int
 ) -> tuple[ChainState, DrawBlock]:
     # NumPyro draws momenta in the default precision, which must match the target's.
     with jax.enable_x64(False):
-        return jax.vmap(_advance_one, (-1, -1, -1, None), -1)(target, frame, state, warmup)
+        return jax.vmap(_advance_one, (-1, -1, -1, None), -1)(target, whitening, state, warmup)

@@ -7,11 +7,11 @@ import numpy as np
 from bhmix.compute.backend import Array
 
 
-class Restraint(NamedTuple):
+class PriorPenalty(NamedTuple):
     """What keeps a fitted prior from collapsing, and from exploding."""
 
     spread: float  # presses the proportions toward the faces
-    widest: float  # the largest variance of the ilr coordinates, in any direction
+    max_variance: float  # the largest variance of the ilr coordinates, in any direction
     n: float  # how many observations there are
 
 
@@ -37,10 +37,10 @@ class LocalPrior(Protocol):
 
     def log_normaliser(self) -> Array: ...
 
-    def cover(self, normal: Array) -> Array:
+    def draw_defensive(self, normal: Array) -> Array:
         """Standard normal numbers (d, n) as log-ratios, from this law or a wider one."""
 
-    def log_cover(self, at: Ratios) -> Array:
+    def log_defensive(self, at: Ratios) -> Array:
         """(n,) the log density of that law."""
 
     def statistics(self, log_p: Array, centre: Array, at: Ratios) -> Any:
@@ -93,24 +93,26 @@ class Prior(Protocol):
     def reordered(self, order: np.ndarray) -> Self:
         """The same law, with part `order[j]` in place j."""
 
-    def penalty(self, restraint: Restraint) -> float:
+    def penalty(self, prior_penalty: PriorPenalty) -> float:
         """For each observation."""
 
-    def updated(self, block: str, statistics: Any, share: np.ndarray, restraint: Restraint) -> Self:
+    def updated(
+        self, block: str, statistics: Any, share: np.ndarray, prior_penalty: PriorPenalty
+    ) -> Self:
         """The M-step of one block, where each chain's `statistics` count by its `share`."""
 
     # Scoring steps, in coordinates without units that are centred on the present values.
     # These and `localised` use `xp`, since a GPU runs them in a compiled loop.
 
-    def stepped(self, step: np.ndarray, widest: float = np.inf) -> Self: ...
+    def stepped(self, step: np.ndarray, max_variance: float = np.inf) -> Self: ...
 
     def scores(self, statistics: Any) -> np.ndarray:
         """(size, n) the gradient of each chain's marginal log-likelihood."""
 
-    def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
+    def penalty_slope(self, prior_penalty: PriorPenalty) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of minus the penalty, and the penalty's curvature."""
 
-    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> np.ndarray:
+    def blocked(self, gradient: np.ndarray, prior_penalty: PriorPenalty) -> np.ndarray:
         """(j, size) orthonormal steps in which `gradient` presses on a bound, and rows of zeros."""
 
 

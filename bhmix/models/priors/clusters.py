@@ -13,7 +13,7 @@ import numpy as np
 from bhmix.compute.backend import Array, block_diag, special, xp
 from bhmix.compute.small import total
 from bhmix.models.priors import normal
-from bhmix.models.priors.base import Ratios, Restraint
+from bhmix.models.priors.base import PriorPenalty, Ratios
 from bhmix.models.priors.normal import IlrNormal, LocalNormal
 from bhmix.space.simplex import helmert
 
@@ -54,11 +54,11 @@ class LocalClusters(NamedTuple):
     def log_normaliser(self) -> Array:
         return xp.zeros_like(self.log_unit[0])
 
-    def cover(self, normal: Array) -> Array:
-        return self.whole.cover(normal)
+    def draw_defensive(self, normal: Array) -> Array:
+        return self.whole.draw_defensive(normal)
 
-    def log_cover(self, at: Ratios) -> Array:
-        return self.whole.log_cover(at)
+    def log_defensive(self, at: Ratios) -> Array:
+        return self.whole.log_defensive(at)
 
     def statistics(self, log_p: Array, centre: Array, at: Ratios) -> ClusterStatistics:
         chances, own = self._weigh(at.log_q)[1], self.whole.statistics(log_p, centre, at)
@@ -154,25 +154,29 @@ class Clusters(NamedTuple):
     def heaviest_first(self) -> "Clusters":
         return Clusters(*(part[np.argsort(-self.weights)] for part in self))
 
-    def _part(self, restraint: Restraint, share: float = 1.0) -> Restraint:
-        return restraint._replace(spread=restraint.spread / len(self.weights) / share)
+    def _part(self, prior_penalty: PriorPenalty, share: float = 1.0) -> PriorPenalty:
+        return prior_penalty._replace(spread=prior_penalty.spread / len(self.weights) / share)
 
-    def penalty(self, restraint: Restraint) -> float:
-        narrow = sum(one.penalty(self._part(restraint)) for one in self.each)
-        return narrow - float(np.log(self.weights).sum()) / restraint.n
+    def penalty(self, prior_penalty: PriorPenalty) -> float:
+        narrow = sum(one.penalty(self._part(prior_penalty)) for one in self.each)
+        return narrow - float(np.log(self.weights).sum()) / prior_penalty.n
 
     def updated(
-        self, block: str, statistics: ClusterStatistics, share: np.ndarray, restraint: Restraint
+        self,
+        block: str,
+        statistics: ClusterStatistics,
+        share: np.ndarray,
+        prior_penalty: PriorPenalty,
     ) -> "Clusters":
         totals = statistics.chance @ share + 1e-300
         if block == "weights":
-            return self._replace(weights=special.softmax(np.log(restraint.n * totals + 1)))
+            return self._replace(weights=special.softmax(np.log(prior_penalty.n * totals + 1)))
         each = [
             one.updated(
                 block.removesuffix("s"),
                 statistics.of(k),
                 statistics.chance[k] * share / totals[k],
-                self._part(restraint, totals[k]),
+                self._part(prior_penalty, totals[k]),
             )
             for k, one in enumerate(self.each)
         ]
@@ -182,9 +186,9 @@ class Clusters(NamedTuple):
         count = len(self.weights)
         return step[:-count].reshape(count, -1), step[-count:]
 
-    def stepped(self, step: np.ndarray, widest: float = np.inf) -> "Clusters":
+    def stepped(self, step: np.ndarray, max_variance: float = np.inf) -> "Clusters":
         own, weights = self._split(step)
-        each = [one.stepped(part, widest) for one, part in zip(self.each, own, strict=True)]
+        each = [one.stepped(part, max_variance) for one, part in zip(self.each, own, strict=True)]
         return self.of(special.softmax(xp.log(self.weights) + weights), each)
 
     def scores(self, statistics: ClusterStatistics) -> np.ndarray:
@@ -193,14 +197,14 @@ class Clusters(NamedTuple):
         ]
         return xp.vstack([*own, statistics.chance - self.weights[:, None]])
 
-    def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
-        slopes = [one.penalty_slope(self._part(restraint)) for one in self.each]
-        counted = len(self.weights) * self.weights / restraint.n
-        slopes.append((1 / restraint.n - counted, xp.diag(counted)))
+    def penalty_slope(self, prior_penalty: PriorPenalty) -> tuple[np.ndarray, np.ndarray]:
+        slopes = [one.penalty_slope(self._part(prior_penalty)) for one in self.each]
+        counted = len(self.weights) * self.weights / prior_penalty.n
+        slopes.append((1 / prior_penalty.n - counted, xp.diag(counted)))
         gradients, curvatures = zip(*slopes, strict=True)
         return xp.concatenate(gradients), block_diag(*curvatures)
 
-    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> np.ndarray:
+    def blocked(self, gradient: np.ndarray, prior_penalty: PriorPenalty) -> np.ndarray:
         pairs = zip(self.each, self._split(gradient)[0], strict=True)
-        each = [one.blocked(own, restraint) for one, own in pairs]
+        each = [one.blocked(own, prior_penalty) for one, own in pairs]
         return block_diag(*each, np.zeros((1, len(self.weights))))

@@ -20,7 +20,7 @@ from scipy.special import log_softmax, polygamma
 
 from bhmix.compute.backend import Array, special, xp
 from bhmix.compute.small import identity, total
-from bhmix.models.priors.base import Ratios, Restraint
+from bhmix.models.priors.base import PriorPenalty, Ratios
 from bhmix.space.simplex import helmert
 
 # Below this range the posterior's tails grow too long for the sampler, and nothing else changes.
@@ -44,10 +44,10 @@ class LocalDirichlet(NamedTuple):
     def log_normaliser(self) -> Array:
         return self.log_beta
 
-    def cover(self, normal: Array) -> Array:
+    def draw_defensive(self, normal: Array) -> Array:
         return self.scale * (special.log_ndtr(normal) - special.log_ndtr(-normal))
 
-    def log_cover(self, at: Ratios) -> Array:
+    def log_defensive(self, at: Ratios) -> Array:
         x = jnp.abs(at.log_q) / self.scale
         return -total(x + 2 * jnp.log1p(jnp.exp(-x)) + jnp.log(self.scale))
 
@@ -122,9 +122,9 @@ class Dirichlet(NamedTuple):
     def reordered(self, order: np.ndarray) -> "Dirichlet":
         return Dirichlet(self.concentration[order])
 
-    def penalty(self, restraint: Restraint) -> float:
+    def penalty(self, prior_penalty: PriorPenalty) -> float:
         a = float(self.concentration[0])
-        return _PULL * (a - math.log(a)) / restraint.n + restraint.spread * a
+        return _PULL * (a - math.log(a)) / prior_penalty.n + prior_penalty.spread * a
 
     def _slope(self, a: float, log_sum: Any) -> Any:
         """Of the log density in a."""
@@ -132,27 +132,29 @@ class Dirichlet(NamedTuple):
         return m * (special.digamma(m * a) - special.digamma(a)) + log_sum
 
     def updated(
-        self, block: str, statistics: np.ndarray, share: np.ndarray, restraint: Restraint
+        self, block: str, statistics: np.ndarray, share: np.ndarray, prior_penalty: PriorPenalty
     ) -> "Dirichlet":
         def slope(a: float) -> float:
-            pull = _PULL * (1 - 1 / a) / restraint.n + restraint.spread
-            return self._slope(a, statistics @ share) - pull
+            score = _PULL * (1 - 1 / a) / prior_penalty.n + prior_penalty.spread
+            return self._slope(a, statistics @ share) - score
 
         low, high = _RANGE
         best = low if slope(low) <= 0 else high if slope(high) >= 0 else brentq(slope, low, high)
         return Dirichlet(np.full(len(self.concentration), best))
 
-    def stepped(self, step: np.ndarray, widest: float = np.inf) -> "Dirichlet":
+    def stepped(self, step: np.ndarray, max_variance: float = np.inf) -> "Dirichlet":
         return Dirichlet(xp.clip(self.concentration * xp.exp(step[0]), *_RANGE))
 
     def scores(self, statistics: np.ndarray) -> np.ndarray:
         a = self.concentration[0]
         return a * self._slope(a, statistics)[None]
 
-    def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
-        a, pull = self.concentration[:1], _PULL / restraint.n
-        return pull * (1 - a) - restraint.spread * a, xp.diag((pull + restraint.spread) * a)
+    def penalty_slope(self, prior_penalty: PriorPenalty) -> tuple[np.ndarray, np.ndarray]:
+        a, score = self.concentration[:1], _PULL / prior_penalty.n
+        return score * (1 - a) - prior_penalty.spread * a, xp.diag(
+            (score + prior_penalty.spread) * a
+        )
 
-    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> np.ndarray:
+    def blocked(self, gradient: np.ndarray, prior_penalty: PriorPenalty) -> np.ndarray:
         bound = xp.where(gradient[0] > 0, _RANGE[1], _RANGE[0])
         return np.ones((1, 1)) * (xp.abs(self.concentration[0] / bound - 1) < 1e-3)

@@ -13,7 +13,7 @@ import numpy as np
 
 from bhmix.compute.backend import Array, block_diag, is_jax, program, xp
 from bhmix.compute.small import matvec, total
-from bhmix.models.priors.base import Ratios, Restraint
+from bhmix.models.priors.base import PriorPenalty, Ratios
 from bhmix.space.simplex import helmert
 
 UNIFORM_VARIANCE = 1.64  # of an ilr coordinate under the uniform law: π² / 6
@@ -46,10 +46,10 @@ class LocalNormal(NamedTuple):
         log_det = xp.log(xp.diagonal(self.root)).sum(axis=-1)
         return log_det + 0.5 * len(self.mean) * math.log(2 * math.pi)
 
-    def cover(self, normal: Array) -> Array:
+    def draw_defensive(self, normal: Array) -> Array:
         return self.mean + matvec(self.root, normal)
 
-    def log_cover(self, at: Ratios) -> Array:
+    def log_defensive(self, at: Ratios) -> Array:
         return -self.energy_and_force(at)[0] - self.log_normaliser()
 
     def statistics(self, log_p: Array, centre: Array, at: Ratios) -> NormalStatistics:
@@ -76,11 +76,13 @@ def _to_ratios(m: int) -> np.ndarray:
 
 
 @program
-def update_cov(z: Array, zz: Array, mean: Array, restraint: Restraint) -> Array:
+def update_cov(z: Array, zz: Array, mean: Array, prior_penalty: PriorPenalty) -> Array:
     """Σ_p = E[(z − μ)(z − μ)ᵀ] + spread · I, with no variance over the widest."""
     cross = xp.outer(z - 0.5 * mean, mean)
     values, vectors = xp.linalg.eigh(zz - cross - cross.T)
-    return (vectors * xp.clip(values + restraint.spread, 1e-10, restraint.widest)) @ vectors.T
+    return (
+        vectors * xp.clip(values + prior_penalty.spread, 1e-10, prior_penalty.max_variance)
+    ) @ vectors.T
 
 
 class IlrNormal(NamedTuple):
@@ -150,25 +152,29 @@ class IlrNormal(NamedTuple):
         rotation = basis.T @ basis[order]
         return IlrNormal(rotation @ self.mean, rotation @ self.cov @ rotation.T)
 
-    def penalty(self, restraint: Restraint) -> float:
-        return 0.5 * restraint.spread * float(np.trace(np.linalg.inv(self.cov)))
+    def penalty(self, prior_penalty: PriorPenalty) -> float:
+        return 0.5 * prior_penalty.spread * float(np.trace(np.linalg.inv(self.cov)))
 
     def updated(
-        self, block: str, statistics: NormalStatistics, share: np.ndarray, restraint: Restraint
+        self,
+        block: str,
+        statistics: NormalStatistics,
+        share: np.ndarray,
+        prior_penalty: PriorPenalty,
     ) -> "IlrNormal":
         (log_p, log_p_cov), basis = statistics.moments(), helmert(len(self.mean) + 1)
         z = basis.T @ log_p
         if block == "mean":
             return self._replace(mean=z @ share)
         zz = (z * share) @ z.T + basis.T @ (log_p_cov @ share) @ basis
-        return self._replace(cov=update_cov(z @ share, zz, self.mean, restraint))
+        return self._replace(cov=update_cov(z @ share, zz, self.mean, prior_penalty))
 
-    def stepped(self, step: np.ndarray, widest: float = np.inf) -> "IlrNormal":
+    def stepped(self, step: np.ndarray, max_variance: float = np.inf) -> "IlrNormal":
         d, root = len(self.mean), xp.linalg.cholesky(self.cov)
         values, vectors = xp.linalg.eigh(xp.tensordot(step[d:], symmetric_basis(d), 1))
         moved = root @ vectors * xp.exp(values / 2)
         values, vectors = xp.linalg.eigh(moved @ moved.T)
-        cov = (vectors * xp.minimum(values, widest)) @ vectors.T
+        cov = (vectors * xp.minimum(values, max_variance)) @ vectors.T
         return IlrNormal(self.mean + root @ step[:d], cov)
 
     def scores(self, statistics: NormalStatistics) -> np.ndarray:
@@ -184,17 +190,17 @@ class IlrNormal(NamedTuple):
         )
         return xp.vstack([w, cov / 2])
 
-    def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
+    def penalty_slope(self, prior_penalty: PriorPenalty) -> tuple[np.ndarray, np.ndarray]:
         d, inverse_root = len(self.mean), xp.linalg.inv(xp.linalg.cholesky(self.cov))
         basis = symmetric_basis(d)
-        pressed = 0.5 * restraint.spread * basis @ (inverse_root @ inverse_root.T)
+        pressed = 0.5 * prior_penalty.spread * basis @ (inverse_root @ inverse_root.T)
         curvature = pressed.reshape(len(basis), -1) @ basis.reshape(len(basis), -1).T
         gradient = xp.concatenate([np.zeros(d), xp.einsum("bii->b", pressed)])
         return gradient, block_diag(np.zeros((d, d)), curvature)
 
-    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> np.ndarray:
+    def blocked(self, gradient: np.ndarray, prior_penalty: PriorPenalty) -> np.ndarray:
         d, (values, vectors) = len(self.mean), xp.linalg.eigh(self.cov)
-        is_bound, basis = values > 0.97 * restraint.widest, symmetric_basis(d)
+        is_bound, basis = values > 0.97 * prior_penalty.max_variance, symmetric_basis(d)
         if not is_jax(is_bound) and not is_bound.any():
             return np.zeros((0, self.size))
         white = xp.linalg.solve(xp.linalg.cholesky(self.cov), vectors * xp.sqrt(values) * is_bound)

@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from scipy.special import gammaln
 
 from bhmix.compute.backend import Array, block_diag, special, xp
-from bhmix.models.priors.base import Restraint
+from bhmix.models.priors.base import PriorPenalty
 from bhmix.space.simplex import helmert, ilr, ilr_inverse
 
 _COUNT = 0.5  # of each size, before any is seen
@@ -124,28 +124,32 @@ class Sparse(NamedTuple):
     def reordered(self, order: np.ndarray) -> "Sparse":
         return self._replace(odds=self.odds[order])
 
-    def penalty(self, restraint: Restraint) -> float:
+    def penalty(self, prior_penalty: PriorPenalty) -> float:
         logs = np.log(self.odds)
-        return float(_PULL * logs @ logs / 2 - _COUNT * np.log(self.sizes).sum()) / restraint.n
+        return float(_PULL * logs @ logs / 2 - _COUNT * np.log(self.sizes).sum()) / prior_penalty.n
 
     def updated(
-        self, block: str, statistics: SparseStatistics, share: np.ndarray, restraint: Restraint
+        self,
+        block: str,
+        statistics: SparseStatistics,
+        share: np.ndarray,
+        prior_penalty: PriorPenalty,
     ) -> "Sparse":
-        sizes, present = (restraint.n * part @ share for part in statistics)
+        sizes, present = (prior_penalty.n * part @ share for part in statistics)
         if block == "sizes":
             return self._replace(sizes=(sizes + _COUNT) / (sizes + _COUNT).sum())
 
         def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-            odds, pull = np.exp(logs), _PULL * logs
-            value = sizes @ np.log(_subset_sums(odds)[0, 1:]) + (pull / 2 - present) @ logs
-            return value, _inclusion(odds) @ sizes + pull - present
+            odds, score = np.exp(logs), _PULL * logs
+            value = sizes @ np.log(_subset_sums(odds)[0, 1:]) + (score / 2 - present) @ logs
+            return value, _inclusion(odds) @ sizes + score - present
 
         limits = [(-10, 10)] * len(sizes)
         return self._replace(
             odds=np.exp(minimize(cost, np.log(self.odds), jac=True, bounds=limits).x)
         )
 
-    def stepped(self, step: np.ndarray, widest: float = np.inf) -> "Sparse":
+    def stepped(self, step: np.ndarray, max_variance: float = np.inf) -> "Sparse":
         sizes, odds = xp.split(step, 2)
         return Sparse(special.softmax(xp.log(self.sizes) + sizes), self.odds * xp.exp(odds))
 
@@ -153,12 +157,12 @@ class Sparse(NamedTuple):
         size, present = statistics
         return xp.vstack([size - self.sizes[:, None], present - _inclusion(self.odds) @ size])
 
-    def penalty_slope(self, restraint: Restraint) -> tuple[np.ndarray, np.ndarray]:
+    def penalty_slope(self, prior_penalty: PriorPenalty) -> tuple[np.ndarray, np.ndarray]:
         m, w = len(self.odds), self.sizes
         gradient = xp.append(_COUNT * (1 - m * w), -_PULL * xp.log(self.odds))
         # A rare size has a count that the scores' variance understates.
         curvature = block_diag(xp.diag(_COUNT * (1 + m * w)), _PULL * np.eye(m))
-        return gradient / restraint.n, curvature / restraint.n
+        return gradient / prior_penalty.n, curvature / prior_penalty.n
 
-    def blocked(self, gradient: np.ndarray, restraint: Restraint) -> np.ndarray:
+    def blocked(self, gradient: np.ndarray, prior_penalty: PriorPenalty) -> np.ndarray:
         return np.zeros((0, self.size))

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from bhmix.compute.backend import Array, xp
-from bhmix.models.noise.base import HEAVY_DOF
+from bhmix.models.likelihoods.base import HEAVY_DOF
 from bhmix.models.priors.base import Ratios
 from bhmix.models.priors.normal import IlrNormal, LocalNormal
 from bhmix.space.simplex import helmert
 
-_COVER = 3.0  # times the scale, for the normal law that stands in for it
+_DEFENSIVE_SCALE = 3.0  # times the scale, for the normal law that stands in for it
 
 
 class LocalStudent(NamedTuple):
@@ -42,13 +42,13 @@ class LocalStudent(NamedTuple):
 
     def _wider(self) -> LocalNormal:
         mean, precision, root = self.normal
-        return LocalNormal(mean, precision / _COVER**2, root * _COVER)
+        return LocalNormal(mean, precision / _DEFENSIVE_SCALE**2, root * _DEFENSIVE_SCALE)
 
-    def cover(self, normal: Array) -> Array:
-        return self._wider().cover(normal)
+    def draw_defensive(self, normal: Array) -> Array:
+        return self._wider().draw_defensive(normal)
 
-    def log_cover(self, at: Ratios) -> Array:
-        return self._wider().log_cover(at)
+    def log_defensive(self, at: Ratios) -> Array:
+        return self._wider().log_defensive(at)
 
     def statistics(self, log_p: Array, centre: Array, at: Ratios) -> Any:
         return self.normal.statistics(log_p, centre, at)

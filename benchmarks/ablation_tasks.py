@@ -1,0 +1,180 @@
+"""The fits that the ablation repeats: measured mixtures, scenes and simulations."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import measured
+import numpy as np
+import pandas as pd
+import scene_data
+from mixtures import inside, matched
+from scipy import stats
+
+import bhmix
+from bhmix import metrics, simulate
+
+SEEDS = range(3)
+AXIS = np.linspace(0, 1, 40)
+
+
+class Trial(NamedTuple):
+    data: Any
+    options: dict[str, Any]
+    judge: Callable[[bhmix.Fit], tuple[float, float]]  # the error, and the coverage or NaN
+
+
+Tasks = Iterator[tuple[str, list[Trial]]]
+
+
+def by_proportions(data: Any, true: np.ndarray, scored: Any = slice(None), **options: Any) -> Trial:
+    def judge(fit: bhmix.Fit) -> tuple[float, float]:
+        maps, wanted = fit.maps.isel(sample=scored), true[scored]
+        if "n_vertices" in options:
+            maps = maps.isel(vertex=matched(wanted, maps["proportion"].values))
+        error = metrics.proportion_rmse(wanted, maps["proportion"].values)
+        return max(error, measured.FINEST), inside(wanted, maps).mean()
+
+    return Trial(data, {"mixing": "linear"} | options, judge)
+
+
+def by_angle(data: Any, true: np.ndarray, **options: Any) -> Trial:
+    def judge(fit: bhmix.Fit) -> tuple[float, float]:
+        return metrics.spectral_angle(true, fit.vertices.values), np.nan
+
+    return Trial(data, {"n_vertices": len(true)} | options, judge)
+
+
+def measured_mixtures(folder: Path) -> Tasks:
+    for group, build in measured.GROUPS.items():
+        for name, cases in build(folder):
+            trials = [by_proportions(c.data, c.true, c.scored, **c.options) for c in cases[:3]]
+            yield f"{name}, {group}", trials
+
+
+def scenes(folder: Path) -> Tasks:
+    synthetic = "m = 3, 20 dB, no pure", "m = 3, 30 dB, shading", "m = 3, 30 dB, outliers"
+    for name in (*scene_data.REAL, *synthetic, "m = 6, 30 dB, rare"):
+        pixels, vertices, _ = scene_data.load(name, folder, 0)
+        yield name, [by_angle(pixels, vertices, alpha="auto")]
+    true = np.loadtxt(folder / "hysu/DLR_HySU_SVC_ASCII.txt", skiprows=8)[:, 1:].T
+    yield "HySU", [by_angle(bhmix.read(folder / "hysu/All.hdr"), true, mixing="linear")]
+
+
+def peaks(width: float, floor: float) -> np.ndarray:
+    return floor + np.exp(-(((AXIS - np.array([[0.2], [0.5], [0.8]])) / width) ** 2))
+
+
+def shapes(n: int, seed: int, outliers: np.ndarray | None = None, **options: Any) -> Trial:
+    truth = simulate.mixtures(3, n, seed=seed, **options)
+    data, count = truth.data.copy(), 0 if outliers is None else len(outliers)
+    data[:count] = 0 if outliers is None else outliers
+    true = truth.proportions.values
+    return by_proportions(data, true, slice(count, None), n_vertices=3, mixing="shape")
+
+
+def linear(
+    pure: np.ndarray, concentration: Any, n: int, noise: float, seed: int, **options: Any
+) -> Trial:
+    rng = np.random.default_rng(seed)
+    true = rng.dirichlet(np.broadcast_to(concentration, len(pure)), n)
+    return by_proportions(rng.normal(true @ pure, noise), true, **options)
+
+
+def variable_background(seed: int) -> Trial:
+    """Two small targets that are alike, on a background whose own spectrum varies."""
+    rng = np.random.default_rng(seed)
+    waves = np.cos(np.pi * np.arange(1, 31)[:, None] * np.linspace(0, 1, 100))
+    target = 0.6 - 0.3 * waves[1]
+    pure = np.array([1 + 0.6 * waves[0], target, target + 0.1 * waves[2]])
+    p = np.tile([1.0, 0, 0], (800, 1))
+    share = np.resize([1, 1, 0.8, 0.5], 30)[:, None]
+    p[:30], p[30:60] = (share * np.eye(3)[j] + (1 - share) * np.eye(3)[0] for j in (1, 2))
+    variation = rng.normal(size=(800, 27)) * 0.016 / np.arange(1, 28) @ waves[3:]
+    return by_angle(rng.normal(p @ pure + p[:, :1] * variation, 1e-3), pure, mixing="linear")
+
+
+def dark_targets(seed: int) -> Trial:
+    waves = np.cos(np.pi * np.arange(1, 5)[:, None] * np.linspace(0, 1, 150))
+    pure = (1 + 0.4 * waves) * np.array([[1], [0.8], [0.15], [0.1]])
+    p = np.zeros((600, 4))
+    for j in (1, 2, 3):
+        p[12 * j : 12 * j + 12, j] = np.resize([1, 0.75, 0.5], 12)
+    p[:, 0] = 1 - p.sum(axis=1)
+    return by_angle(np.random.default_rng(seed).normal(p @ pure, 0.02), pure, alpha=1)
+
+
+def scarce_sources(seed: int) -> Trial:
+    """Receptor data: profiles with many zeros, and amounts of which some are always small."""
+    rng = np.random.default_rng(seed)
+    pure = rng.exponential(size=(4, 30)) * (rng.random((4, 30)) < 0.5)
+    pure[:, ~pure.any(axis=0)] = 0.1
+    pure /= pure.sum(axis=1, keepdims=True)
+    amounts = rng.lognormal([0, 0, -1.5, -2], 0.7, (200, 4))
+    sd = 0.04 * amounts @ pure + 1e-3
+    true = amounts / amounts.sum(axis=1, keepdims=True)
+    return by_proportions(rng.normal(amounts @ pure, sd), true, n_vertices=4, uncertainty=sd)
+
+
+def few_of_eight(seed: int) -> Trial:
+    rng = np.random.default_rng(seed)
+    pure = (1 + np.cumsum(rng.normal(0, 0.02, (8, 60)), axis=1)) * rng.uniform(0.1, 1, (8, 1))
+    true = simulate.proportions(8, 200, "sparse", seed=seed)
+    data = rng.normal(true @ pure, 0.015)
+    return by_proportions(data, true, known_vertices=pure, prior="sparse")
+
+
+def one_favourite_food(seed: int) -> Trial:
+    rng = np.random.default_rng(seed)
+    foods = pd.DataFrame({"c": [-10, -29, -10, -12.0], "n": [10, 8, 15, 13.0]})
+    true = rng.dirichlet([0.5, 12, 0.5, 0.5], 80)
+    sd = 0.6 * np.linalg.norm(true, axis=1, keepdims=True)
+    birds = pd.DataFrame(rng.normal(true @ foods.values, sd), columns=foods.columns)
+    return by_proportions(birds, true, known_vertices=foods, vertex_sd=0.6)
+
+
+def uneven_tracers(seed: int) -> Trial:
+    """Each tracer has a precision of its own, which nobody states."""
+    rng = np.random.default_rng(seed)
+    pure, true = rng.lognormal(0, 0.7, (4, 12)), rng.dirichlet(np.ones(4), 80)
+    data = true @ pure * rng.normal(1, rng.choice([0.02, 0.2], 12), (80, 12))
+    data, pure = (pd.DataFrame(x, columns=list("abcdefghijkl")) for x in (data, pure))
+    return by_proportions(data, true, known_vertices=pure)
+
+
+def simulations(folder: Path) -> Tasks:
+    grid = np.linspace(0, 1, 100)
+    look_alikes = 1e-3 + stats.norm.pdf(grid, np.linspace(0.3, 0.5, 5)[:, None], 0.05)
+    random = np.random.default_rng(0).lognormal(0, 3, (5, 100))
+    narrow = 0.1 + stats.norm.pdf(np.linspace(0, 1, 600), [[0.3], [0.5], [0.7]], 0.1)
+    overlapping = peaks(0.2, 0.3)
+    kinds: dict[str, Callable[[int], Trial]] = {
+        "30 shapes": lambda seed: shapes(30, seed),
+        "200 shapes": lambda seed: shapes(200, seed),
+        "shapes, none pure": lambda seed: shapes(200, seed, ilr_cov=0.4, noise=0.001),
+        "random outliers": lambda seed: shapes(250, seed, random),
+        "outliers that are alike": lambda seed: shapes(250, seed, look_alikes),
+        "30 spectra": lambda seed: linear(overlapping, 0.5, 30, 0.02, seed, n_vertices=3),
+        "quiet spectra": lambda seed: linear(overlapping, 1, 100, 1e-4, seed, n_vertices=3),
+        "highly mixed": lambda seed: linear(peaks(0.2, 0), 8, 90, 0.002, seed, n_vertices=3),
+        "peaks apart": lambda seed: linear(
+            peaks(0.07, 0), [10, 10, 1.5], 90, 0.002, seed, n_vertices=3
+        ),
+        "short and wide": lambda seed: linear(narrow, 0.5, 20, 0.2, seed, n_vertices=3),
+        "known spectra": lambda seed: linear(
+            overlapping, 1, 60, 0.05, seed, known_vertices=overlapping
+        ),
+        "scarce sources": scarce_sources,
+        "few of eight": few_of_eight,
+        "one favourite food": one_favourite_food,
+        "uneven tracers": uneven_tracers,
+    }
+    for name, build in kinds.items():
+        yield name, [build(seed) for seed in SEEDS]
+    yield "variable background", [variable_background(0)]
+    yield "dark targets", [dark_targets(0)]
+
+
+def all_tasks(folder: Path) -> dict[str, list[Trial]]:
+    groups = measured_mixtures, scenes, simulations
+    return {name: trials for group in groups for name, trials in group(folder)}

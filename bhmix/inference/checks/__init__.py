@@ -1,1 +1,0 @@
-"""Choosing and doubting: the automatic options, misfit, and the estimate's own error."""

@@ -1,0 +1,65 @@
+"""The error of the given sources, which all observations share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bhmix.inference.posterior.irls import WeightedFit, weighted_gram
+from bhmix.models.sources import Sources
+
+
+class Correction(NamedTuple):
+    curves: np.ndarray  # (m, band)
+    leverage: np.ndarray  # (n, band)
+
+
+def correct_sources(
+    given: np.ndarray, variance: np.ndarray, sources: Sources, fit: WeightedFit
+) -> Correction:
+    """The sources that fit the data best, given the amounts and a normal prior about `given`."""
+    m = len(given)
+    amounts, weight = fit.amounts.mean[:, :m], fit.weight * fit.precision_scale[:, None]
+    residuals = fit.residuals(sources) + amounts @ (sources.curves - given)
+    root = np.sqrt(variance).T
+    gram = weighted_gram(amounts.T, weight.T) * root[:, None] * root[..., None]
+    cov = np.linalg.inv(gram + np.eye(m)) * root[:, None] * root[..., None]
+    change = (cov @ ((weight * residuals).T @ amounts)[..., None])[..., 0]
+    pairs = (amounts[:, None] * amounts[..., None]).reshape(len(amounts), -1)
+    return Correction(given + change.T, weight * (pairs @ cov.reshape(len(cov), -1).T))
+
+
+def regress_on_given(
+    given: np.ndarray, variance: np.ndarray, sources: Sources
+) -> tuple[np.ndarray, np.ndarray]:
+    """The combinations of `sources` that lie nearest to `given`, and their covariances.
+
+    The data tell the sources' plane, and not where in it they are. That is left to this regression.
+    """
+    m, columns = len(given), sources.columns
+    gram = weighted_gram(columns, 1 / variance)
+    precision = gram.copy()
+    precision[:, range(m), range(m)] += 1  # no source is off by more than a whole other one
+    precision += 1e-9 * np.eye(len(columns)) * (1 + precision)
+    cov = np.linalg.inv(precision)
+    if np.isfinite(sources.total_sd):  # each stays in the plane on which amounts sum to the total
+        along = cov[:, :, :m].sum(axis=2)
+        cov -= along[:, None] * along[..., None] / along[:, :m].sum(axis=1)[:, None, None]
+    change = (cov @ (((given - sources.curves) / variance) @ columns.T)[..., None])[..., 0]
+    # A combination that no band can see changes nothing, and so is no error.
+    return sources.curves + change @ columns, (cov @ gram @ cov)[:, :m, :m]
+
+
+def like_the_noise(sources: Sources, fit: WeightedFit, share: float) -> np.ndarray:
+    """(m, m, m) the sources' covariances, for errors of `share` times the noise's variance."""
+    amounts = fit.amounts.mean[:, : len(sources.curves)]
+    squares = (amounts**2).sum(axis=1) * fit.precision_scale
+    variance = share / ((squares @ fit.weight) / len(squares) + 1e-300) + 1e-200
+    return regress_on_given(sources.curves, np.tile(variance, (len(sources.curves), 1)), sources)[1]
+
+
+def draw_shifts(cov: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(count, m, m) E, such that the true sources are H (I + E). They come in opposite pairs."""
+    values, vectors = np.linalg.eigh((cov + cov.mT) / 2)
+    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    half = np.einsum("jab,djb->daj", roots, rng.standard_normal((count // 2, *values.shape)))
+    return np.stack([half, -half], axis=1).reshape(-1, *half.shape[1:])

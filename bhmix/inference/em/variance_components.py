@@ -1,0 +1,187 @@
+"""Learning the variance law from residuals, by restricted maximum likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import gammaln, polygamma
+
+from bhmix.inference.posterior.irls import Measurements, WeightedFit, fitted_mixtures, tangent
+from bhmix.inference.uncertainty import design_effect
+from bhmix.models.likelihoods.variance_law import TERMS, VarianceLaw
+from bhmix.models.sources import Sources
+
+_PRIOR_DOF = 2.0  # residuals that the starting law is worth, on the log scale
+_VALUE_DOFS = np.array([1e6, 20, 10, 6, 4, 3, 2])
+_ROW_DOFS = (4.0, 30.0)  # the upper end leaves room for an odd observation that comes later
+_MOST_VALUES = 20_000  # to choose the tails on
+_STEP = 0.8  # of the way to the scoring step's weights
+_QUIETEST = 1e-8  # variance, over the sources' own
+
+
+class VarianceSpecification(NamedTuple):
+    """What may be learned of a law."""
+
+    first: VarianceLaw  # where it begins, and what few residuals leave it near
+    terms: list[str]
+    least: dict[str, float]
+    most: dict[str, float]
+    by_band: bool
+    value_tails: bool
+
+
+class Residuals(NamedTuple):
+    """Each (n, band)."""
+
+    squares: np.ndarray  # times the trust of their rows
+    dof: np.ndarray  # the share of each that the fit has left free; 0 where there is none
+    variance: np.ndarray  # by the present law
+
+    def reweighted(self, value_dof: np.ndarray | float) -> np.ndarray:
+        """The squares, each times the mean precision that Student's t gives it."""
+        if np.isinf(value_dof):
+            return self.squares
+        standard = self.squares / self.variance / np.maximum(self.dof, 1e-3)
+        return self.squares * (value_dof + 1) / (value_dof + standard)
+
+
+def residuals_of(
+    data: Measurements, sources: Sources, fit: WeightedFit, leverage: np.ndarray | float = 0.0
+) -> Residuals:
+    """Estimated sources take that `leverage`, and the amounts take their own."""
+    own = fit.weight * fit.precision_scale[:, None] * fit.fitted_variance(sources)
+    dof = np.clip(1 - own, 1e-6, 1) * np.clip(1 - leverage, 1e-6, 1) * data.measured
+    squares = fit.precision_scale[:, None] * fit.residuals(sources) ** 2 * data.measured
+    return Residuals(squares, dof, fit.variance)
+
+
+def estimate_variance_weights(
+    terms: np.ndarray,
+    residuals: Residuals,
+    first: np.ndarray,
+    least: np.ndarray,
+    poisson: np.ndarray | float,
+) -> np.ndarray:
+    """A scoring step for the weights of `terms` (term, n, band), which began as `first`.
+
+    The squares of small counts have long tails, by an amount that their `poisson` part tells.
+    """
+    variance, seen = residuals.variance, residuals.dof > 0
+    share = _PRIOR_DOF / seen.sum() * seen
+    prior_squares = variance * np.maximum(1 + np.log(np.tensordot(first, terms, 1) / variance), -10)
+    flat = terms.reshape(len(terms), -1)
+    weighted = flat / (variance * (variance + poisson / 2)).ravel()
+    information = (weighted * (residuals.dof + share).ravel()) @ flat.T
+    scale = np.sqrt(np.diag(information)) + 1e-300
+    root = np.linalg.cholesky(information / scale / scale[:, None] + 1e-9 * np.eye(len(terms)))
+    information_vector = (
+        weighted @ (residuals.squares + share * prior_squares).ravel() - information @ least
+    )
+    return least + nnls(root.T, np.linalg.solve(root, information_vector / scale))[0] / scale
+
+
+def estimate_value_dof(residuals: Residuals) -> float:
+    informative = residuals.dof > 0.5
+    standard = (residuals.squares / residuals.variance)[informative] / residuals.dof[informative]
+    standard = standard[:: len(standard) // _MOST_VALUES + 1]
+    if len(standard) < 10 or not standard.any():
+        return np.inf
+    dof, scale = _VALUE_DOFS[:, None], np.full((len(_VALUE_DOFS), 1), standard.mean())
+    for _ in range(12):
+        scale = np.mean(standard * (dof + 1) / (dof + standard / scale), axis=1, keepdims=True)
+    logs = gammaln((dof + 1) / 2) - gammaln(dof / 2) - np.log(dof * scale) / 2
+    logs = (logs - (dof + 1) / 2 * np.log1p(standard / scale / dof)).sum(axis=1)
+    logs[1:] -= np.log(len(standard)) / 2  # heavy tails must earn their parameter
+    best = logs.argmax()
+    return float(dof[best, 0]) if best else np.inf
+
+
+def estimate_row_dof(squares: np.ndarray, dof: np.ndarray) -> float:
+    """From each row's sum of standardised squares, by how much more they vary than by chance."""
+    informative = (dof > 1) & (squares > 0)
+    if informative.sum() < 3:
+        return _ROW_DOFS[1]
+    logs = np.log(squares[informative] / dof[informative])
+    spread = 1.4826 * np.median(np.abs(logs - np.median(logs)))
+    excess = spread**2 - polygamma(1, dof[informative] / 2).mean()
+    return float(np.clip(2 / max(excess, 1e-9), *_ROW_DOFS))
+
+
+def estimate_band_factors(residuals: Residuals, law: VarianceLaw, shared: float) -> np.ndarray:
+    """(band,) factors, pulled together by as much as chance explains their spread.
+
+    The `shared` part of a band's residuals counts as one error, however many rows repeat it.
+    """
+    standard = residuals.squares / residuals.variance * law.by_band
+    dof = residuals.dof.sum(axis=0)
+    informative = dof > 3
+    if informative.sum() < 3:
+        return law.by_band
+    own = standard.sum(axis=0) / np.maximum(dof, 1e-9) + 1e-9
+    scatter = ((standard / own - residuals.dof) ** 2).sum(axis=0) / np.maximum(dof - 1, 1) ** 2
+    chance = np.maximum(scatter, 2 / np.maximum(dof, 1e-9)) + 2 * shared**2
+    logs = np.log(own) + np.minimum(chance, 1) / 2
+    logs -= np.average(logs, weights=informative / chance)
+    excess = np.average(logs**2 - chance, weights=informative / chance)
+    excess -= 2 * np.mean(chance[informative]) * (2 / informative.sum()) ** 0.5
+    if excess <= 0:
+        return np.ones(len(dof))
+    prior_dof = 2 / excess
+    return (prior_dof + 2 / chance * np.exp(logs)) / (prior_dof + 2 / chance)
+
+
+def update_variance_law(
+    data: Measurements,
+    sources: Sources,
+    law: VarianceLaw,
+    fit: WeightedFit,
+    residuals: Residuals,
+    choices: VarianceSpecification,
+) -> VarianceLaw:
+    """One step for each part of the law."""
+    amounts, names = fit.amounts.mean[:, : len(sources.curves)], choices.terms
+    at = tangent(data, law, fitted_mixtures(data, sources, fit), amounts)
+    terms = np.stack(
+        [
+            law.by_band * np.broadcast_to(law.term(name, at, amounts, data.sd), fit.weight.shape)
+            for name in names
+        ]
+    )
+    places, weights = [TERMS.index(name) for name in names], np.zeros(len(TERMS))
+    residuals = residuals._replace(variance=np.tensordot(law.weights[places], terms, 1))
+    reweighted = residuals._replace(squares=residuals.reweighted(law.value_dof))
+    least = np.array([choices.least.get(name, _QUIETEST * (name == "even")) for name in names])
+    poisson = 1 / (law.exposure * at.slope) ** 2 if law.is_counts else 0.0
+    wanted = estimate_variance_weights(
+        terms, reweighted, choices.first.weights[places], least, poisson
+    )
+    wanted = np.minimum(wanted, [choices.most.get(name, np.inf) for name in names])
+    weights[places] = _STEP * wanted + (1 - _STEP) * law.weights[places]
+    law = law._replace(weights=weights)
+    if choices.by_band:
+        standard = fit.residuals(sources) * np.sqrt(fit.weight * law.by_band)
+        values = np.linalg.svd(amounts / amounts.sum(axis=1, keepdims=True), compute_uv=False) ** 2
+        shared = (
+            design_effect.systematic_share(standard, amounts)
+            * np.linalg.norm(values)
+            / values.sum()
+        )
+        # With more bands than this, the intervals allow for factors that follow that error.
+        shared *= min(design_effect.MOST_INDEPENDENT / len(law.size), 1)
+        law = law._replace(by_band=estimate_band_factors(reweighted, law, shared))
+    if choices.value_tails:
+        law = law._replace(value_dof=np.asarray(estimate_value_dof(residuals)))
+    if law.is_counts:
+        return law
+    sums = (reweighted.squares / reweighted.variance).sum(axis=1) / fit.precision_scale
+    return law._replace(row_dof=np.asarray(estimate_row_dof(sums, residuals.dof.sum(axis=1))))
+
+
+def gain_over_even(residuals: Residuals, law: VarianceLaw) -> float:
+    """How much likelier the law makes the residuals than its first term alone, as a logarithm."""
+
+    def deviance(variance: np.ndarray) -> float:
+        scale = (residuals.squares / variance).sum() / residuals.dof.sum() + 1e-300
+        return float((residuals.dof * np.log(scale * variance)).sum())
+
+    return (deviance(law.even * law.by_band) - deviance(residuals.variance)) / 2

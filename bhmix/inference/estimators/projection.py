@@ -1,0 +1,159 @@
+"""From the data to the encoder, and to the problem on scores that EM solves."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bhmix.inference.em import reweighting
+from bhmix.inference.em.problem import Roughness, ScoreProblem
+from bhmix.inference.estimators.base import UnmixingProblem
+from bhmix.models import basis
+from bhmix.models.encoder import Encoder
+from bhmix.models.likelihoods import Isotropic, Robust
+from bhmix.models.mixing import Linear
+from bhmix.models.priors import PRIORS
+from bhmix.space.splines import roughness_matrix
+
+# Past this ilr variance the prior is all on the faces, and the mixtures turn into clusters.
+_WIDEST = 25.0
+_PAPER_BASIS = 23  # the paper's
+
+
+def check_size(problem: UnmixingProblem, m: int) -> None:
+    n, n_bands = problem.n, len(problem.mixing.grid)
+    if n <= m:
+        raise ValueError(
+            f"Too few observations: {m} vertices need at least {m + 1}, and {n} are usable. "
+            "Give more, ask for fewer vertices, or check that the bands are on the last axis."
+        )
+    if n_bands < m:
+        raise ValueError(f"{m} vertices need at least {m} bands, not {n_bands}. Lower n_vertices.")
+
+
+def count_components(problem: UnmixingProblem, encoder: Encoder, m: int) -> int:
+    options, components, d = problem.options, encoder.components, encoder.n_leading
+    if components.rank < d - len(problem.known.names) or len(components.curves) < d:
+        raise ValueError(
+            f"The data vary in only {components.rank} directions, which is enough for at most "
+            f"{components.rank + m - d} vertices, not {m}. Lower n_vertices."
+        )
+    if options.n_basis is not None:
+        if not d <= options.n_basis <= len(components.curves):
+            raise ValueError(
+                f"n_basis must be from {d} to {len(components.curves)} for these data and "
+                f"{m} vertices, not {options.n_basis}."
+            )
+        return options.n_basis
+    if options.method == "paper":
+        batch = math.ceil(problem.n * (options.batch_fraction or 1))
+        return min(max(min(_PAPER_BASIS, batch // 2, components.rank), m), len(components.curves))
+    count = basis.count_components(components, d, problem.n)
+    return int(min(count, problem.noise.most_scores(problem.n, d + 1)))
+
+
+def build_encoder(problem: UnmixingProblem, m: int) -> Encoder:
+    """With all the components."""
+    collected, n_splines = problem.training, problem.options.n_splines
+    components, scale, _ = basis.weighted_pca(
+        collected.sample, problem.mixing, problem.mixing.span(m), problem.noise, n_splines
+    )
+    encoder = Encoder(
+        collected.bands, problem.mixing, components, problem.mixing.span(m), scale, np.inf
+    )
+    if collected.stream is None:
+        return encoder
+    return basis.refit_on_all_rows(encoder, collected.stream(), n_splines)
+
+
+def max_variance(problem: UnmixingProblem) -> float:
+    options = problem.options
+    return np.inf if options.method == "paper" else max(_WIDEST, 4 * (options.spread or 0))
+
+
+def project(problem: UnmixingProblem, encoder: Encoder, k: int) -> tuple[Encoder, ScoreProblem]:
+    options, sample, d = problem.options, problem.training.sample, encoder.n_leading
+    known = encoder.curves(problem.known.values)
+    components = encoder.components.truncate(k).extend(known)
+    scores = components.project(known).T
+    if (
+        len(known) > 1
+        and np.linalg.matrix_rank(scores[:, 1:] - scores[:, :1], rtol=1e-6) < len(known) - 1
+    ):
+        raise ValueError("A known vertex repeats another, or is a mixture of others. Remove it.")
+    encoder = encoder._replace(components=components)
+    observations = encoder.observe(sample.values)[0].without_excess()
+    if components.rank > d:
+        off_plane = observations.scores[:, d:k] / observations.scale[:, None]
+        dof = problem.noise.estimate_dof(encoder.noise_scale, off_plane, sample.weights)
+        encoder = encoder._replace(dof=dof)
+    roughness = roughness_matrix(np.vstack([components.curves, components.mean]), components.grid)
+    return encoder, ScoreProblem(
+        observations=observations._replace(dof=encoder.dof),
+        weights=sample.weights,
+        noise=problem.noise,
+        prior=PRIORS[options.plain_prior],
+        spread=options.spread or 0.0,
+        smoothing=options.smoothing or 0.0,
+        roughness=Roughness(roughness[:-1, :-1], roughness[:-1, -1]),
+        noise_floor=basis.noise_floor(components, problem.mixing.is_closed),
+        known=scores,
+        max_variance=max_variance(problem),
+        has_brightness=not problem.mixing.is_closed,
+        recipes=problem.training.recipes,
+    )
+
+
+def _is_varied(problem: UnmixingProblem, encoder: Encoder) -> bool:
+    """Whether what lies off the mixtures' plane is the materials' own variability."""
+    components, d = encoder.components, encoder.n_leading
+    return (
+        problem.noise is Robust
+        and components.rank > d
+        and components.count_white(d, problem.n) <= 1
+    )
+
+
+def balanced(problem: UnmixingProblem, m: int) -> tuple[UnmixingProblem, Encoder]:
+    """The encoder with all the components, after a large, variable material has lost weight."""
+    encoder, sample = build_encoder(problem, m), problem.training.sample
+    if (
+        problem.n < 20 * m
+        or problem.training.recipes is not None
+        or not _is_varied(problem, encoder)
+    ):
+        return problem, encoder
+    # Brightness is part of what tells a dark material from a bright one.
+    scores = _leading_values(problem, m)
+    weights = reweighting.balance(scores, sample.weights, m)
+    if weights is None:
+        return problem, encoder
+    # Moments of the whole scene would bring the crowd back.
+    weighted = problem.training._replace(sample=sample._replace(weights=weights), stream=None)
+    problem = replace(problem, training=weighted)
+    return problem, build_encoder(problem, m)
+
+
+def _leading_values(problem: UnmixingProblem, m: int) -> np.ndarray:
+    sample, grid = problem.training.sample, problem.mixing.grid
+    values = Linear.learned(sample.values, grid, problem.options.for_mixing)
+    leading = basis.weighted_pca(sample.thinned(), values, m, Isotropic).components.truncate(4 * m)
+    return leading.project(values.curves(sample.values, leading))
+
+
+def project_blind(
+    problem: UnmixingProblem, encoder: Encoder, m: int
+) -> tuple[Encoder, ScoreProblem]:
+    """The problem in which EM finds the vertices and the noise. It may hold a few recipes."""
+    d, k = encoder.n_leading, count_components(problem, encoder, m)
+    is_short = 2 * problem.n <= len(problem.mixing.grid) and not problem.mixing.is_closed
+    if not (is_short and problem.options.n_basis is None and issubclass(problem.noise, Isotropic)):
+        return project(problem, encoder, k)
+    # Without weights: in so short a table, their chance differences would pass for colour.
+    plain = build_encoder(problem.with_options(noise="isotropic"), m)
+    variance = basis.white_variance(plain.components, d, problem.n)
+    if variance is None:
+        return project(problem, encoder, k)
+    encoder, on_scores = project(problem, plain, d)
+    cov = max(variance, on_scores.noise_floor) * np.eye(len(encoder.components.curves))
+    return encoder, on_scores._replace(held_noise=problem.noise(cov))

@@ -1,0 +1,103 @@
+"""Where a fit that weighs each value begins: its rows, its variance law and its totals."""
+
+import numpy as np
+
+from bhmix.inference.em.variance_components import VarianceSpecification
+from bhmix.inference.estimators.base import UnmixingProblem
+from bhmix.inference.posterior import irls
+from bhmix.inference.posterior.irls import Measurements
+from bhmix.models.likelihoods.variance_law import TERMS, VarianceLaw
+from bhmix.models.sources import Sources
+
+_MOST_VALUES = 2**19  # to learn from
+# The noise's sd over the sources' spread: where it begins, and its range if no residual shows it.
+_USUAL_NOISE, _UNSEEN_NOISE = 0.05, (0.1, 1 / 3)
+_MOST_UNDERSTATED = 4.0  # a stated variance, if no residual shows it
+
+
+def pick_rows(problem: UnmixingProblem, most: int) -> np.ndarray:
+    """By their weights, so that they are a plain sample of the data. Recipes are kept."""
+    weights, recipes = problem.training.sample.weights, problem.training.recipes
+    size = min(most, max(_MOST_VALUES // len(problem.mixing.grid), 64))
+    if len(weights) <= size:
+        return np.arange(len(weights))
+    rng = np.random.default_rng(problem.options.seed)
+    rows = rng.choice(len(weights), size, replace=False, p=weights / weights.sum())
+    return np.union1d(
+        rows, rows[:0] if recipes is None else np.flatnonzero(~np.isnan(recipes[:, 0]))
+    )
+
+
+def _sizes(problem: UnmixingProblem, curves: np.ndarray) -> np.ndarray:
+    """(band,) the usual value, by the sources and by the data, since either may lack a band."""
+    theirs = np.abs(problem.mixing.restore(curves)).mean(axis=0)
+    own = np.nanmean(np.abs(problem.mixing.comparable(problem.training.sample.values)), axis=0)
+    both = (theirs > 0) & (own > 0)
+    size = (theirs + own / np.median(own[both] / theirs[both])) / 2 if both.any() else theirs
+    return np.where(size > 0, size, size.mean() or 1)
+
+
+def variance_specification(
+    problem: UnmixingProblem, curves: np.ndarray, spare_bands: int
+) -> VarianceSpecification:
+    """`curves` (j, band) show how the mixtures differ. Residuals have `spare_bands` dimensions."""
+    mixing, training, is_named = problem.mixing, problem.training, problem.bands.are_named
+    is_counts, size = problem.options.noise == "counts", _sizes(problem, curves)
+    even = curves.var(axis=0)
+    if is_named and not mixing.is_closed:
+        even = even + (_USUAL_NOISE * size / mixing.residual_unit) ** 2
+    else:
+        even = np.full(len(size), even.mean() + 1e-12)
+    first, terms, least, most = {"even": _USUAL_NOISE**2}, ["even"], {}, {}
+    if is_counts:
+        first, terms, least = {"mean": 1.0}, ["size", "mean", "square"], {"mean": 1.0}
+    elif not mixing.is_closed:
+        terms += ["size", "mean", "square"]
+    elif not is_named:  # a shape's normalisation would bring the bands' units in
+        terms += ["flat", "mean", "square"]
+    source_sd = np.zeros((0, len(size)))
+    if problem.known.sd is not None:
+        at = mixing.tangent(curves, problem.known.values, training.exposure)
+        source_sd, first["spread"] = problem.known.sd / at.slope, 1.0
+    if training.stated.sd is not None:
+        first["stated"] = 1.0
+    stated = [name for name in ("stated", "spread") if name in first]
+    terms += stated
+    if spare_bands < 1:
+        terms, least = list(first), least | dict.fromkeys(stated, 1.0)
+        most = dict.fromkeys(terms, _MOST_UNDERSTATED) | {"even": _UNSEEN_NOISE[1] ** 2}
+        if terms == ["even"]:
+            first["even"] = least["even"] = _UNSEEN_NOISE[0] ** 2
+    counts = training.stated.counts
+    law = VarianceLaw(
+        weights=np.array([first.get(name, 0.0) for name in TERMS]),
+        by_band=np.ones(len(size)),
+        even=even,
+        size=size,
+        unit=size if is_named else np.full(len(size), size.mean()),
+        source_sd=source_sd,
+        exposure=training.exposure,
+        is_counts=np.asarray(is_counts),
+        usual_count=np.asarray(0.0 if counts is None else np.median(np.nansum(counts, axis=1))),
+        value_dof=np.asarray(np.inf),
+        row_dof=np.asarray(np.inf),
+    )
+    is_plain = not is_counts and spare_bands > 0
+    return VarianceSpecification(
+        law, terms, least, most, is_plain and is_named and not stated, is_plain
+    )
+
+
+def measured(problem: UnmixingProblem, rows: np.ndarray, law: VarianceLaw) -> Measurements:
+    values, stated = problem.training.sample.values[rows], problem.training.stated.take(rows)
+    return irls.measurements(problem.mixing, values, stated, law)
+
+
+def with_free_totals(curves: np.ndarray, data: Measurements, law: VarianceLaw) -> Sources:
+    """Those of shapes are 1, and their level is one more thing to ignore."""
+    one, mixing = np.asarray(1.0), data.mixing
+    if mixing.is_closed:
+        level = 1 + (mixing.geometry or 0) * curves.mean(axis=0, keepdims=True)
+        return Sources(curves, level, one, np.asarray(0.0), one)
+    sources = Sources(curves, mixing.ignored(), one, np.asarray(np.inf), one)
+    return sources._replace(total=np.median(irls.rough_totals(data, sources, law)))

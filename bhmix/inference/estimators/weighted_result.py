@@ -1,0 +1,101 @@
+"""What fits that weigh each value share: their model as scores, and their record."""
+
+from typing import Any
+
+import numpy as np
+
+from bhmix.inference.diagnostics import missing_material
+from bhmix.inference.diagnostics.missing_material import Leftover
+from bhmix.inference.em.problem import WIDEST_BRIGHTNESS_SD
+from bhmix.inference.estimators.base import UnmixingProblem
+from bhmix.inference.fitted import WeightedModel
+from bhmix.inference.posterior.irls import Measurements, WeightedFit, weighted_gram
+from bhmix.inference.uncertainty.sandwich import ParameterDraws
+from bhmix.models.encoder import Encoder
+from bhmix.models.likelihoods import Full
+from bhmix.models.likelihoods.variance_law import VarianceLaw
+from bhmix.models.params import Parameters
+from bhmix.models.priors import Dirichlet, Prior, name_of
+from bhmix.models.sources import Sources
+from bhmix.space.components import decompose
+
+_SHOWN = 0.05  # the relative sd beyond counting noise from which it is named
+
+
+def assemble(
+    problem: UnmixingProblem,
+    curves: np.ndarray,
+    weighed: tuple[Sources, VarianceLaw, WeightedFit],
+    prior: Prior,
+    parameter_draws: ParameterDraws,
+) -> WeightedModel:
+    """`curves` are the vertices as users see them. The scores span those."""
+    (sources, law, fit), mixing = weighed, problem.mixing
+    grid, ignored = mixing.grid, mixing.ignored()
+    flat = curves - curves @ (ignored * grid.weights).T @ ignored
+    own = decompose(flat, grid, closed=mixing.is_closed)
+    some = mixing.curves(problem.training.sample.thinned(256).values, None)
+    variances = decompose(np.vstack([some, flat]), grid, closed=mixing.is_closed).variances
+    components = own.truncate(max(own.rank, 1))._replace(variances=variances)
+    projection = components.curves * grid.weights
+    usual = np.median(fit.variance, axis=0) * sources.inflation
+    cov = (projection * usual) @ projection.T
+    sd = None if mixing.is_closed else float(np.hypot(sources.total_sd, sources.total - 1))
+    params = Parameters(
+        components.project(flat).T,
+        Full(cov + 1e-9 * np.diag(np.diag(cov))),
+        prior,
+        None if sd is None else float(np.clip(sd, 1e-3, WIDEST_BRIGHTNESS_SD)),
+    )
+    k, dof = len(components.curves), float(law.row_dof)
+    baselines = curves - components.expand(params.vertices.T)
+    return WeightedModel(
+        encoder=Encoder(problem.training.bands, mixing, components, k, None, dof),
+        params=params,
+        parameter_draws=parameter_draws.less(baselines),
+        names=problem.vertex_names,
+        bands=problem.bands,
+        baselines=baselines,
+        sources=sources,
+        law=law,
+    )
+
+
+def settings(problem: UnmixingProblem, model: WeightedModel) -> dict[str, Any]:
+    prior = model.params.prior
+    recipes = problem.training.recipes
+    count = 0 if recipes is None else int(np.isfinite(recipes[:, 0]).sum())
+    found = {"prior": name_of(prior), "spread": 0.0, "n_known_proportions": count}
+    if isinstance(prior, Dirichlet):
+        found["concentration"] = float(prior.concentration.mean())
+    return problem.settings(model) | found
+
+
+def describe(model: WeightedModel) -> str:
+    law, sources, mixing = model.law, model.sources, model.encoder.mixing
+    sd = float(sources.total_sd / sources.total) or None
+    kind = "counts" if law.is_counts else "noise by value"
+    if law.is_counts and law.weight("square") > _SHOWN**2:
+        kind += f" that also vary by {law.weight('square') ** 0.5:.0%}"
+    if "stated" in law.used:
+        kind += f", {law.weight('stated') ** 0.5:.2g} times the stated uncertainty"
+    if "spread" in law.used:
+        kind += f", {law.weight('spread') ** 0.5:.2g} times the sources' spread"
+    if np.isfinite(law.value_dof):
+        kind += ", with heavy tails"
+    return f"{mixing.describe(sd)}, {kind}"
+
+
+def find_missing_material(
+    data: Measurements, sources: Sources, fit: WeightedFit
+) -> Leftover | None:
+    amounts = fit.amounts.mean[:, : len(sources.curves)]
+    weight = data.measured * fit.precision_scale[:, None] / fit.variance
+    # Without the bounds on the amounts, so that only what lies off the plane is left.
+    gram = weighted_gram(sources.columns, weight)
+    information_vector = (weight * fit.response) @ sources.columns.T
+    free = (np.linalg.pinv(gram, hermitian=True) @ information_vector[..., None])[..., 0]
+    misses = (fit.response - free @ sources.columns) * data.measured
+    return missing_material.find(
+        misses, amounts @ sources.curves, weight, amounts, len(sources.columns)
+    )

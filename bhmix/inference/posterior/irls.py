@@ -1,0 +1,256 @@
+"""Each observation's weights on the bands, which depend on its fit and are renewed with it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from bhmix.inference.posterior import truncated_normal_ep
+from bhmix.inference.posterior.truncated_normal_ep import GaussianMoments
+from bhmix.models.likelihoods.variance_law import Stated, VarianceLaw, check_uncertainty
+from bhmix.models.mixing import MixingLaw
+from bhmix.models.mixing.base import Tangent
+from bhmix.models.sources import Sources
+
+_MOST_ROUNDS = 10  # a cap; each row stops once it has settled
+_SETTLED = 0.05  # sd by which the amounts move in a round; the weights then move them far less
+_USUALLY_PRESENT = 6  # sources in one mixture
+_SWEEPS = 2  # of the constraints, in a round
+
+# From the gram, the pull and the last posterior to the next.
+Solver = Callable[[Sources, np.ndarray, np.ndarray, GaussianMoments], GaussianMoments]
+
+
+class Measurements(NamedTuple):
+    """Usable rows (n, band), in the forms that weighing needs."""
+
+    mixing: MixingLaw
+    values: np.ndarray
+    curves: np.ndarray  # 0 where there is none; of the limit, for a value below one
+    seen: np.ndarray
+    below: np.ndarray | None
+    sd: np.ndarray | None
+
+    @property
+    def measured(self) -> np.ndarray:
+        """Neither missing nor below a limit."""
+        return self.seen if self.below is None else self.seen & ~self.below
+
+    def take(self, rows: np.ndarray) -> "Measurements":
+        return Measurements(self.mixing, *jax.tree.map(lambda part: part[rows], self[1:]))
+
+
+def measurements(
+    mixing: MixingLaw, values: np.ndarray, stated: Stated, law: VarianceLaw
+) -> Measurements:
+    if law.is_counts and stated.counts is not None:
+        values = np.where(np.isnan(values), np.nan, stated.counts / law.exposure)
+    elif law.usual_count:
+        values = values * law.usual_count / np.nansum(values * law.exposure, axis=1, keepdims=True)
+    seen, below, bounds = ~np.isnan(values), None, values
+    if "stated" in law.used:
+        check_uncertainty(stated.sd, seen)
+    if stated.limit is not None and not np.isnan(stated.limit).all():
+        below = seen & ~np.isnan(stated.limit)
+        bounds = np.where(below, stated.limit, values)
+    curves = np.where(seen, mixing.whole_curves(bounds), 0)
+    return Measurements(mixing, values, curves, seen, below, stated.sd)
+
+
+class WeightedFit(NamedTuple):
+    """The likelihood of each row as a weighted regression, and the posterior that follows."""
+
+    response: np.ndarray  # (n, band)
+    weight: np.ndarray  # (n, band) precisions, less the row's `precision_scale`
+    variance: np.ndarray  # (n, band) by the law alone
+    precision_scale: np.ndarray  # (n,) the mean of the row's Gamma factor
+    gram: np.ndarray  # (n, column, column) under the weights
+    amounts: GaussianMoments
+
+    def take(self, rows: np.ndarray) -> "WeightedFit":
+        mean, cov, sites = self.amounts
+        amounts = GaussianMoments(mean[rows], cov[rows], sites[:, rows])
+        return WeightedFit._make([*(part[rows] for part in self[:-1]), amounts])
+
+    def put(self, rows: np.ndarray, new: "WeightedFit") -> None:
+        """In place."""
+        for part, value in zip(jax.tree.leaves(self)[:-1], jax.tree.leaves(new), strict=False):
+            part[rows] = value
+        self.amounts.sites[:, rows] = new.amounts.sites
+
+    def residuals(self, sources: Sources) -> np.ndarray:
+        return self.response - self.amounts.mean @ sources.columns
+
+    def fitted_variance(self, sources: Sources) -> np.ndarray:
+        """(n, band) of the fitted curves."""
+        cov = self.amounts.cov
+        return np.maximum(cov.reshape(len(cov), -1) @ _products(sources.columns), 0)
+
+    @property
+    def spent(self) -> np.ndarray:
+        """(n,) the degrees of freedom that the amounts take."""
+        return self.precision_scale * np.einsum("nab,nab->n", self.gram, self.amounts.cov)
+
+
+def _products(columns: np.ndarray) -> np.ndarray:
+    return (columns[:, None] * columns).reshape(len(columns) ** 2, columns.shape[1])
+
+
+def weighted_gram(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """(n, j, j) of `columns` (j, band), under each row of weights."""
+    if len(columns) > len(weight):
+        return (weight[:, None] * columns) @ columns.T
+    return (weight @ _products(columns).T).reshape(-1, len(columns), len(columns))
+
+
+def rough_totals(data: Measurements, sources: Sources, law: VarianceLaw) -> np.ndarray:
+    """(n,) from the sizes of the values alone."""
+    weight = data.seen * law.even**-0.5
+    sizes = (np.abs(data.curves) * weight).sum(axis=1)
+    return np.maximum(sizes, 1e-300) / (weight @ np.abs(sources.curves).mean(axis=0))
+
+
+def on_the_simplex(
+    sources: Sources, gram: np.ndarray, information_vector: np.ndarray, before: GaussianMoments
+) -> GaussianMoments:
+    """The amounts' posterior, under uniform proportions.
+
+    With many sources that law would put a little of each in every mixture. A sharper likelihood
+    keeps the absent ones nearer to zero.
+    """
+    m = len(sources.curves)
+    total = np.maximum(before.mean[:, :m].sum(axis=1), 1e-6 * sources.total)
+    precision, information_vector, diagonal = (
+        gram.copy(),
+        information_vector.copy(),
+        np.arange(gram.shape[1]),
+    )
+    if sources.total_sd == 0:
+        centre, sum_precision = sources.total, 1e6 + 1e2 * np.einsum("naa->n", gram[:, :m, :m])
+    elif np.isinf(sources.total_sd):
+        centre, sum_precision = total, 0.1 / total**2
+    else:
+        centre, sum_precision = sources.total, np.full(len(gram), sources.total_sd**-2.0)
+    precision[:, :m, :m] += sum_precision[:, None, None]
+    # A larger total has room for more amounts, which is no reason to prefer it.
+    sharpness = max(m / _USUALLY_PRESENT, 1)
+    information_vector[:, :m] += (sum_precision * centre - (m - 1) / total / sharpness)[:, None]
+    precision[:, diagonal, diagonal] *= 1 + 1e-12
+    precision[:, diagonal, diagonal] += 1e-3 / total[:, None] ** 2
+    found = truncated_normal_ep.expectation_propagation(
+        sharpness * precision, sharpness * information_vector, before.sites, _SWEEPS
+    )
+    return found._replace(cov=sharpness * found.cov)
+
+
+def _censored_response(
+    data: Measurements, sources: Sources, before: WeightedFit, fitted: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The response and the precision of the Gaussian that acts as lying below the limit does."""
+    own, variance = (
+        before.weight * before.precision_scale[:, None],
+        before.fitted_variance(sources) + 1e-300,
+    )
+    rest = variance / np.maximum(1 - variance * own, 1e-6)
+    centre = fitted + rest * own * (fitted - before.response)
+    sd = np.sqrt(rest + noise)
+    room = np.clip((data.curves - centre) / sd, -30, 6)
+    lift = truncated_normal_ep.inverse_mills_ratio(room)
+    narrowing = lift * (lift + room)
+    return centre - sd / (lift + room), narrowing / (sd**2 - rest * narrowing)
+
+
+def initial_fit(
+    data: Measurements, sources: Sources, law: VarianceLaw, solve: Solver = on_the_simplex
+) -> WeightedFit:
+    """From equal proportions."""
+    n, m, count = len(data.curves), len(sources.curves), len(sources.columns)
+    totals = np.full(n, sources.total)
+    if np.isinf(sources.total_sd):
+        totals = rough_totals(data, sources, law)
+    mean = np.zeros((n, count))
+    mean[:, :m] = totals[:, None] / m
+    sites = np.stack([mean[:, :m] ** -2, 1 / mean[:, :m]])
+    amounts = GaussianMoments(mean, np.eye(count) * mean[:, None] ** 2, sites)
+    nothing, plain = np.zeros(data.curves.shape), np.asarray(np.inf)
+    start = WeightedFit(nothing, nothing, nothing, np.ones(n), 0 * amounts.cov, amounts)
+    return irls_step(data, sources, law._replace(value_dof=plain, row_dof=plain), start, solve)
+
+
+def fitted_mixtures(data: Measurements, sources: Sources, fit: WeightedFit) -> np.ndarray:
+    """(n, band) the fitted curves. A shape's level is no part of its curve."""
+    columns = sources.curves if data.mixing.is_closed else sources.columns
+    return fit.amounts.mean[:, : len(columns)] @ columns
+
+
+def tangent(
+    data: Measurements, law: VarianceLaw, mixture: np.ndarray, amounts: np.ndarray
+) -> Tangent:
+    """At the `mixture`, which these `amounts` (n, m) make."""
+    at, alpha = data.mixing.tangent(mixture, data.values, law.exposure), data.mixing.geometry
+    if not law.is_counts or alpha is None:
+        return at
+    # The slope takes the variance's floor too, or a count would lose its pull on a curve far below.
+    lift = law.floored_counts(at, amounts) / (at.expected * law.exposure + 1e-300)
+    return at._replace(slope=at.slope * np.maximum(lift, 1) ** (1 - alpha))
+
+
+def irls_step(
+    data: Measurements,
+    sources: Sources,
+    law: VarianceLaw,
+    before: WeightedFit,
+    solve: Solver = on_the_simplex,
+) -> WeightedFit:
+    columns, precision_scale, mixture = (
+        sources.columns,
+        before.precision_scale,
+        fitted_mixtures(data, sources, before),
+    )
+    fitted = before.amounts.mean @ columns if data.mixing.is_closed else mixture
+    response, amounts = data.curves, before.amounts.mean[:, : len(sources.curves)]
+    at = tangent(data, law, mixture, amounts)
+    variance = law.variance(at, amounts, data.sd)
+    if law.is_counts:
+        response = mixture + np.where(data.seen, data.values - at.expected, 0) / at.slope
+    weight = data.seen / variance
+    if np.isfinite(law.value_dof) or np.isfinite(law.row_dof):
+        squares = (response - fitted) ** 2 * data.measured
+    if np.isfinite(law.value_dof):
+        weight *= (law.value_dof + 1) / (
+            law.value_dof + precision_scale[:, None] * squares / variance
+        )
+    if np.isfinite(law.row_dof):
+        left = np.maximum(data.measured.sum(axis=1) - before.spent, 0)
+        precision_scale = (law.row_dof + left) / (law.row_dof + np.vecdot(weight, squares))
+    if data.below is not None:
+        matched = _censored_response(
+            data, sources, before, fitted, variance / precision_scale[:, None]
+        )
+        response = np.where(data.below, matched[0], response)
+        weight = np.where(data.below, matched[1] / precision_scale[:, None], weight)
+    gram, information_vector = weighted_gram(columns, weight), (weight * response) @ columns.T
+    found = solve(
+        sources,
+        gram * precision_scale[:, None, None],
+        information_vector * precision_scale[:, None],
+        before.amounts,
+    )
+    return WeightedFit(response, weight, variance, precision_scale, gram, found)
+
+
+def irls(data: Measurements, sources: Sources, law: VarianceLaw) -> WeightedFit:
+    """Each row stops on its own, so that no row's result depends on the others."""
+    before = initial_fit(data, sources, law)
+    found = latest = irls_step(data, sources, law, before)
+    rows = np.arange(len(found.precision_scale))
+    for _ in range(_MOST_ROUNDS - 1):
+        moves = (latest.amounts.mean - before.amounts.mean) ** 2
+        is_open = (moves > _SETTLED**2 * np.einsum("naa->na", latest.amounts.cov)).any(axis=1)
+        if not is_open.any():
+            break
+        rows, data, before = rows[is_open], data.take(is_open), latest.take(is_open)
+        latest = irls_step(data, sources, law, before)
+        found.put(rows, latest)
+    return found

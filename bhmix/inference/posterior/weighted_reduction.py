@@ -1,0 +1,119 @@
+"""From weights on the bands to the reduced density, which the samplers take."""
+
+from typing import Any
+
+import numpy as np
+
+from bhmix.compute.least_squares import nonnegative_least_squares
+from bhmix.inference.posterior.irls import Measurements, WeightedFit, weighted_gram
+from bhmix.models.likelihoods.variance_law import VarianceLaw
+from bhmix.models.priors import Prior
+from bhmix.models.reduced import GAUSSIAN_TAIL, Reduced, Shared, from_gram, with_tails
+from bhmix.models.sources import Sources
+
+
+def brightness_sd(sources: Sources) -> float | None:
+    """Of a row's total, over the one that `levels` gives it."""
+    if sources.total_sd == 0:
+        return None
+    return 1.0 if np.isinf(sources.total_sd) else float(sources.total_sd / sources.total)
+
+
+def levels(sources: Sources, fit: WeightedFit) -> np.ndarray:
+    if np.isfinite(sources.total_sd):
+        return np.full(len(fit.precision_scale), sources.total)
+    return np.maximum(fit.amounts.mean[:, : len(sources.curves)].sum(axis=1), 1e-6 * sources.total)
+
+
+def effective_weight(sources: Sources, law: VarianceLaw) -> float:
+    """What a weight is worth: less under heavy tails, and where bands err together."""
+    return float((1 - 2 / (law.value_dof + 3)) / sources.inflation)
+
+
+def bordered_gram(sources: Sources, response: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """(n, m + 1, m + 1) as `from_gram` takes it, with what is ignored projected out."""
+    j, centre = len(sources.ignored), sources.curves.mean(axis=0) * (sources.total_sd == 0)
+    columns, response = np.vstack([sources.ignored, sources.curves - centre]), response - centre
+    gram = np.empty((len(weight), len(columns) + 1, len(columns) + 1))
+    gram[:, :-1, :-1] = weighted_gram(columns, weight)
+    gram[:, -1, :-1] = gram[:, :-1, -1] = (weight * response) @ columns.T
+    gram[:, -1, -1] = np.vecdot(weight * response, response)
+    if not j:
+        return gram
+    own = gram[:, :j, :j] * (1 + 1e-10 * np.eye(j)) + 1e-300 * np.eye(j)
+    return gram[:, j:, j:] - gram[:, j:, :j] @ np.linalg.solve(own, gram[:, :j, j:])
+
+
+def _effective_bands(sources: Sources, law: VarianceLaw, bands: Any) -> Any:
+    """Outside the sources' plane, a band counts for what its weight is worth."""
+    r, bands = len(sources.curves) - (sources.total_sd == 0), bands - len(sources.ignored)
+    return np.minimum(bands, r) + effective_weight(sources, law) * np.maximum(bands - r, 0)
+
+
+def spare_bands(sources: Sources, law: VarianceLaw) -> float:
+    """The degrees of freedom of `Reduced.off_plane`."""
+    r = len(sources.curves) - (sources.total_sd == 0)
+    return float(max(_effective_bands(sources, law, len(law.size)) - r, 0))
+
+
+def reduce_weighted(
+    data: Measurements, sources: Sources, law: VarianceLaw, fit: WeightedFit, prior: Prior
+) -> Reduced:
+    m, worth, sd = len(sources.curves), effective_weight(sources, law), brightness_sd(sources)
+    sizes = np.column_stack(
+        [np.outer(levels(sources, fit), np.ones(m)), np.ones(len(fit.precision_scale))]
+    )
+    gram = (
+        worth * bordered_gram(sources, fit.response, fit.weight) * sizes[:, None] * sizes[..., None]
+    )
+    k = _effective_bands(sources, law, len(law.size))
+    # One tail serves all the rows, so the bands that a row lacks are taken to fit as its others do.
+    gram[:, m, m] += (
+        k - _effective_bands(sources, law, data.seen.sum(axis=1))
+    ) / fit.precision_scale
+    if data.below is not None:
+        gram[:, m, m] += worth * (
+            data.below
+            * (1 / fit.precision_scale[:, None] - fit.weight * fit.residuals(sources) ** 2)
+        ).sum(axis=1)
+    log_det = np.where(data.seen, np.log(fit.variance), 0).sum(axis=1) * worth
+    shared = Shared(np.zeros((m - (sd is None), m)), np.asarray(GAUSSIAN_TAIL), prior, sd)
+    return from_gram(shared, gram, log_det, k, np.ones(len(gram)), float(law.row_dof))
+
+
+def suits_one_design(sources: Sources, law: VarianceLaw) -> bool:
+    return law.is_even and len(law.size) >= len(sources.columns)
+
+
+def reduce_evenly(
+    curves: np.ndarray, sources: Sources, law: VarianceLaw, prior: Prior
+) -> tuple[Reduced, np.ndarray]:
+    """Complete rows under an even law, with one design. Also their `levels`."""
+    variance, worth = law.weight("even") * law.even * law.by_band, effective_weight(sources, law)
+    root, sd, j = np.sqrt(worth / variance), brightness_sd(sources), len(sources.ignored)
+    centre = sources.curves.mean(axis=0) * (sd is None)
+    corners, white = (sources.curves - centre) * root, (curves - centre) * root
+    frame = np.linalg.qr(
+        np.vstack([sources.ignored * root, corners[: -1 if sd is None else None]]).T
+    )[0]
+    along, design = white @ frame, frame[:, j:].T @ corners.T
+    off_plane = np.maximum(np.vecdot(white, white) - np.vecdot(along, along), 0)
+    level = np.full(len(curves), sources.total)
+    if np.isinf(sources.total_sd):
+        amounts = nonnegative_least_squares(design.T, along[:, j:])
+        level = np.maximum(amounts.sum(axis=1), 1e-6 * sources.total)
+    k, shared = (
+        _effective_bands(sources, law, len(root)),
+        Shared(design, np.asarray(GAUSSIAN_TAIL), prior, sd),
+    )
+    log_det = worth * np.log(variance).sum()
+    found = with_tails(
+        shared,
+        along[:, j:].T / level,
+        off_plane,
+        log_det,
+        k,
+        np.ones(len(level)),
+        float(law.row_dof),
+    )
+    return found._replace(gain=found.gain * level**2), level

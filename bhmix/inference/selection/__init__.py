@@ -1,0 +1,1 @@
+"""The choice of m, α, the prior, the smoothing and the spread, from the data."""

@@ -1,0 +1,95 @@
+"""Errors that bands have in common, and errors that observations have in common.
+
+Neither averages away. Only what lies outside the sources' plane can be seen, so the measure is
+taken in the directions most like the plane's: those in which groups of bands disagree about the
+amounts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bhmix.compute.rows import FEW_ROWS
+from bhmix.inference.posterior.irls import WeightedFit, weighted_gram
+from bhmix.models.sources import Sources
+
+_GROUPS = 3  # of bands: the fewest whose disagreement has more than one pair
+_RIDGE = 1e-8  # the root of float64's precision, for groups that miss a source
+_MOST_SHARED = 0.9  # of the groups' disagreement: the observations keep some noise of their own
+# However many bands a source has, its error is taken to average away over no more than this. On
+# measured sources, the errors of the proportions do not fall with thousands of genes.
+MOST_INDEPENDENT = 50
+CLEAR = 2.0  # the inflation from which bands clearly err together
+
+
+class DesignEffect(NamedTuple):
+    """Each in units of the variance that independent bands would leave."""
+
+    between_groups: float
+    own: float  # of an observation's own noise
+    shared: float  # of what follows the amounts, as the sources' error does
+
+
+def _projected(
+    columns: np.ndarray, weight: np.ndarray, residuals: np.ndarray, ridge: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The part of the `residuals` that the `columns` can fit, and its degrees of freedom (n,)."""
+    gram = weighted_gram(columns, weight)
+    inverse = np.linalg.inv(gram + ridge)
+    fitted = (inverse @ ((weight * residuals) @ columns.T)[..., None])[..., 0] @ columns
+    return fitted, np.einsum("nab,nab->n", inverse, gram)
+
+
+def systematic_share(standard: np.ndarray, amounts: np.ndarray) -> float:
+    """The share of the squares of `standard` (n, band) that `amounts` (n, m) predict."""
+    n, norms = len(amounts), np.linalg.norm(standard, axis=1, keepdims=True) + 1e-300
+    shares = amounts / amounts.sum(axis=1, keepdims=True)
+    leading = np.linalg.svd(shares, full_matrices=False)[0][:, : max(n // 3, 1)]
+    chance, found = leading.shape[1] / n, ((leading.T @ (standard / norms)) ** 2).sum() / n
+    if n == 1:
+        return 0.0
+    by_luck = 2 * (2 * chance / standard.size) ** 0.5
+    return float(max((found - chance - by_luck) / (1 - chance), 0))
+
+
+def estimate_design_effect(
+    sources: Sources, fit: WeightedFit, sizes: np.ndarray, is_ordered: bool
+) -> DesignEffect:
+    """The groups are bands of like `sizes`, and neighbours on the grid if there is one."""
+    columns, weight, residuals = (
+        sources.columns,
+        fit.weight * fit.precision_scale[:, None],
+        fit.residuals(sources),
+    )
+    amounts = np.abs(fit.amounts.mean[:, : len(sources.curves)]) + 1e-300
+    ridge = np.eye(len(columns)) * (_RIDGE * (weight @ columns.T**2)[:, None] + 1e-300)
+    common, spent = _projected(columns, weight, residuals, ridge)
+    if np.mean((weight > 0).sum(axis=1) - spent) < 0.5:
+        return DesignEffect(1.0, 1.0, 0.0)
+    # Each group tells as much of the amounts as the others.
+    leverage = (np.linalg.qr((columns * weight.mean(axis=0) ** 0.5).T)[0] ** 2).sum(axis=1)
+    left = (residuals - common) * np.sqrt(weight)
+    norms, follows = np.linalg.norm(left, axis=1), systematic_share(left, amounts)
+    orders, inflation, part = [np.argsort(sizes, stable=True)], 1.0, min(follows, _MOST_SHARED)
+    if is_ordered:
+        orders.append(np.arange(len(sizes)))
+    for order in orders:
+        apart, dof, places = -common, -spent, np.cumsum(leverage[order]) / leverage.sum()
+        for bands in np.split(order, np.searchsorted(places, np.arange(1, _GROUPS) / _GROUPS)):
+            fitted, taken = _projected(
+                columns[:, bands], weight[:, bands], residuals[:, bands], ridge
+            )
+            apart[:, bands] += fitted
+            dof = dof + taken
+        standard = apart * np.sqrt(weight)
+        if dof.mean() > 0.5 and (found := float((standard**2).sum() / dof.sum())) > inflation:
+            inflation, part = found, min(systematic_share(standard, amounts), _MOST_SHARED)
+
+    whole = float(np.mean(norms**2))
+    own, shared = inflation * (1 - part), inflation * part
+    shared = max(shared, follows * max(whole / MOST_INDEPENDENT, 1))
+    if is_ordered and inflation > CLEAR:  # a smooth misfit is as large in the plane as anywhere
+        unit = left / (norms[:, None] + 1e-300)
+        largest = whole * float(np.linalg.norm(unit[:FEW_ROWS], 2)) ** 2 / len(unit[:FEW_ROWS])
+        shared = max(shared, largest - own)
+    return DesignEffect(inflation, own, shared)
