@@ -6,9 +6,8 @@ from typing import Any, Literal
 import xarray as xr
 
 from bhmix.alerts import DataWarning, warn
-from bhmix.compute.devices import using
-from bhmix.inference.estimators import automatic
-from bhmix.inference.estimators.base import MOST_VERTICES
+from bhmix.compute.devices import MOST_VERTICES, using
+from bhmix.inference.estimators.stages import automatic
 from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.prepare.inputs import open_inputs
 from bhmix.prepare.options import check_integer, options_among
@@ -29,6 +28,7 @@ def unmix(
     mixing: Mixing = "shape",
     baseline: int | None = None,
     shift: bool = False,
+    totals: str = "auto",
     alpha: float | Auto = 0.0,
     prior: str | None = None,
     n_clusters: int | None = None,
@@ -72,6 +72,8 @@ def unmix(
         baseline: With linear mixing, the degree of a polynomial to ignore in each observation:
             0 for an offset, 1 for a slope, 2 for a curve.
         shift: Whether each observation may be displaced along the grid.
+        totals: With linear mixing, whether each observation's amounts sum to 1 ("fixed") or to
+            anything ("free"). "auto" learns how much they vary, and takes counts' totals as free.
         alpha: The geometry of shapes, from 0 (Bayes Hilbert) to 1 (linear), or "auto".
         prior: The law of the proportions. "normal" is the default for shapes, and "dirichlet" for
             linear mixing. "sparse" lets materials be absent, "mixture" finds clusters, and "auto"

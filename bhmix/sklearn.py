@@ -35,6 +35,7 @@ class Unmixer(TransformerMixin, BaseEstimator):
         mixing: Any = "shape",
         baseline: int | None = None,
         shift: bool = False,
+        totals: str = "auto",
         alpha: Any = 0.0,
         prior: str | None = None,
         n_clusters: int | None = None,
@@ -56,6 +57,7 @@ class Unmixer(TransformerMixin, BaseEstimator):
         self.mixing = mixing
         self.baseline = baseline
         self.shift = shift
+        self.totals = totals
         self.alpha = alpha
         self.prior = prior
         self.n_clusters = n_clusters

@@ -54,7 +54,7 @@ def example_problem(params, observations, **changes):
         roughness=Roughness(np.zeros((k, k)), np.zeros(k)),
         noise_floor=1e-9,
         known=np.zeros((k, 0)),
-        widest=np.inf,
+        max_variance=np.inf,
         has_brightness=params.has_brightness,
     )._replace(**changes)
 

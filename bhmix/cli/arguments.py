@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from bhmix.inference.em.totals import TOTALS
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.priors import PRIORS
@@ -189,6 +190,12 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--n-clusters", type=int, metavar="K", help="of the prior mixture; by default, chosen")
     add("--shift", action="store_true", help="observations may be displaced along the grid")
+    add(
+        "--totals",
+        choices=TOTALS,
+        default="auto",
+        help="linear mixing: whether each observation's amounts sum to 1 (auto)",
+    )
     add("--spatial", action="store_true", help="let neighbours share information")
     add(
         "--spread",

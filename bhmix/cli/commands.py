@@ -16,7 +16,7 @@ from bhmix.cli import blocks
 from bhmix.cli.arguments import READING, make_parser
 from bhmix.cli.workspace import Workspace
 from bhmix.compute.devices import using
-from bhmix.inference.estimators.base import FitRecord
+from bhmix.inference.estimators.record import FitRecord
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.io import writing
 from bhmix.io.atomic import replacing

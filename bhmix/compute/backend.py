@@ -135,11 +135,13 @@ _COLUMNS = 8192  # at a time, which keeps NumPy's temporaries in the cache
 
 
 def for_each(function: Callable[[Any, Any], Any], shared: Any, varied: Any) -> Any:
-    """`function(shared, one)` for each one along the first axis of `varied`, stacked, in NumPy.
+    """`function(shared, one)` for each one along the first axis of `varied`, stacked.
 
-    All leaves, and those of the result, have the observations on their last axis. Many go
-    side by side on that axis, since NumPy's calls cost more than their arithmetic.
+    All leaves, and those of the result, have the observations on their last axis. In NumPy many go
+    side by side on that axis, since its calls cost more than their arithmetic.
     """
+    if is_jax(shared, varied):
+        return jax.lax.map(functools.partial(function, shared), varied)
     count, *_, n = jax.tree.leaves(varied)[0].shape
     each = -(-count // -(-count * n // _COLUMNS))
     tiled, parts = jax.tree.map(lambda leaf: np.tile(leaf, each), shared), []

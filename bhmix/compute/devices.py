@@ -18,6 +18,8 @@ T = TypeVar("T")
 FEW_VERTICES, _WIDE_CHUNK, _NARROW_CHUNK = 5, 1024, 512
 # Up to so many observations, a whole fit in NumPy takes a fraction of the compiler's time.
 MOST_IN_NUMPY = 256
+# The most that a fit may have to find. The compiled programs grow with m, and serve no more.
+MOST_VERTICES = 30
 _LARGEST_CHUNK = 2**16
 _BYTES_FOR_A_CHAIN = 2**18  # 400 draws of 30 parts, with room for copies
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bhmix.inference.estimators.base import MOST_VERTICES, ClassLibrary
+from bhmix.compute.devices import MOST_VERTICES
+from bhmix.inference.estimators.problem import ClassLibrary
 from bhmix.io.matching import in_order_of
 from bhmix.io.source import Source, open_source
 from bhmix.io.tables.named import read_columns

@@ -12,7 +12,7 @@ import xarray as xr
 from pandas.api import types
 
 from bhmix.compute.rows import SOME_ROWS
-from bhmix.inference.estimators.base import FitOptions
+from bhmix.inference.estimators.problem import FitOptions
 from bhmix.inference.fitted import Model
 from bhmix.inference.fitted.vertices import MOST_FOR_COVARIATES
 from bhmix.inference.groups import means

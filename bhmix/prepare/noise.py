@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bhmix.inference.estimators.base import MOST_VERTICES, UnmixingProblem
-from bhmix.models.likelihoods.variance_law import Stated, are_whole, check_counts
+from bhmix.compute.devices import MOST_VERTICES
+from bhmix.inference.estimators.problem import UnmixingProblem
+from bhmix.models.likelihoods.counts import are_whole, check_counts
+from bhmix.models.likelihoods.variance_law import Stated
 
 _FEW_COUNTS = 20  # in a typical band; more are close to normal
 
@@ -51,7 +53,7 @@ def with_noise_settled(problem: UnmixingProblem) -> tuple[UnmixingProblem, list[
         if (
             clash
             or stated.sd is not None
-            or "noise" not in options.left_open
+            or "noise" in options.given
             or options.baseline is not None
         ):
             stated = stated._replace(counts=None)
@@ -61,7 +63,7 @@ def with_noise_settled(problem: UnmixingProblem) -> tuple[UnmixingProblem, list[
     elif clash and stated.limit is not None:
         stated = Stated()
         notes.append(f"With {clash}, a value below a limit counts as a measurement of half of it.")
-    elif "noise" in options.left_open and stated.sd is None and _look_like_counts(problem):
+    elif "noise" not in options.given and stated.sd is None and _look_like_counts(problem):
         notes.append("The values are small whole numbers. If they are counts, set noise='counts'.")
     return replace(problem, options=options, training=training._replace(stated=stated)), notes
 

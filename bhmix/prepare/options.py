@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bhmix.inference.estimators.base import MOST_KNOWN, MOST_VERTICES, FitOptions
+from bhmix.compute.devices import MOST_VERTICES
+from bhmix.inference.em.totals import TOTALS
+from bhmix.inference.estimators import library
+from bhmix.inference.estimators.problem import MOST_KNOWN, FitOptions
 from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.selection.clusters import MOST_CLUSTERS
@@ -19,7 +22,6 @@ MOST_BASELINE = 10  # a stated limit; higher degrees would swallow peaks
 MOST_DRAWS = 100_000  # a stated limit, for memory
 NOISE_CHOICES = (*NOISES, "counts")
 METHODS = ("default", "paper")
-_FOR_A_LIBRARY = ("n_vertices", "seed", "baseline", "n_basis", "mixing", "angles")
 
 
 def check_integer(name: str, value: Any, least: int, most: float = float("inf")) -> int:
@@ -103,6 +105,23 @@ def options_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if name in names}
 
 
+def _check_totals(totals: Any, mixing: str) -> str:
+    if check_choice("totals", totals, TOTALS) == "fixed" and MIXING_LAWS[mixing].is_closed:
+        raise ValueError(
+            "totals='fixed' needs mixing='linear': a shape is normalised, so its total is free. "
+            "Set that, or leave totals out."
+        )
+    return totals
+
+
+def _differing_from_defaults(arguments: Mapping[str, Any]) -> frozenset[str]:
+    defaults = options_among(check_options.__kwdefaults__ or {})
+    given = {
+        name for name in defaults if np.ndim(arguments[name]) or arguments[name] != defaults[name]
+    }
+    return frozenset(given)
+
+
 def check_options(
     n_vertices: Any,
     *,
@@ -125,9 +144,10 @@ def check_options(
     n_clusters: Any = None,
     spatial: Any = False,
     shift: Any = False,
+    totals: Any = "auto",
     most: int = MOST_VERTICES,
 ) -> FitOptions:
-    left_open = frozenset(n for n, v in {"noise": noise, "prior": prior}.items() if v is None)
+    given = _differing_from_defaults(locals())
     paper = check_choice("method", method, METHODS) == "paper"
     mixing, angles = split_mixing(mixing)
     _check_mixing(mixing, baseline, alpha, paper)
@@ -186,7 +206,8 @@ def check_options(
         spatial=bool(spatial),
         shift=bool(shift),
         angles=angles,
-        left_open=left_open,
+        totals=_check_totals(totals, mixing),
+        given=given,
     )
 
 
@@ -196,7 +217,7 @@ def check_for_library(options: FitOptions, **others: Any) -> None:
     given = [name for name, value in options.as_settings().items() if value != defaults[name]]
     given += [name for name, value in others.items() if value is not None]
     if refused := [
-        n for n in given if n not in _FOR_A_LIBRARY and (n, options.prior) != ("prior", "sparse")
+        n for n in given if n not in library.OPTIONS and (n, options.prior) != ("prior", "sparse")
     ]:
         raise ValueError(
             f"{refused[0]} cannot be used with a library, which has a model of its own: linear "

@@ -9,16 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from bhmix.alerts import DataWarning, warn
+from bhmix.compute.devices import MOST_VERTICES
 from bhmix.compute.threads import side_by_side, single_threaded_blas
 from bhmix.inference import estimators
-from bhmix.inference.estimators.base import (
+from bhmix.inference.estimators.problem import (
     MOST_KNOWN,
-    MOST_VERTICES,
     FitOptions,
-    FitRecord,
     KnownVertices,
     UnmixingProblem,
 )
+from bhmix.inference.estimators.record import FitRecord
 from bhmix.inference.fitted import Model
 from bhmix.io.matching import listed
 from bhmix.io.source import Source
@@ -55,6 +55,23 @@ def _takes_library_as_sources(source: Source, inputs: Inputs, options: FitOption
     is_table = all(len(each.dims) < 2 for each in inputs.values() or [source])
     is_of_tracers = source.bands.are_named and is_table and options.n_basis is None
     return is_of_tracers or options.noise == "counts" or bool(source.companions)
+
+
+def _check_totals(problem: UnmixingProblem) -> None:
+    asked = problem.options.totals
+    if asked == "auto" or problem.mixing.is_closed:
+        return
+    if problem.training.recipes is not None:
+        raise ValueError(
+            f"totals={asked!r} cannot be used with known_proportions, since the recipes show how "
+            "the totals vary. Leave totals out."
+        )
+    is_partly_known = problem.known.names and not problem.all_are_known
+    if asked == "free" and is_partly_known and not problem.says_more_of_values:
+        raise ValueError(
+            "With totals='free', nothing tells the size of an unknown vertex beside the known "
+            "ones. Give all the vertices, or use mixing='shape' with alpha=1 for shares of shape."
+        )
 
 
 @dataclass(frozen=True)
@@ -163,6 +180,9 @@ class PreparedFit:
                 f"{dropped} bands{which} were left out: dropped, marked as bad or mostly missing."
             )
         problem, said = with_noise_settled(problem)
+        _check_totals(problem)
+        if problem.start is not None:
+            problem = problem.with_options(given=problem.options.given | {"start"})
         notes += said + problem.mixing.notes
         if problem.has_bands_in_own_units:
             mixing = problem.mixing.for_named_bands(problem.training.sample.values)

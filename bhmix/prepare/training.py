@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bhmix.inference.estimators.base import TrainingSet
+from bhmix.inference.estimators.problem import TrainingSet
 from bhmix.io.source import Source
 from bhmix.models import basis
 from bhmix.models.basis import Sample

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bhmix.inference.estimators.base import KnownVertices
+from bhmix.inference.estimators.problem import KnownVertices
 from bhmix.io.matching import listed
 from bhmix.io.source import open_source
 from bhmix.models.mixing import MixingLaw

@@ -15,7 +15,7 @@ from bhmix.compute.least_squares import nonnegative_least_squares
 from bhmix.compute.rows import MANY_ROWS
 from bhmix.compute.threads import single_threaded_blas
 from bhmix.inference.diagnostics import identifiability
-from bhmix.inference.estimators.base import FitRecord
+from bhmix.inference.estimators.record import FitRecord
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.inference.selection import predictive
 from bhmix.io.matching import as_keys, in_order_of

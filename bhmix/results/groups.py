@@ -14,8 +14,10 @@ from bhmix.compute.rows import SOME_ROWS
 from bhmix.compute.threads import single_threaded_blas
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.inference.groups import means
+from bhmix.inference.groups.hierarchy import Mixing
 from bhmix.inference.groups.means import GroupSample
 from bhmix.inference.posterior.lattice_rule import normal_scores
+from bhmix.inference.uncertainty.propagation import under_shifts
 from bhmix.io.matching import listed
 from bhmix.io.source import Source
 from bhmix.io.tables.frames import plain
@@ -130,6 +132,33 @@ def _sample(
     return GroupSample(rows, own, mapped[places].astype(float), whole, sizes), groups.names[present]
 
 
+def _draw_means(
+    model: Model,
+    sample: GroupSample,
+    sums: np.ndarray,
+    options: PosteriorOptions,
+    tick: Callable[[], object],
+) -> tuple[np.ndarray, Mixing]:
+    """(draw, group, m), given the vertices. Only their `sums` (m, sum) need to have mixed."""
+    if (reduced := model.smooth_likelihood(sample.rows)) is not None:
+        return means.under_normal_laws(reduced, sample, sums, options.seed, tick)
+    rng, rows = (
+        np.random.default_rng([options.seed, 1]),
+        sample.rows._replace(prior_mean_offset=None),
+    )
+    draws = np.concatenate(model.draw(rows, None, options).proportions).swapaxes(0, 1)
+    prior_draws = model.draw_prior(rng, means.PRIOR_DRAWS)
+    return means.under_tilted_priors(draws, prior_draws, sample, rng, tick), Mixing()
+
+
+def _with_vertex_error(model: Model, draws: np.ndarray) -> np.ndarray:
+    """`draws` (draw, n, m), each under one draw of the vertices. A library's noise holds theirs."""
+    shifts = model.parameter_draws.steps.shift
+    if not len(shifts):
+        return draws
+    return under_shifts(draws, shifts[np.arange(len(draws)) % len(shifts)])
+
+
 def _limits(draws: np.ndarray, level: float) -> np.ndarray:
     return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
 
@@ -140,7 +169,7 @@ def _centred_error(
     """The estimate, which is under the fit's own vertices; and draws that hold their error too."""
     estimate = np.maximum(draws.mean(axis=0), 0)
     estimate /= estimate.sum(axis=-1, keepdims=True)
-    return estimate @ sums.to_numpy(), means.with_vertex_error(model, draws) @ sums.to_numpy()
+    return estimate @ sums.to_numpy(), _with_vertex_error(model, draws) @ sums.to_numpy()
 
 
 def compare(
@@ -154,9 +183,9 @@ def compare(
 ) -> xr.Dataset:
     with single_threaded_blas(), using(options.device):
         sample, names = _sample(model, sources, groups, mapped, options.seed)
-        draws, mixing = means.of_groups(model, sample, sums.to_numpy(), options, tick)
-    for doubt in mixing.warnings:
-        warn(doubt, ConvergenceWarning)
+        draws, mixing = _draw_means(model, sample, sums.to_numpy(), options, tick)
+    for message in mixing.warnings:
+        warn(message, ConvergenceWarning)
     estimate, draws = _centred_error(model, draws, sums)
     lower, upper = _limits(draws, options.level)
     gaps = (draws[:, [group]] - draws for group in range(len(names)))
@@ -188,7 +217,7 @@ def at_design(model: Model, design: Design, level: float) -> dict[str, np.ndarra
     normal = normal_scores(_POINTS, 1, len(model.names) - 1, 0)[0]
     for rows in np.array_split(np.arange(n), -(-n // _ROWS_AT_ONCE)):
         draws = model.effects.population_means([block.take(rows) for block in design], normal)
-        moved = means.with_vertex_error(model, draws)
+        moved = _with_vertex_error(model, draws)
         parts.append([draws.mean(axis=0), moved.std(axis=0), *_limits(moved, level)])
     return dict(
         zip(("proportion", "sd", "lower", "upper"), np.concatenate(parts, axis=1), strict=True)

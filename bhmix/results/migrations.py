@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bhmix.inference.estimators.base import FitRecord
-from bhmix.inference.estimators.finishing import describe
+from bhmix.inference.estimators.record import FitRecord, describe_scores
 from bhmix.inference.fitted import Model
 from bhmix.models.priors.normal import symmetric_basis
 
@@ -63,9 +62,7 @@ def describe_older(model: Model, record: FitRecord) -> list[str]:
     if size := settings.get("library_size"):
         return [f"{mixing.describe(params.brightness_sd)}, a library of {size:,} spectra"]
     noise = "calibrated" if "known_proportions" in record.selection else settings["noise"]
-    return describe(
-        mixing, params, settings, noise, record.converged, record.history.sizes["iteration"]
-    )
+    return describe_scores(model, record, noise)
 
 
 def migrate(groups: dict[str, xr.Dataset], details: dict[str, Any], version: int) -> Saved:

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from bhmix.inference.em.scoring import Step
-from bhmix.inference.estimators.base import FitRecord
+from bhmix.inference.estimators.record import FitRecord
 from bhmix.inference.fitted import MODELS
 from bhmix.inference.fitted.base import Model
-from bhmix.inference.uncertainty.sandwich import ParameterDraws
+from bhmix.inference.uncertainty.parameter_draws import ParameterDraws
 from bhmix.io.atomic import replacing
 from bhmix.io.storable import from_storable, to_storable, write_netcdf
 from bhmix.models.alignment import Alignment
@@ -96,7 +96,7 @@ def _pack(model: Model, record: FitRecord) -> xr.Dataset:
         "brightness_sd": params.brightness_sd,
         "noise": _name_of(params.noise, NOISES),
         "noise_scale": None if scale is None else list(map(float, scale[1:])),
-        "estimate_matters": model.parameter_draws.matters,
+        "estimate_matters": model.parameter_draws.widens_intervals,
         "names": model.names,
         "covariates": [covariate._asdict() for covariate in model.covariates],
         "units": model.bands.units,
@@ -159,6 +159,7 @@ def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, FitReco
         "selection": tables,
         "warnings": details["doubts"],
     }
+    found["settings"] = {"totals": model.totals} | details["settings"]  # which older fits lack
     record = FitRecord._make(found[name] for name in FitRecord._fields)
     if not record.method:  # before format 3, these lines were not saved
         record = record._replace(method=describe_older(model, record))

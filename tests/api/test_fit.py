@@ -12,7 +12,6 @@ from scipy import stats
 import bhmix
 from bhmix import metrics, simulate
 from bhmix.inference.posterior import summaries
-from bhmix.inference.posterior.marginal_likelihood import quick_log_likelihood
 from bhmix.io import source
 from bhmix.results import storage
 

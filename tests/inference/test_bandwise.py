@@ -21,13 +21,14 @@ from bhmix.inference.posterior import (
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers import SAMPLERS, add_delete_swap, gibbs
 from bhmix.inference.samplers.random_streams import open_streams
+from bhmix.models.joint import band_model
 from bhmix.models.likelihoods import Isotropic
 from bhmix.models.likelihoods.variance_law import TERMS, Stated, VarianceLaw
 from bhmix.models.mixing import Linear, Shapes
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import Dirichlet, Sparse
 from bhmix.models.reduced import log_likelihood, reduce
-from bhmix.models.sources import Sources, band_model
+from bhmix.models.sources import Sources
 from bhmix.space.grid import as_grid
 
 GRID, RNG = as_grid(None, 24), np.random.default_rng(0)

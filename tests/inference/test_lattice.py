@@ -19,7 +19,6 @@ from bhmix.inference.posterior import (
     transport_map,
 )
 from bhmix.inference.posterior.draws import ChainSettings
-from bhmix.inference.posterior.marginal_likelihood import quick_log_likelihood
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.params import Observations
 from bhmix.models.priors import Clusters, IlrNormal

@@ -5,10 +5,10 @@ from scipy.spatial.distance import pdist, squareform
 
 from bhmix.inference.em.multistart import RunnerUp
 from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.start import NEAR
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import free_proportions
 
-NEAR = 0.75  # the proportion from which an observation counts as near a vertex
 _MANY = 30  # observations near a vertex
 _APART = 4.0  # in standard deviations of the noise: a share then has an sd of a quarter
 _THIN = 0.5  # in standard deviations of the noise

@@ -175,8 +175,8 @@ def better_alpha(sample: Sample, mixing: MixingLaw, m: int, is_curved: bool) -> 
     """A geometry that takes much of the bend away. Linear mixing counts as α = 1."""
     if isinstance(mixing, Shapes):
         shapes = mixing
-    elif len(mixing.ignored()) or (sample.values <= 0).mean() > 0.01:
-        return None  # they are no shapes
+    elif len(mixing.ignored()) or mixing.takes_angles or (sample.values <= 0).mean() > 0.01:
+        return None  # they are no shapes, or are powders, whose values are meant to be curved
     else:
         shapes = Shapes.learned(sample.values, mixing.grid, MixingOptions(alpha=1.0))
     bends, _, noise = box_cox.compare(*basis.narrowed(sample, shapes, _BANDS), m)

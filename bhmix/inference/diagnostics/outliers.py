@@ -1,40 +1,14 @@
 """Observations that no mixture of the vertices comes near."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import fdtri
 
+from bhmix.inference.uncertainty.interference import NEGLIGIBLE
 from bhmix.models.reduced import Reduced, likeliest_brightness
 
 _CHANCE = 1e-4  # that an ordinary observation is flagged
 _MOST_DOF = 30.0  # no noise is taken to have lighter tails
-# Misfits that are too small to matter, over the vertices' squared distance from their centre.
-_BESIDE, _BEYOND = 1 / 400, 1 / 16
-_SPREADS = 4.5  # of the log misfit, past its median
-
-
-class Tolerance(NamedTuple):
-    """For a fit on scores, whose residuals are judged beside those that it was made on."""
-
-    off_plane: (
-        np.ndarray
-    )  # () the largest squared distance from the vertices' plane that is ordinary
-    outside: np.ndarray  # () likewise in that plane, from the fitted mixture
-    is_calibrated: np.ndarray  # () whether the noise holds for the recipes' kind of sample alone
-
-
-def tolerance(misfits: np.ndarray, trusted: np.ndarray, size: float) -> float:
-    """Beyond the `misfits` of the fitted rows by their own spread, and well beyond `trusted` ones.
-
-    `size` is the mean squared distance of the mixtures from their centre.
-    """
-    logs = np.log(misfits + 1e-300)
-    middle = np.median(logs)
-    spread = max(1.4826 * np.median(np.abs(logs - middle)), np.log(9) / _SPREADS)
-    return float(
-        max(np.exp(middle + _SPREADS * spread), 4 * trusted.max(initial=0), _BESIDE * size)
-    )
+_BEYOND = 1 / 16  # a misfit outside the simplex that matters, over the vertices' squared spread
 
 
 def unexplained(reduced: Reduced, proportions: np.ndarray, spare: float, dof: float) -> np.ndarray:
@@ -53,4 +27,4 @@ def unexplained(reduced: Reduced, proportions: np.ndarray, spare: float, dof: fl
     if spare < 1:
         return is_beyond
     is_beside = reduced.off_plane > spare * fdtri(spare, dof, 1 - _CHANCE)
-    return is_beyond | (is_beside & (reduced.off_plane > _BESIDE * scale * size))
+    return is_beyond | (is_beside & (reduced.off_plane > NEGLIGIBLE * scale * size))

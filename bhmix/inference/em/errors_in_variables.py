@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhmix.inference.em.weighted import WeightedState
 from bhmix.inference.posterior.irls import WeightedFit, weighted_gram
 from bhmix.models.sources import Sources
 
@@ -49,17 +50,11 @@ def regress_on_given(
     return sources.curves + change @ columns, (cov @ gram @ cov)[:, :m, :m]
 
 
-def like_the_noise(sources: Sources, fit: WeightedFit, share: float) -> np.ndarray:
-    """(m, m, m) the sources' covariances, for errors of `share` times the noise's variance."""
-    amounts = fit.amounts.mean[:, : len(sources.curves)]
-    squares = (amounts**2).sum(axis=1) * fit.precision_scale
-    variance = share / ((squares @ fit.weight) / len(squares) + 1e-300) + 1e-200
-    return regress_on_given(sources.curves, np.tile(variance, (len(sources.curves), 1)), sources)[1]
-
-
-def draw_shifts(cov: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(count, m, m) E, such that the true sources are H (I + E). They come in opposite pairs."""
-    values, vectors = np.linalg.eigh((cov + cov.mT) / 2)
-    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
-    half = np.einsum("jab,djb->daj", roots, rng.standard_normal((count // 2, *values.shape)))
-    return np.stack([half, -half], axis=1).reshape(-1, *half.shape[1:])
+def update_sources(
+    given: np.ndarray, variance: np.ndarray, is_closed: bool, state: WeightedState
+) -> WeightedState:
+    """The M-step of sources that were `given` with errors of that `variance` (m, band)."""
+    curves, leverage = correct_sources(given, variance, state.sources, state.fit)
+    curves, cov = regress_on_given(given, variance, state.sources._replace(curves=curves))
+    sources = state.sources._replace(curves=curves if is_closed else np.maximum(curves, 0))
+    return state._replace(sources=sources, leverage=leverage, error_cov=cov)

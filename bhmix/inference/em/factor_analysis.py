@@ -1,34 +1,26 @@
-"""The plane in which the mixtures lie, where each value has a weight of its own.
+"""The plane in which the mixtures lie, by factor analysis with a weight for each value.
 
-This is EM for a factor model. Its m curves are any that span the plane: the amounts are normal, and
-may be negative. Where the vertices lie in the plane is left to the fit on scores.
+The m curves are any that span the plane: the amounts are normal, and may be negative. Where the
+vertices lie in the plane is left to the fit on scores.
 """
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 
-from bhmix.inference.em import variance_components
+from bhmix.inference.em import weighted
+from bhmix.inference.em.loop import Loop, Run
 from bhmix.inference.em.variance_components import VarianceSpecification
+from bhmix.inference.em.weighted import WeightedProblem, WeightedState
 from bhmix.inference.posterior import irls
-from bhmix.inference.posterior.irls import Measurements, WeightedFit, weighted_gram
+from bhmix.inference.posterior.irls import WeightedFit, weighted_gram
 from bhmix.inference.posterior.truncated_normal_ep import GaussianMoments
-from bhmix.models.likelihoods.variance_law import VarianceLaw
+from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.sources import Sources
 from bhmix.space.simplex import helmert
 
-_LEAST_ROUNDS, _MOST_ROUNDS = 10, 100
-_SETTLED = 0.01  # the change of the fitted values in a round, in the noise's standard deviations
 _MEAN_SD = 3.0  # of a band's mean about its first estimate, in the band's own size
-
-
-class Plane(NamedTuple):
-    sources: Sources
-    law: VarianceLaw
-    fit: WeightedFit
-    converged: bool
 
 
 def _frame(m: int) -> np.ndarray:
@@ -63,14 +55,11 @@ def _first_factors(sources: Sources, fit: WeightedFit, size: np.ndarray, m: int)
     return values[: m - 1, None] * vectors[: m - 1] / np.sqrt(by_band * by_row.sum())
 
 
-def _maximised(
-    sources: Sources,
-    fit: WeightedFit,
-    first_mean: np.ndarray,
-    size: np.ndarray,
-    spreads: np.ndarray,
-) -> tuple[Sources, WeightedFit, np.ndarray, np.ndarray]:
-    """New curves, the fit in their terms, the factors' `spreads` and each value's leverage."""
+def _update_loadings(
+    first_mean: np.ndarray, size: np.ndarray, state: WeightedState
+) -> WeightedState:
+    """The M-step of the curves, with parameter expansion (Liu, Rubin and Wu, 1998)."""
+    sources, fit, variances = state.sources, state.fit, cast(np.ndarray, state.loading_variances)
     n, m = len(fit.precision_scale), len(sources.curves)
     frame, weight = _frame(m), fit.weight * fit.precision_scale[:, None]
     into = np.linalg.inv(frame)
@@ -82,12 +71,12 @@ def _maximised(
     information_vector -= np.einsum(
         "baj,jb->ba", np.tensordot(weight.T, coupled, 1), sources.ignored
     )
-    prior = 1 / np.outer(size**2, np.append(_MEAN_SD**2, spreads))
+    prior = 1 / np.outer(size**2, np.append(_MEAN_SD**2, variances))
     information_vector[:, 0] += prior[:, 0] * first_mean
     inverse = np.linalg.inv(np.tensordot(weight.T, squares + cov, 1) + prior[:, None] * np.eye(m))
     factors = (inverse @ information_vector[..., None])[..., 0].T
     leverage = weight * (squares.reshape(n, -1) @ inverse.reshape(len(inverse), -1).T)
-    spreads = np.mean((factors**2 + np.einsum("baa->ab", inverse)) / size**2, axis=1)[1:]
+    variances = np.mean((factors**2 + np.einsum("baa->ab", inverse)) / size**2, axis=1)[1:]
 
     # Making the factors standard again takes in one step what EM would take in hundreds.
     totals = np.maximum(mean[:, 0], 0.01 * sources.total)
@@ -103,32 +92,22 @@ def _maximised(
     )
     sources = sources._replace(curves=into.T @ change.T @ factors)
     fit = fit._replace(amounts=amounts, gram=weighted_gram(sources.columns, fit.weight))
-    return sources, fit, spreads, leverage
+    return state._replace(sources=sources, fit=fit, leverage=leverage, loading_variances=variances)
 
 
-def learn(
-    data: Measurements,
-    mean: Sources,
-    m: int,
-    choices: VarianceSpecification,
-    tick: Callable[[], object],
-) -> Plane:
+def find_plane(
+    data: Measurements, mean: Sources, m: int, specification: VarianceSpecification, loop: Loop
+) -> Run[WeightedState]:
     """From the `mean` of the observations, as a single source."""
-    law, first_mean = choices.first, mean.curves[0]
-    renew = functools.partial(irls.irls_step, solve=_with_normal_amounts)
+    law, first_mean, solve = specification.first, mean.curves[0], _with_normal_amounts
     size = np.ones(len(law.size)) if data.mixing.is_closed else law.size / data.mixing.residual_unit
-    factors = _first_factors(mean, irls.initial_fit(data, mean, law, _with_normal_amounts), size, m)
+    factors = _first_factors(mean, irls.initial_fit(data, mean, law, solve), size, m)
     sources = mean._replace(curves=first_mean + helmert(m) @ factors)
-    spreads = np.mean((factors / size) ** 2, axis=1) + 1e-12
-    fit = irls.initial_fit(data, sources, law, _with_normal_amounts)
-    for count in range(_MOST_ROUNDS):
-        tick()
-        before = fit.amounts.mean @ sources.columns
-        sources, fit, spreads, leverage = _maximised(sources, fit, first_mean, size, spreads)
-        fit = renew(data, sources, law, fit)
-        residuals = variance_components.residuals_of(data, sources, fit, leverage)
-        law = variance_components.update_variance_law(data, sources, law, fit, residuals, choices)
-        moved = np.mean(fit.weight * (fit.amounts.mean @ sources.columns - before) ** 2)
-        if count >= _LEAST_ROUNDS and moved < _SETTLED**2:
-            break
-    return Plane(sources, law, renew(data, sources, law, fit), moved < (10 * _SETTLED) ** 2)
+    variances = np.mean((factors / size) ** 2, axis=1) + 1e-12
+    fit = irls.initial_fit(data, sources, law, solve)
+    update = functools.partial(_update_loadings, first_mean, size)
+    # A blind fit has no given vertices under which the weights could settle first.
+    start = update(WeightedState(sources, law, fit, loading_variances=variances))
+    start = start._replace(fit=irls.irls_step(data, start.sources, law, start.fit, solve))
+    problem = WeightedProblem(data, specification, update, solve=solve, warm_up=0)
+    return loop.run(weighted.updates(problem, start))

@@ -6,11 +6,13 @@ spectrum out, and explaining it by the nearest of its class.
 
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from bhmix.inference.em.loop import Iteration, record
 from bhmix.inference.posterior import library_sampling
 from bhmix.models.bundles import Bundles
 from bhmix.models.likelihoods import Full
@@ -22,7 +24,7 @@ _MOST_MEMBERS = 40  # of a class; more are merged into as many groups
 _MOST_COMBINATIONS = (1200, 900, 700, 250, 100)  # of each size
 _DIAGONAL_WEIGHT = 20  # misses for each score, as which the covariance's diagonal counts
 _SIZES = (1.0, 1.0, 1.0, 0.3, 0.1)  # the odds of holding 1, 2, ... classes
-_EM_STEPS = 5  # a fixed budget, for a brightness and a few scales
+TOLERANCE = 0.05  # the largest relative change of a scale, in one iteration
 _LEAST_MISFIT = 0.02  # of a spectrum's size: no two sensors agree better
 _LEAST_GAIN_SD, _LEAST_BRIGHTNESS_SD = 0.002, 0.02
 
@@ -132,35 +134,35 @@ def from_library(library: LibraryScores, noise: float, seed: int) -> tuple[Bundl
     return bundles, Parameters(means, Full(cov), Sparse(sizes / sizes.sum(), np.ones(m)), 0.25)
 
 
-def adapt(
+def updates(
     bundles: Bundles, params: Parameters, scores: np.ndarray, seed: int
-) -> tuple[Bundles, Parameters]:
-    """EM for the data's brightness, and the size of their noise.
+) -> Iterator[tuple[tuple[Bundles, Parameters], Iteration]]:
+    """Monte Carlo EM for the data's brightness, and for the size of their noise.
 
-    The start counts as ten observations, so that a few cannot overturn it.
+    The start counts as ten observations, so that a few cannot overturn it. Every iteration uses the
+    same random numbers, so that what changes is not Monte Carlo error.
     """
     start, k, share = params, scores.shape[1], len(scores) / (len(scores) + 10)
-    for step in range(_EM_STEPS):
-        found = library_sampling.draw_all(
-            library_sampling.tabulate(bundles, params), scores, 100, seed + step
-        )
+    while True:
+        table = library_sampling.tabulate(bundles, params)
+        found = library_sampling.draw_all(table, scores, 100, seed)
         mean = share * found.log_brightness.mean()
-        spread = share * np.mean((found.log_brightness - mean) ** 2) + (1 - share) * 0.1**2
+        variance = share * np.mean((found.log_brightness - mean) ** 2) + (1 - share) * 0.1**2
         which, amounts = found.which[:, ::10], found.amounts[:, ::10]
         misses = scores[:, None] - bundles.mixtures(which, amounts)
-        precision_scale = (HEAVY_DOF + k) / (HEAVY_DOF + found.square[:, ::10])
-        squares = np.average(
-            misses**2 / bundles.variances[which][..., None], (0, 1), precision_scale
-        )
+        weights = (HEAVY_DOF + k) / (HEAVY_DOF + found.square[:, ::10])
+        squares = np.average(misses**2 / bundles.variances[which][..., None], (0, 1), weights)
         # Another sensor errs in directions of its own, so each score has a factor. A member that
         # fits well may be of the wrong class, so the library's own misses stay as the least.
         squares = np.maximum(squares, np.diag(start.noise.cov))
         factors = (squares / np.diag(params.noise.cov)) ** (share / 2)
-        bundles = bundles._replace(brightness=np.exp(mean))
-        params = Parameters(
-            params.vertices,
-            Full(params.noise.cov * np.outer(factors, factors)),
-            params.prior,
-            max(float(np.sqrt(spread)), _LEAST_BRIGHTNESS_SD),
+        sd = max(float(np.sqrt(variance)), _LEAST_BRIGHTNESS_SD)
+        noise = Full(params.noise.cov * np.outer(factors, factors))
+        changes = (
+            np.sqrt(np.mean(np.log(factors) ** 2)),
+            abs(mean - np.log(bundles.brightness)),
+            abs(np.log(sd / cast(float, params.brightness_sd))),
         )
-    return bundles, params
+        old, params = params, params._replace(noise=noise, brightness_sd=sd)
+        bundles = bundles._replace(brightness=np.exp(mean))
+        yield (bundles, params), record(old, params, max(changes))

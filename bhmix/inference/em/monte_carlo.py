@@ -1,13 +1,16 @@
-"""The default driver: Monte Carlo EM with persistent chains and scoring steps."""
+"""Monte Carlo EM on the scores (Wei and Tanner, 1990), with persistent chains and scoring steps.
+
+Known vertices are frozen columns of H.
+"""
 
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from bhmix.compute.backend import is_jax
 from bhmix.inference.em import compiled_loop, iteration
+from bhmix.inference.em.loop import Iteration, record
 from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters, average
@@ -15,36 +18,6 @@ from bhmix.space.matching import relative_distance
 
 _PLAIN_STEPS = 2  # which bring the noise to its size before any Newton step
 _WINDOWS = (8, 16, 32)  # the noisier the gradient, the longer the window that it takes
-# The root mean square distance from the optimum, in the estimate's own standard errors.
-TOLERANCE = 0.15
-
-
-class Iteration(NamedTuple):
-    """One iteration."""
-
-    change: float  # ‖ΔH‖ / ‖H‖
-    criterion: float  # what the stopping rule compares with its tolerance
-    noise_variance: float
-    ilr_variance: float
-
-
-class Run(NamedTuple):
-    params: Parameters
-    converged: bool
-    history: list[Iteration]
-
-    def after(self, earlier: "Run") -> "Run":
-        return self._replace(history=earlier.history + self.history)
-
-
-def record(old: Parameters, new: Parameters, criterion: float | None = None) -> Iteration:
-    change = np.linalg.norm(new.vertices - old.vertices) / (np.linalg.norm(old.vertices) + 1e-8)
-    return Iteration(
-        float(change),
-        float(change if criterion is None else criterion),
-        new.noise.variance,
-        new.prior.variance,
-    )
 
 
 def _distance(gradients: list[np.ndarray], curvature: np.ndarray, n: int) -> tuple[float, int]:
@@ -57,16 +30,16 @@ def _distance(gradients: list[np.ndarray], curvature: np.ndarray, n: int) -> tup
     return float(distances.min()), windows[distances.argmin()]
 
 
-def _has_settled(iterates: list[Parameters], gap: float, tolerance: float) -> bool:
-    """Whether the vertices have stopped drifting, beside the gap between the data and the faces.
+def _drift(iterates: list[Parameters], gap: float) -> float:
+    """How far the vertices still drift, in units of the gap between the data and the faces.
 
     On quiet data the faces rattle against the outermost observations, and the gradient never
-    vanishes. That gap is then the estimate's real error.
+    vanishes. That gap is then the estimate's standard error.
     """
     if len(iterates) < _WINDOWS[-1] or not gap:
-        return False
+        return np.inf
     halves = np.split(np.array([each.vertices.T for each in iterates]), 2)
-    return relative_distance(*(half.mean(axis=0) for half in halves)) < tolerance * gap
+    return relative_distance(*(half.mean(axis=0) for half in halves)) / gap
 
 
 def _outcomes(
@@ -85,28 +58,24 @@ def _outcomes(
         yield outcome
 
 
-def progress(
+def updates(
     problem: ScoreProblem, params: Parameters, sampler: Sampler, seed: np.ndarray, tolerance: float
-) -> Iterator[Run]:
-    """The run after each iteration, until the gradient vanishes.
+) -> Iterator[tuple[Parameters, Iteration]]:
+    """The parameters after each iteration, and their distance from the optimum.
 
-    That is averaged over a window, to cancel Monte Carlo error, and the last run's parameters are
-    the average over that window.
+    The gradient is averaged over a window, to cancel Monte Carlo error. Within the `tolerance`,
+    so are the parameters (Polyak and Juditsky, 1992).
     """
     iterates: deque[Parameters] = deque(maxlen=_WINDOWS[-1])
     gradients: list[np.ndarray] = []
-    history: list[Iteration] = []
-    distance = np.nan
+    distance, window = np.nan, 0
     for updated, gradient, curvature, gap in _outcomes(problem, params, sampler, seed):
         if gradient is not None:
             iterates.append(params)
             gradients.append(gradient)
             distance, window = _distance(gradients, curvature, len(problem.weights))
-        history = [*history, record(params, updated, distance)]
+        if (drift := _drift(list(iterates), gap)) < distance:
+            distance, window = drift, len(iterates)
+        row = record(params, updated, distance)
         params = updated
-        if _has_settled(list(iterates), gap, tolerance):
-            distance, window = 0.0, len(iterates)
-        if distance < tolerance:
-            yield Run(average(list(iterates)[-window:]), True, history)
-            return
-        yield Run(params, False, history)
+        yield average(list(iterates)[-window:]) if distance <= tolerance else params, row

@@ -1,4 +1,4 @@
-"""The default estimator: the restarts, and a last run on many observations."""
+"""Monte Carlo EM from several starts: rough runs on a few rows, and the best one on many."""
 
 import functools
 import itertools
@@ -10,11 +10,11 @@ import numpy as np
 
 from bhmix.compute.devices import FEW_VERTICES, repays_compiling, seed_words
 from bhmix.compute.rows import SOME_ROWS
-from bhmix.compute.threads import side_by_side, stop_if_abandoned
+from bhmix.compute.threads import side_by_side
 from bhmix.inference.em import compiled_loop, monte_carlo, recipes, start
-from bhmix.inference.em.monte_carlo import Run
+from bhmix.inference.em.loop import TOLERANCE, Loop, Run
 from bhmix.inference.em.problem import ScoreProblem
-from bhmix.inference.posterior.marginal_likelihood import quick_log_likelihood
+from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import log_likelihood, reduce
@@ -24,6 +24,7 @@ FINAL_ROWS = 8192  # the estimate's error is then about 1% of a proportion's spr
 _SEARCH_ITERATIONS = 50  # a cap on a restart; the best one goes on
 _SEARCH_TOLERANCE, _SUBSAMPLE_TOLERANCE = 0.4, 0.25
 _CLEAR = 10.0  # a difference of log-likelihoods
+_RANKING_DRAWS = 60  # for each observation, whose errors average out over them
 _SAME = 0.08  # vertex error under which a restart has joined an earlier one
 
 
@@ -38,27 +39,26 @@ class Search(NamedTuple):
     rows: int  # of the last run
     tick: Callable[[], object] = lambda: None  # called after each iteration
 
+    @property
+    def loop(self) -> Loop:
+        return Loop(self.max_iterations, self.tick)
+
     def progress(
         self, problem: ScoreProblem, params: Parameters, stream: int, tolerance: float
-    ) -> Iterator[Run]:
-        """After each iteration. A run to a looser `tolerance` than the last one's is kept short."""
-        is_rough, limit = tolerance > monte_carlo.TOLERANCE, self.max_iterations
+    ) -> Iterator[Run[Parameters]]:
+        """The run after each iteration. One to a loose `tolerance` is kept short."""
+        is_rough, limit, sampler = tolerance > TOLERANCE, self.max_iterations, self.sampler
+        if is_rough:
+            limit = min(_SEARCH_ITERATIONS, limit)
         # Many rows pay more for a draw than for an iteration, and the window can grow instead.
-        sampler = (
-            self.sampler.with_short_blocks()
-            if is_rough or len(problem.weights) > 2 * SOME_ROWS
-            else self.sampler
-        )
-        runs = monte_carlo.progress(
-            problem, params, sampler, seed_words(self.seed, stream), tolerance
-        )
-        for run in itertools.islice(runs, min(_SEARCH_ITERATIONS, limit) if is_rough else limit):
-            stop_if_abandoned()
-            self.tick()
-            yield run
+        if is_rough or len(problem.weights) > 2 * SOME_ROWS:
+            sampler = sampler.with_short_blocks()
+        seed = seed_words(self.seed, stream)
+        updates = monte_carlo.updates(problem, params, sampler, seed, tolerance)
+        return Loop(limit, self.tick, tolerance).progress(updates)
 
     def run(self, problem: ScoreProblem, params: Parameters, stream: int) -> Run:
-        return deque(self.progress(problem, params, stream, monte_carlo.TOLERANCE), maxlen=1).pop()
+        return deque(self.progress(problem, params, stream, TOLERANCE), maxlen=1).pop()
 
     def explore(
         self, problem: ScoreProblem, params: Parameters, stream: int, *visited: Parameters
@@ -108,11 +108,13 @@ def distance(first: Parameters, second: Parameters) -> float:
     return relative_distance(first.vertices.T, second.vertices.T)
 
 
-def _objectives(problem: ScoreProblem, params: Parameters) -> np.ndarray:
+def objectives(problem: ScoreProblem, params: Parameters) -> np.ndarray:
     """(n,) each observation's part of the objective."""
-    values = quick_log_likelihood(params, problem.observations)
+    reduced = reduce(params, problem.observations)
+    # With one seed for all fits, or else the user's would choose among close optima.
+    values, _ = marginal_log_likelihood(reduced, seed_words(0), _RANKING_DRAWS)
     if problem.recipes is not None:
-        exact = log_likelihood(reduce(params, problem.observations), problem.recipes)
+        exact = log_likelihood(reduced, problem.recipes)
         values = np.where(problem.has_recipe, exact, values)
     return values - problem.penalty(params) / problem.weights.sum()
 
@@ -121,7 +123,7 @@ def _rank(problem: ScoreProblem, runs: list[Run]) -> tuple[list[Run], list[Runne
     """The runs, best first, and how each of the others compares with that one."""
     if len(runs) == 1:
         return runs, []
-    parts = np.array([_objectives(problem, run.params) for run in runs])
+    parts = np.array([objectives(problem, run.params) for run in runs])
     order = np.argsort(-parts @ problem.weights)
     runs, gaps = [runs[i] for i in order], (parts[order[0]] - parts[order]) * problem.weights
     return runs, [
@@ -159,8 +161,7 @@ def _run_in_lockstep(problem: ScoreProblem, search: Search, starts: list[Paramet
     return list(runs.values())
 
 
-def _restart(problem: ScoreProblem, search: Search, probe: Parameters | None) -> list[Run]:
-    """Short runs from several starts, less those that joined an earlier one."""
+def _starts(problem: ScoreProblem, search: Search, probe: Parameters | None) -> list[Parameters]:
     # The probe came from attempt 0 under another spread, so that attempt is worth repeating.
     attempts = [1, *([0] if probe else []), *range(2, search.restarts)][: search.restarts - 1]
     starts = [probe or search.start(problem), *(search.start(problem, j) for j in attempts)]
@@ -171,7 +172,7 @@ def _restart(problem: ScoreProblem, search: Search, probe: Parameters | None) ->
     elif start.has_dark_observations(problem, search.m) and not problem.known.size:
         corners = start.unscaled_vertices(problem, search.m, rng)
         starts.append(start_at(problem, corners))
-    return _run_in_lockstep(problem, search, starts)
+    return starts
 
 
 def best_of_restarts(
@@ -179,8 +180,8 @@ def best_of_restarts(
     search: Search,
     given: Parameters | None = None,
     probe: Parameters | None = None,
-) -> tuple[Run, list[RunnerUp]]:
-    """The best run, and how a close rival ended. If `given`, that is the only start."""
+) -> tuple[Run[Parameters], list[RunnerUp]]:
+    """The best run, and how a close runner-up ended. If `given`, that is the only start."""
     small, large = search.restart_rows(problem), search.subsample(problem, search.rows)
     streams = itertools.count(search.restarts + 3)
     if given or search.restarts == 1 or problem.known.shape[1] == search.m:
@@ -189,22 +190,15 @@ def best_of_restarts(
     def finish(run: Run) -> Run:
         return search.run(large, run.params, next(streams)).after(run)
 
-    runs, runners_up = _rank(large, _restart(small, search, probe))
-    leader, close = finish(runs[0]), list[RunnerUp]()
-    # A close rival may still be on its way to a better optimum, or to the leader's own.
-    for run in (
-        run for run, runner_up in zip(runs[1:], runners_up, strict=True) if runner_up.is_within(2)
-    ):
+    runs, runners_up = _rank(large, _run_in_lockstep(small, search, _starts(small, search, probe)))
+    leader = finish(runs[0])
+    # A close runner-up may still be on its way to a better optimum, or to the leader's own.
+    for run, runner_up in zip(runs[1:], runners_up, strict=True):
+        if not runner_up.is_within(2):
+            continue
         further = search.explore(large, run.params, next(streams), leader.params).after(run)
         if _is_new(further, [leader]):
             # On all the rows, since a sample of them would let the seed decide.
             (best, _), close = _rank(problem, [leader, further])
-            leader = leader if best is leader else finish(best)
-            break
-    if (beyond := start.with_rare_vertex_extended(large, leader.params)) is not None:
-        further = search.explore(small, beyond, 0, leader.params).after(leader)
-        if _is_new(further, [leader]):
-            (best, _), (runner_up,) = _rank(large, [leader, further])
-            if best is further or runner_up.is_within(2):
-                (leader, _), close = _rank(problem, [leader, finish(further)])
-    return leader, close
+            return leader if best is leader else finish(best), close
+    return leader, []

@@ -1,107 +1,146 @@
-"""Learning the prior of the proportions, where the likelihood is settled."""
+"""Estimating the prior of the proportions, where the likelihood is settled.
 
-from collections.abc import Callable
-from typing import Any
+This is Monte Carlo maximum likelihood (Geyer and Thompson, 1992): draws under one prior are
+reweighted to stand for those under the next, so that many M-steps share one E-step.
+"""
 
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple, cast
+
+import jax
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import digamma, gammaln, logsumexp, softmax
+from scipy.optimize import minimize_scalar
+from scipy.special import logsumexp
 
+from bhmix.inference.em.loop import Iteration, Run
+from bhmix.inference.em.multistart import Search
 from bhmix.inference.em.problem import USUAL_BRIGHTNESS_SD
 from bhmix.inference.posterior import draws
 from bhmix.inference.posterior.draws import ChainSettings
-from bhmix.inference.samplers import SAMPLERS
-from bhmix.models.priors import Dirichlet, IlrNormal, Prior, Sparse, sparse
+from bhmix.inference.samplers.base import Sampler
+from bhmix.models.priors import Dirichlet, IlrNormal, Prior, Sparse
 from bhmix.models.priors.base import PriorPenalty
 from bhmix.models.priors.normal import UNIFORM_VARIANCE
 from bhmix.models.reduced import Reduced, Shared, log_likelihood
-from bhmix.space.simplex import ilr
+from bhmix.space.simplex import ilr, ilr_inverse
 
-_ROUNDS, _DRAWS = 4, 48
-_PULL = 2.0  # the precision of a log concentration, about 0
-_REACH = 1.0  # of a log concentration in one round, which reweighting can still judge
-_CONCENTRATIONS = (0.1, 1000.0)
-_NARROWER = np.array([1, 0.8, 0.55, 0.3])  # factors on an sd in one round, likewise
-_FEWER = 0.7  # how much less likely one more source is, before any observation is seen
-_SIZES_WORTH = 3.0  # observations
+_DRAWS = 48  # for each observation
+_STEPS = 10  # of EM on one set of draws, whose weights would grow too uneven after many more
+_NARROWEST = 0.3  # factor on the brightness sd that one set of draws can judge
 
 
-def _dirichlet(prior: Dirichlet, p: np.ndarray) -> Dirichlet:
-    """The marginal likelihood by reweighting draws `p` (n, draw, m) (Geyer and Thompson, 1992)."""
-    n, now, logs = len(p), np.log(prior.concentration), np.log(np.maximum(p, 1e-30), dtype=float)
+class PosteriorSample(NamedTuple):
+    """Draws of each observation's proportions, under a prior that may be replaced."""
 
-    def cost(log_a: np.ndarray) -> tuple[float, np.ndarray]:
-        a = np.exp(log_a)
-        tilt = logs @ (a - prior.concentration)
-        value = logsumexp(tilt, axis=1).mean() + gammaln(a.sum()) - gammaln(a).sum()
-        slope = (
-            np.einsum("ns,nsa->a", softmax(tilt, axis=1), logs) / n + digamma(a.sum()) - digamma(a)
-        )
-        # One observation says nothing of how others differ from it.
-        return _PULL * log_a @ log_a / 2 - (n - 1) * value, _PULL * log_a - (n - 1) * a * slope
+    z: np.ndarray  # (draw, n, d)
+    log_density: np.ndarray  # (draw, n) under that prior
+    weights: np.ndarray  # (n,) which sum to 1
 
-    limits = np.clip([now - _REACH, now + _REACH], *np.log(_CONCENTRATIONS))
-    return Dirichlet(np.exp(minimize(cost, now, jac=True, bounds=limits.T).x))
+    def reweighted(self, prior: Prior) -> tuple[np.ndarray, float]:
+        """(draw, n) weights under `prior`, and the mean gain in log marginal likelihood."""
+        logs = prior.log_density(self.z) - self.log_density
+        gains = logsumexp(logs, axis=0)
+        return np.exp(logs - gains), float(self.weights @ gains - np.log(len(logs)))
 
 
-def _normal(prior: IlrNormal, p: np.ndarray) -> IlrNormal:
-    """EM on the reweighted draws, with m more observations that are spread evenly."""
-    z, (n, _, m), found = ilr(np.maximum(p, 1e-30).astype(float)), p.shape, prior
-    before, share = prior.log_density(z), (n - 1) / (n - 1 + m)
-    for _ in range(5):
-        weights = share / n * softmax(found.log_density(z) - before, axis=1)
-        mean = np.einsum("ns,nsa->a", weights, z)
-        square = np.einsum("ns,nsa,nsb->ab", weights, z - mean, z - mean)
-        found = IlrNormal(mean, square + (1 - share) * UNIFORM_VARIANCE * np.eye(m - 1))
-    return found
+def sample_posteriors(
+    reduced: Reduced, weights: np.ndarray, sampler: Sampler, count: int, seed: int
+) -> PosteriorSample:
+    n = len(weights)
+    settings = ChainSettings(sampler, 1, count, seed, n)
+    p = draws.draw(reduced, np.arange(n, dtype=np.uint32), settings)[0][0]
+    z = ilr(np.maximum(p, 1e-30, dtype=float))
+    return PosteriorSample(z, reduced.shared.prior.log_density(z), weights / weights.sum())
 
 
-def _sparse(prior: Sparse, p: np.ndarray) -> Sparse:
-    n, _, m = p.shape
-    seen = sparse.statistics(p.transpose(1, 2, 0) > 0)
-    sizes = _SIZES_WORTH * uninformed(Sparse, m).sizes + (n - 1) * seen.size.mean(axis=1)
-    found = prior.updated("odds", seen, np.full(n, 1 / n), PriorPenalty(0.0, np.inf, n - 1))
-    return found._replace(sizes=sizes / sizes.sum())
+def m_step(prior: Prior, statistics: Any, penalty: PriorPenalty) -> Prior:
+    """The prior's own update of each block, from pooled statistics."""
+    for block in prior.blocks:
+        prior = prior.updated(block, statistics, np.ones(1), penalty)
+    return prior
 
 
-def uninformed(kind: type[Prior], m: int) -> Any:
+def _statistics(sample: PosteriorSample, prior: Prior) -> Any:
+    """The E-step under `prior`."""
+    weights = sample.reweighted(prior)[0] * sample.weights
+    return prior.pooled_statistics(sample.z.reshape(weights.size, -1), weights.ravel())
+
+
+def reweighted_em(
+    sample: PosteriorSample, prior: Prior, penalty: PriorPenalty, steps: int
+) -> Prior:
+    for _ in range(steps):
+        prior = m_step(prior, _statistics(sample, prior), penalty)
+    return prior
+
+
+def default_prior(kind: type[Prior], m: int) -> Prior:
+    """Before any observation is seen."""
     if kind is Sparse:
-        return Sparse(softmax(np.arange(m) * np.log(_FEWER)), np.ones(m))
+        return Sparse.default(m)
     if kind is IlrNormal:
         return IlrNormal(np.zeros(m - 1), UNIFORM_VARIANCE * np.eye(m - 1))
     return Dirichlet(np.ones(m))
 
 
-def _narrowed(reduced: Reduced, p: np.ndarray) -> Reduced:
-    """With the likeliest brightness sd up to its own, by reweighting the draws."""
-    shared, sum_precision = reduced.shared, reduced.sum_precision
-    assert shared.brightness_sd is not None and sum_precision is not None
-    sds = shared.brightness_sd * _NARROWER
-    trials = [
-        reduced._replace(
-            shared=shared._replace(brightness_sd=sd), sum_precision=sum_precision / factor**2
-        )
-        for sd, factor in zip(sds.tolist(), _NARROWER, strict=True)
-    ]
-    logs = np.array([log_likelihood(each, p.swapaxes(0, 1)) for each in trials])
-    evidence = logsumexp(logs - logs[0], axis=1).sum(axis=1)
-    return trials[np.argmax(evidence - (USUAL_BRIGHTNESS_SD / sds) ** 2 / 2)]
+def _with_brightness_sd(reduced: Reduced, p: np.ndarray) -> Reduced:
+    """With the likeliest brightness sd up to its own, by reweighting the draws `p`.
 
-
-def learn(reduced: Reduced, seed: int, tick: Callable[[], object], narrows: bool = False) -> Shared:
-    """From the prior that `reduced` has.
-
-    Under uniform proportions, absent sources pass for a brightness that varies. If it `narrows`,
-    that sd is learned anew too.
+    Its first estimate is made under uniform proportions, where absent sources pass for a
+    brightness that varies.
     """
-    n, kind = reduced.shape[1], type(reduced.shared.prior)
-    update: Any = {Dirichlet: _dirichlet, IlrNormal: _normal, Sparse: _sparse}[kind]
-    for count in range(_ROUNDS if n > 1 else 0):
-        tick()
-        settings = ChainSettings(SAMPLERS["hmc"], 1, _DRAWS, seed + count, n)
-        p = draws.draw(reduced, np.arange(n, dtype=np.uint32), settings)[0][0].swapaxes(0, 1)
-        if narrows:
-            reduced = _narrowed(reduced, p)
-        prior = update(reduced.shared.prior, p)
+    shared, precision, before = reduced.shared, reduced.sum_precision, log_likelihood(reduced, p)
+    sd = cast(float, shared.brightness_sd)
+
+    def narrowed(factor: float) -> Reduced:
+        return reduced._replace(
+            shared=shared._replace(brightness_sd=sd * factor),
+            sum_precision=cast(np.ndarray, precision) / factor**2,
+        )
+
+    def cost(factor: float) -> float:
+        evidence = logsumexp(log_likelihood(narrowed(factor), p) - before, axis=0).sum()
+        return (USUAL_BRIGHTNESS_SD / (sd * factor)) ** 2 / 2 - evidence
+
+    return narrowed(minimize_scalar(cost, bounds=(_NARROWEST, 1), options={"xatol": 0.01}).x)
+
+
+def _updates(
+    reduced: Reduced, search: Search, learns_brightness: bool
+) -> Iterator[tuple[Shared, Iteration]]:
+    """The criterion is how far an update moves the posterior means, in their sd."""
+    d, n = reduced.shape
+    # One observation says nothing of how others differ from it. A normal prior also counts one
+    # observation of uniform proportions for each vertex.
+    is_normal = isinstance(reduced.shared.prior, IlrNormal)
+    spread = is_normal * UNIFORM_VARIANCE * (d + 1) / (n + d)
+    penalty = PriorPenalty(spread, np.inf, n - 1, is_symmetric=False)
+    statistics = []
+    for count in itertools.count():
+        sample = sample_posteriors(reduced, np.ones(n), search.sampler, _DRAWS, search.seed + count)
+        p, old = ilr_inverse(sample.z), reduced
+        if learns_brightness:
+            reduced = _with_brightness_sd(reduced, p)
+        gain = log_likelihood(reduced, p) - log_likelihood(old, p)
+        sample = sample._replace(log_density=sample.log_density - gain)
+        prior = reweighted_em(sample, old.shared.prior, penalty, _STEPS)
+        # After two rounds, averages cancel the Monte Carlo error (Delyon and others, 1999).
+        statistics.append(_statistics(sample, prior))
+        average = jax.tree.map(
+            lambda *each: np.mean(each, axis=0), *(statistics[2:] or statistics[-1:])
+        )
+        prior = m_step(prior, average, penalty)
         reduced = reduced._replace(shared=reduced.shared._replace(prior=prior))
-    return reduced.shared
+        moves = np.einsum("sn,sna->na", sample.reweighted(prior)[0], p) - p.mean(axis=0)
+        moved = np.mean((moves**2).sum(axis=1) / (p.var(axis=0).sum(axis=1) + 1e-12)) ** 0.5
+        yield reduced.shared, Iteration(0.0, float(moved), np.nan, prior.variance)
+
+
+def estimate_prior(
+    reduced: Reduced, search: Search, learns_brightness: bool = False
+) -> Run[Shared]:
+    """From the prior that `reduced` has, which a single observation leaves as it is."""
+    if reduced.shape[1] == 1:
+        return Run(reduced.shared, [])
+    return search.loop.run(_updates(reduced, search, learns_brightness))

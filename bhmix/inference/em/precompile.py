@@ -12,6 +12,7 @@ from bhmix.compute.threads import side_by_side
 from bhmix.inference.em import estep
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import laplace, quasi_monte_carlo
+from bhmix.inference.samplers import importance
 from bhmix.inference.samplers.base import BLOCK, Sampler, start_chains
 from bhmix.models.likelihoods import Isotropic
 from bhmix.models.params import Observations, Parameters
@@ -54,6 +55,7 @@ def _compile(
         ),
     )
     side_by_side([functools.partial(on_device, task) for task in for_em])
+    on_device(lambda: importance.advance(approximation.chart, approximation.whitening, state, 0))
     on_device(lambda: quasi_monte_carlo.summarise([approximation], 0.9, 0))
 
 

@@ -12,6 +12,7 @@ from bhmix.models.priors.base import PriorPenalty
 # The brightness has the penalty ½ (this / τ)², as if one more observation were this far off.
 # It keeps τ from sliding to 0 where noise would explain as much.
 USUAL_BRIGHTNESS_SD = 0.03
+UNBOUND_BRIGHTNESS_SD = 3.0  # which is held where the totals are known to be free
 WIDEST_BRIGHTNESS_SD = 100.0  # as good as free
 
 

@@ -6,12 +6,10 @@ from scipy.spatial import cKDTree
 from bhmix.compute.least_squares import barycentric, nonnegative_least_squares
 from bhmix.inference.em.problem import WIDEST_BRIGHTNESS_SD, ScoreProblem
 from bhmix.models.params import Observations, Parameters
-from bhmix.models.reduced import free_proportions
 from bhmix.space.simplex import ilr
 
-_MOST_NEIGHBOURS = 30  # whose mean has under a fifth of one's noise
+NEAR = 0.75  # the proportion from which an observation counts as near a vertex
 _FEW_NEIGHBOURS = 3  # the fewest among which one outlier is outvoted
-_WELL_BEYOND = 1.25  # as a proportion
 
 
 def nfindr(
@@ -39,24 +37,14 @@ def nfindr(
     return np.array(chosen[len(fixed) :], dtype=int) - len(fixed)
 
 
-def _denoise(points: np.ndarray, precision: np.ndarray, neighbours: int) -> np.ndarray:
-    """Average each point with its neighbours, as many as its noise calls for."""
-    wanted = np.clip(
-        neighbours / np.minimum(precision, 1), 1, min(_MOST_NEIGHBOURS, len(points) / 4)
-    )
-    _, near = cKDTree(points).query(points, np.arange(int(wanted.max())) + 1)
-    share = precision[near] * (np.arange(near.shape[1]) < np.maximum(wanted, 1)[:, None].round())
-    return np.einsum("ij,ijk->ik", share / share.sum(axis=1, keepdims=True), points[near])
-
-
 def _affine_vertices(
     problem: ScoreProblem, m: int, rng: np.random.Generator, attempt: int
 ) -> np.ndarray:
-    """(k, m) the corners of the largest simplex among the denoised leading scores.
+    """(k, m) the corners of the largest simplex among the leading scores, by N-FINDR.
 
-    Odd attempts look one component further for one corner too many, and drop the least useful.
-    That finds a material whose direction is weaker than a nuisance. Later attempts average more
-    neighbours among fewer observations, and so are less drawn to the most extreme ones.
+    Odd attempts look one component further for one corner too many, and drop the least useful. That
+    finds a material whose direction is weaker than a nuisance. Later attempts see fewer
+    observations, and so are less drawn to the most extreme ones.
     """
     scores, scale, *_ = problem.observations
     rows = np.arange(len(scores))
@@ -65,8 +53,6 @@ def _affine_vertices(
         rows = rng.choice(rows, min(size, len(rows)), replace=False)
     d = m - 1 + (attempt % 2 == 1 and scores.shape[1] >= m and len(rows) > m + 1)
     points, known = scores[rows, :d], problem.known.T[:, :d]
-    if len(rows) >= 20 * m:
-        points = _denoise(points, scale[rows] ** -2, 1 + 2 * (attempt // 2))
     corners = points[nfindr(points, d + 1, rng, known)]
     if d == m:
         share = problem.weights / scale**2
@@ -101,22 +87,6 @@ def geometric_vertices(
         near = (likeness / likeness.max(axis=0)) ** 8 * problem.weights[:, None]
         vertices *= amounts.sum(axis=1) @ near / near.sum(axis=0)
     return np.hstack([problem.known, vertices[:, len(known) :]])
-
-
-def with_rare_vertex_extended(problem: ScoreProblem, params: Parameters) -> Parameters | None:
-    """With the rarest vertex at its furthest observations, if those lie well beyond it.
-
-    A rare material's vertex has a second optimum at the edge of the crowd.
-    """
-    scores, j = problem.observations.scores, problem.known.shape[1]
-    p = free_proportions(params, scores)
-    j += int(np.argmin(problem.weights @ np.maximum(p[:, j:], 0)))
-    furthest = np.argsort(-p[:, j])[: 2 * _FEW_NEIGHBOURS]
-    if p[furthest, j].min() < _WELL_BEYOND or problem.recipes is not None:
-        return None
-    vertices = params.vertices.copy()
-    vertices[:, j] = scores[furthest].mean(axis=0)
-    return params._replace(vertices=vertices)
 
 
 def is_cone(problem: ScoreProblem) -> bool:

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import gammaln, polygamma
 
-from bhmix.inference.posterior.irls import Measurements, WeightedFit, fitted_mixtures, tangent
-from bhmix.inference.uncertainty import design_effect
+from bhmix.inference.posterior.irls import WeightedFit, fitted_mixtures
+from bhmix.models.likelihoods import family_of
+from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.likelihoods.variance_law import TERMS, VarianceLaw
 from bhmix.models.sources import Sources
 
@@ -17,6 +18,9 @@ _ROW_DOFS = (4.0, 30.0)  # the upper end leaves room for an odd observation that
 _MOST_VALUES = 20_000  # to choose the tails on
 _STEP = 0.8  # of the way to the scoring step's weights
 _QUIETEST = 1e-8  # variance, over the sources' own
+# However many bands a source has, its error is taken to average away over no more than this. On
+# measured sources, the errors of the proportions do not fall with thousands of genes.
+MOST_INDEPENDENT = 50
 
 
 class VarianceSpecification(NamedTuple):
@@ -28,6 +32,7 @@ class VarianceSpecification(NamedTuple):
     most: dict[str, float]
     by_band: bool
     value_tails: bool
+    row_tails: bool
 
 
 class Residuals(NamedTuple):
@@ -60,17 +65,17 @@ def estimate_variance_weights(
     residuals: Residuals,
     first: np.ndarray,
     least: np.ndarray,
-    poisson: np.ndarray | float,
+    kurtosis: np.ndarray | float,
 ) -> np.ndarray:
     """A scoring step for the weights of `terms` (term, n, band), which began as `first`.
 
-    The squares of small counts have long tails, by an amount that their `poisson` part tells.
+    The squares of small counts have long tails, by an amount that their excess `kurtosis` tells.
     """
     variance, seen = residuals.variance, residuals.dof > 0
     share = _PRIOR_DOF / seen.sum() * seen
     prior_squares = variance * np.maximum(1 + np.log(np.tensordot(first, terms, 1) / variance), -10)
     flat = terms.reshape(len(terms), -1)
-    weighted = flat / (variance * (variance + poisson / 2)).ravel()
+    weighted = flat / (variance * (variance + kurtosis / 2)).ravel()
     information = (weighted * (residuals.dof + share).ravel()) @ flat.T
     scale = np.sqrt(np.diag(information)) + 1e-300
     root = np.linalg.cholesky(information / scale / scale[:, None] + 1e-9 * np.eye(len(terms)))
@@ -130,17 +135,29 @@ def estimate_band_factors(residuals: Residuals, law: VarianceLaw, shared: float)
     return (prior_dof + 2 / chance * np.exp(logs)) / (prior_dof + 2 / chance)
 
 
+def systematic_share(standard: np.ndarray, amounts: np.ndarray) -> float:
+    """The share of the squares of `standard` (n, band) that `amounts` (n, m) predict."""
+    n, norms = len(amounts), np.linalg.norm(standard, axis=1, keepdims=True) + 1e-300
+    shares = amounts / amounts.sum(axis=1, keepdims=True)
+    leading = np.linalg.svd(shares, full_matrices=False)[0][:, : max(n // 3, 1)]
+    chance, found = leading.shape[1] / n, ((leading.T @ (standard / norms)) ** 2).sum() / n
+    if n == 1:
+        return 0.0
+    by_luck = 2 * (2 * chance / standard.size) ** 0.5
+    return float(max((found - chance - by_luck) / (1 - chance), 0))
+
+
 def update_variance_law(
     data: Measurements,
     sources: Sources,
     law: VarianceLaw,
     fit: WeightedFit,
     residuals: Residuals,
-    choices: VarianceSpecification,
+    specification: VarianceSpecification,
 ) -> VarianceLaw:
     """One step for each part of the law."""
-    amounts, names = fit.amounts.mean[:, : len(sources.curves)], choices.terms
-    at = tangent(data, law, fitted_mixtures(data, sources, fit), amounts)
+    amounts, names = fit.amounts.mean[:, : len(sources.curves)], specification.terms
+    at = family_of(law).tangent(data, law, fitted_mixtures(data, sources, fit), amounts)
     terms = np.stack(
         [
             law.by_band * np.broadcast_to(law.term(name, at, amounts, data.sd), fit.weight.shape)
@@ -150,28 +167,26 @@ def update_variance_law(
     places, weights = [TERMS.index(name) for name in names], np.zeros(len(TERMS))
     residuals = residuals._replace(variance=np.tensordot(law.weights[places], terms, 1))
     reweighted = residuals._replace(squares=residuals.reweighted(law.value_dof))
-    least = np.array([choices.least.get(name, _QUIETEST * (name == "even")) for name in names])
-    poisson = 1 / (law.exposure * at.slope) ** 2 if law.is_counts else 0.0
-    wanted = estimate_variance_weights(
-        terms, reweighted, choices.first.weights[places], least, poisson
+    least = np.array(
+        [specification.least.get(name, _QUIETEST * (name == "even")) for name in names]
     )
-    wanted = np.minimum(wanted, [choices.most.get(name, np.inf) for name in names])
+    kurtosis = family_of(law).excess_kurtosis(law, at)
+    wanted = estimate_variance_weights(
+        terms, reweighted, specification.first.weights[places], least, kurtosis
+    )
+    wanted = np.minimum(wanted, [specification.most.get(name, np.inf) for name in names])
     weights[places] = _STEP * wanted + (1 - _STEP) * law.weights[places]
     law = law._replace(weights=weights)
-    if choices.by_band:
+    if specification.by_band:
         standard = fit.residuals(sources) * np.sqrt(fit.weight * law.by_band)
         values = np.linalg.svd(amounts / amounts.sum(axis=1, keepdims=True), compute_uv=False) ** 2
-        shared = (
-            design_effect.systematic_share(standard, amounts)
-            * np.linalg.norm(values)
-            / values.sum()
-        )
+        shared = systematic_share(standard, amounts) * np.linalg.norm(values) / values.sum()
         # With more bands than this, the intervals allow for factors that follow that error.
-        shared *= min(design_effect.MOST_INDEPENDENT / len(law.size), 1)
+        shared *= min(MOST_INDEPENDENT / len(law.size), 1)
         law = law._replace(by_band=estimate_band_factors(reweighted, law, shared))
-    if choices.value_tails:
+    if specification.value_tails:
         law = law._replace(value_dof=np.asarray(estimate_value_dof(residuals)))
-    if law.is_counts:
+    if not specification.row_tails:
         return law
     sums = (reweighted.squares / reweighted.variance).sum(axis=1) / fit.precision_scale
     return law._replace(row_dof=np.asarray(estimate_row_dof(sums, residuals.dof.sum(axis=1))))

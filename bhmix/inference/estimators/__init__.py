@@ -1,35 +1,40 @@
-"""The ways from a problem to a fitted model: a file for each, behind `base.Estimator`."""
+"""The ways from a problem to a fitted model: a file for each kind of problem."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
-from bhmix.inference.estimators import (
-    automatic,
-    blind,
-    calibrated,
-    known_sources,
-    library,
-    registration,
-    weighted_blind,
-)
-from bhmix.inference.estimators.base import Estimator, FitRecord, UnmixingProblem
+from bhmix.inference.estimators import blind, calibrated, known_sources, library, weighted_blind
+from bhmix.inference.estimators.problem import UnmixingProblem
+from bhmix.inference.estimators.record import FitRecord
+from bhmix.inference.estimators.stages import automatic, registration
 from bhmix.inference.fitted import Model
 
-# Each is asked in turn. The last takes any problem.
-ESTIMATORS: tuple[Estimator, ...] = (
-    calibrated.estimate,
-    known_sources.estimate,
-    library.estimate,
-    weighted_blind.estimate,
-    blind.estimate,
-)
+
+def choose_estimator(
+    problem: UnmixingProblem,
+) -> Callable[[UnmixingProblem], tuple[Model, FitRecord]]:
+    if calibrated.applies(problem):
+        return calibrated.estimate
+    if problem.weighs_known_sources:
+        return known_sources.estimate
+    if problem.library is not None:
+        return library.estimate
+    return weighted_blind.estimate if problem.says_more_of_values else blind.estimate
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
+    """Aligns the observations, chooses α and m if they are open, and fits the model."""
     alignment, warnings = None, list[str]()
     if problem.options.shift:
         problem, alignment, warnings = registration.aligned(problem)
     problem = automatic.settle(problem)
-    model, record = next(filter(None, (estimator(problem) for estimator in ESTIMATORS)))
+    model, record = choose_estimator(problem)(problem)
     model = replace(model, encoder=model.encoder._replace(alignment=alignment))
-    selection = problem.selection | record.selection
-    return model, record._replace(selection=selection, warnings=warnings + record.warnings)
+    notes = record.notes
+    if problem.options.method != "paper":
+        notes = notes + problem.note_unused("only method='paper' draws batches", "batch_per")
+    return model, record._replace(
+        selection=problem.selection | record.selection,
+        warnings=warnings + record.warnings,
+        notes=notes,
+    )

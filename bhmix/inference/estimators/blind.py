@@ -1,23 +1,28 @@
-"""Vertices from the data themselves, by Monte Carlo EM. Some may be known, as may a few recipes."""
+"""Vertices from the data themselves, by Monte Carlo EM on principal component scores.
+
+Some vertices may be known, and are then frozen. So may a few recipes.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bhmix.compute.threads import side_by_side
 from bhmix.inference.diagnostics import identifiability, misspecification
 from bhmix.inference.diagnostics.missing_material import Leftover
 from bhmix.inference.em import paper, start
-from bhmix.inference.em.monte_carlo import Run
+from bhmix.inference.em.loop import Run
 from bhmix.inference.em.multistart import RunnerUp, best_of_restarts
 from bhmix.inference.em.problem import ScoreProblem
-from bhmix.inference.estimators import ambiguous_simplex, finishing, projection
-from bhmix.inference.estimators.base import FitRecord, UnmixingProblem
-from bhmix.inference.estimators.finishing import CurvesOf, ScoreFit
+from bhmix.inference.estimators.problem import UnmixingProblem
+from bhmix.inference.estimators.record import NOT_TESTED, FitRecord, with_leftover
+from bhmix.inference.estimators.stages import ambiguity, projection, score_fit, score_model
+from bhmix.inference.estimators.stages.equal_sums import with_equal_sums
+from bhmix.inference.estimators.stages.score_fit import CurvesOf, ScoreFit
 from bhmix.inference.fitted import Model
-from bhmix.inference.selection import held_out
-from bhmix.inference.selection.spread import choose_spread
+from bhmix.inference.selection import held_out, spread
 from bhmix.models.encoder import Encoder
 from bhmix.models.params import Parameters, Params, checked_start
 from bhmix.models.priors import IlrNormal
@@ -63,45 +68,72 @@ def _run_paper(
     )
 
 
-def place_vertices(
-    problem: UnmixingProblem, encoder: Encoder, on_scores: ScoreProblem, curves_of: CurvesOf
-) -> ScoreFit:
-    m = problem.m
-    options, search, tables, probe = problem.options, problem.search(m), {}, None
-    given = _given_start(problem.start, encoder, on_scores, m)
+def _run_default(
+    problem: UnmixingProblem, on_scores: ScoreProblem, given: Parameters | None
+) -> tuple[ScoreProblem, Run[Parameters], list[RunnerUp], dict[str, xr.Dataset]]:
+    """Settles the spread and the smoothing, and runs EM. Also the table behind the smoothing."""
+    options, search, probe = problem.options, problem.search(problem.m), None
     if options.spread is None and on_scores.prior is IlrNormal:
-        spread, probe = choose_spread(on_scores, search, given)
-        on_scores = on_scores._replace(spread=spread)
-    if options.smoothing is None:
-        errors = held_out.choose_smoothing(on_scores, search, probe or search.start(on_scores))
-        tables["smoothing"] = held_out.smoothing_table(errors)
-        on_scores = on_scores._replace(smoothing=tables["smoothing"].attrs["choice"])
-    runners_up: list[RunnerUp] = []
-    if options.method == "paper":
-        run = _run_paper(problem, encoder, on_scores, m, given)
+        chosen, probe = spread.choose_spread(on_scores, search, given)
+        on_scores = on_scores._replace(spread=chosen)
+    on_scores, tables = _with_smoothing(problem, on_scores, probe)
+    run, runners_up = best_of_restarts(on_scores, search, given, probe)
+    if probe and spread.is_superseded(on_scores, search, probe, run.params):
+        chosen, probe = spread.choose_spread(on_scores, search, run.params)
+        if chosen != on_scores.spread:
+            on_scores = on_scores._replace(spread=chosen)
+            run, runners_up = best_of_restarts(on_scores, search, given, probe)
+    return on_scores, run, runners_up, tables
+
+
+def _with_smoothing(
+    problem: UnmixingProblem, on_scores: ScoreProblem, probe: Parameters | None
+) -> tuple[ScoreProblem, dict[str, xr.Dataset]]:
+    if problem.options.smoothing is not None:
+        return on_scores, {}
+    search = problem.search(problem.m)
+    errors = held_out.choose_smoothing(on_scores, search, probe or search.start(on_scores))
+    table = held_out.smoothing_table(errors)
+    return on_scores._replace(smoothing=table.attrs["choice"]), {"smoothing": table}
+
+
+def _notes(problem: UnmixingProblem) -> list[str]:
+    notes = [] if problem.training.recipes is None else [NOT_TESTED]
+    if problem.options.method == "paper" or problem.start is not None or problem.all_are_known:
+        notes += problem.note_unused("there is only one start", "restarts")
+    return notes
+
+
+def place_vertices(
+    problem: UnmixingProblem,
+    encoder: Encoder,
+    on_scores: ScoreProblem,
+    curves_of: CurvesOf,
+    freedom: float | None = None,
+) -> ScoreFit:
+    """EM, the estimate's error, the prior that was asked for, the totals and the ambiguity."""
+    given = _given_start(problem.start, encoder, on_scores, problem.m)
+    if problem.options.method == "paper":
+        on_scores, tables = _with_smoothing(problem, on_scores, None)
+        run, runners_up = (
+            _run_paper(problem, encoder, on_scores, problem.m, given),
+            list[RunnerUp](),
+        )
     else:
-        run, runners_up = best_of_restarts(on_scores, search, given, probe)
+        on_scores, run, runners_up, tables = _run_default(problem, on_scores, given)
     if problem.training.recipes is None:
-        run = run._replace(params=finishing.in_order(run.params, encoder, len(problem.known.names)))
-    draws = finishing.draw_parameters(problem, encoder, on_scores, run.params, curves_of)
-    notes = [] if problem.training.recipes is None else [finishing.NOT_TESTED]
-    found = ScoreFit(
-        encoder,
-        on_scores,
-        run,
-        draws,
-        tables,
-        notes,
-        identifiability.disagreeing(runners_up),
-        curves_of,
-    )
-    found = ambiguous_simplex.with_equal_sums(problem, finishing.with_prior(problem, found, m))
-    return ambiguous_simplex.with_rotational_ambiguity(problem, found)
+        run = run.at(score_fit.in_order(run.params, encoder, len(problem.known.names)))
+    draws = score_fit.draw_parameters(problem, encoder, on_scores, run.params, curves_of)
+    warnings = identifiability.disagreeing(runners_up)
+    found = ScoreFit(encoder, on_scores, run, draws, tables, _notes(problem), warnings, curves_of)
+    found = score_fit.with_prior(problem, found, problem.m)
+    found = with_equal_sums(problem, found, freedom)
+    return ambiguity.with_rotational_ambiguity(problem, found)
 
 
 def _on_components(problem: UnmixingProblem, encoder: Encoder) -> ScoreFit:
     encoder, on_scores = projection.project_blind(problem, encoder, problem.m)
-    return place_vertices(problem, encoder, on_scores, finishing.sample_curves(problem, encoder))
+    return place_vertices(problem, encoder, on_scores, score_fit.sample_curves(problem, encoder))
 
 
 def _checked(problem: UnmixingProblem) -> tuple[ScoreFit, Leftover | None]:
@@ -123,10 +155,9 @@ def _checked(problem: UnmixingProblem) -> tuple[ScoreFit, Leftover | None]:
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
     projection.check_size(problem, problem.m)
-    found, missing = finishing.while_compiling(problem, lambda: _checked(problem))
-    model, record = finishing.finish(
-        problem, found, problem.options.noise, len(problem.known.names)
-    )
+    found, missing = score_fit.while_compiling(problem, lambda: _checked(problem))
+    model, record = score_model.build_model(problem, found)
+    record = record._replace(warnings=score_model.identifiability_warnings(problem, found))
     is_minor = missing is not None and missing.may_be_variability and not problem.all_are_known
     is_minor = is_minor and identifiability.is_well_placed(found.on_scores, found.run.params)
-    return model, finishing.with_leftover(problem, model, record, missing, not is_minor)
+    return model, with_leftover(problem, model, record, missing, not is_minor)

@@ -6,17 +6,17 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from bhmix.inference.calibration import cross_validation, error_model
+from bhmix.inference.calibration import bootstrap, cross_validation, error_model
 from bhmix.inference.calibration.regression import Regression, RegressionForm, Standards, closed
 from bhmix.inference.diagnostics import identifiability
 from bhmix.inference.em import start
-from bhmix.inference.em.monte_carlo import Run
-from bhmix.inference.em.problem import ScoreProblem
-from bhmix.inference.estimators import finishing, projection
-from bhmix.inference.estimators.base import FitRecord, UnmixingProblem
-from bhmix.inference.estimators.finishing import ScoreFit
+from bhmix.inference.em.loop import Run
+from bhmix.inference.em.problem import UNBOUND_BRIGHTNESS_SD, ScoreProblem
+from bhmix.inference.estimators.problem import UnmixingProblem
+from bhmix.inference.estimators.record import FitRecord, note_on_factors
+from bhmix.inference.estimators.stages import projection, score_fit, score_model
+from bhmix.inference.estimators.stages.score_fit import ScoreFit
 from bhmix.inference.fitted import Model
-from bhmix.inference.uncertainty import sandwich
 from bhmix.models.encoder import Encoder
 from bhmix.models.likelihoods import Full, Robust
 from bhmix.models.params import Parameters
@@ -27,8 +27,8 @@ from bhmix.space.simplex import ilr
 _BASIS = 64  # scores beyond the mixtures' own
 _FEWER = (0, 2, 4, 8, 16, 32)
 _BASELINES = (None, 0, 1, 2)
-# The brightness sd of shapes, of values whose brightness does not vary, and of amounts.
-_RIGID, _STEADY, _FREE = 1e-6, 3e-4, 3.0
+# The brightness sd of shapes, and of values whose brightness does not vary.
+_RIGID, _STEADY = 1e-6, 3e-4
 _NARROW = 2.0  # the gain in log density for each coordinate of a recipe, over the uniform law
 _LEAST_SD = 0.02  # of a log-ratio that the recipes hold fixed
 
@@ -97,7 +97,10 @@ def _forms(problem: UnmixingProblem, totals: np.ndarray) -> list[RegressionForm]
             RegressionForm(_STEADY, is_shaded, has_factors, False)
             for is_shaded, has_factors in pairs
         ]
-    return [RegressionForm(_FREE, False, bool(problem.known.names), has) for has in (False, True)]
+    return [
+        RegressionForm(UNBOUND_BRIGHTNESS_SD, False, bool(problem.known.names), has)
+        for has in (False, True)
+    ]
 
 
 def _narrow_prior(p: np.ndarray) -> Prior | None:
@@ -130,7 +133,7 @@ def _with_learned_prior(problem: UnmixingProblem, found: ScoreFit) -> ScoreFit:
     run = search.run(
         search.subsample(on_scores), start.parameters_from_vertices(on_scores, on_scores.known), 0
     )
-    return finishing.with_prior(problem, found._replace(on_scores=on_scores, run=run), problem.m)
+    return score_fit.with_prior(problem, found._replace(on_scores=on_scores, run=run), problem.m)
 
 
 def _pose(view: _TreatedData, found: error_model.Calibration) -> tuple[Encoder, ScoreProblem]:
@@ -168,7 +171,7 @@ def _notes(
     if degree != problem.options.baseline:
         notes.append(f"The recipes that were left out chose baseline={degree}.")
     if form.has_factors:
-        notes.append(finishing.note_on_factors(fit.factors, problem.vertex_names))
+        notes.append(note_on_factors(fit.factors, problem.vertex_names))
     if form.has_background:
         notes.append(
             "The amounts stand on a background, such as a solvent's, which each vertex holds."
@@ -176,16 +179,26 @@ def _notes(
     return notes
 
 
-def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
-    m, recipes, j = problem.m, problem.training.recipes, len(problem.known.names)
-    if recipes is None or problem.noise is not Robust or problem.options.smoothing != 0:
-        return None
-    if problem.says_more_of_values:
-        return None
+def _known_recipes(problem: UnmixingProblem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which observations have a recipe, those recipes, and their totals."""
+    recipes = cast(np.ndarray, problem.training.recipes)
     has_recipe = ~np.isnan(recipes[:, 0])
-    p, totals = recipes[has_recipe], _totals(problem, has_recipe)
-    if not cross_validation.folds(p, totals, j) or problem.n <= m:
-        return None
+    return has_recipe, recipes[has_recipe], _totals(problem, has_recipe)
+
+
+def applies(problem: UnmixingProblem) -> bool:
+    """Whether there are recipes to leave out, and no option that says what the noise is."""
+    is_open = problem.noise is Robust and not problem.says_more_of_values
+    if problem.training.recipes is None or not is_open or problem.options.smoothing != 0:
+        return False
+    _, p, totals = _known_recipes(problem)
+    return problem.n > problem.m and bool(
+        cross_validation.folds(p, totals, len(problem.known.names))
+    )
+
+
+def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
+    (has_recipe, p, totals), m, j = _known_recipes(problem), problem.m, len(problem.known.names)
     projection.check_size(problem, m)
     views = [_view(each, has_recipe) for each in _treatments(problem)]
     # Known vertices have scores of their own at the end, which must not be cut off.
@@ -197,7 +210,7 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
         standards, forms, counts, views[0].noise_floor, problem.tick
     )
 
-    view, is_open = views[tried.choice.view], "prior" in problem.options.left_open
+    view, is_open = views[tried.choice.view], "prior" not in problem.options.given
     prior = _narrow_prior(p[totals > 0]) if is_open and problem.options.spread is None else None
     found = error_model.match_noise_to_errors(view.standards, tried, prior is not None)
     (encoder, on_scores), fit = _pose(view, found), found.fit
@@ -208,7 +221,7 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
         on_scores.held_brightness_sd,
     )
     curves_of, vertices = (
-        finishing.sample_curves(view.problem, encoder),
+        score_fit.sample_curves(view.problem, encoder),
         encoder.components.expand(fit.vertices),
     )
     amounts = closed(p * fit.factors) * view.standards.totals[:, None]
@@ -224,7 +237,7 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
         np.random.default_rng(problem.options.seed),
         int(cross_validation.group(amounts).max()) + 1,
     )
-    draws = sandwich.draw_calibrated(amounts, vertices, j, residuals, found.error_cov, rng)
+    draws = bootstrap.draw_calibrated(amounts, vertices, j, residuals, found.error_cov, rng)
     note = (
         f"Leaving out one of the {count} known recipes at a time, the proportions are off by "
         f"{tried.rmse:.2g} (RMSE)."
@@ -232,21 +245,25 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
     placed = ScoreFit(
         encoder=encoder,
         on_scores=on_scores,
-        run=Run(params, True, []),
-        parameter_draws=draws._replace(matters=prior is not None),
+        run=Run(params, []),
+        parameter_draws=draws._replace(widens_intervals=prior is not None),
         tables=cross_validation.recipes_tables(tried, p, count, problem.vertex_names),
         notes=[note, *_notes(problem, view, tried.choice.form, fit)],
         warnings=identifiability.unpredictable(tried.rmse, float(np.sqrt(p.var(axis=0).mean()))),
         curves_of=curves_of,
     )
     if prior is None:
-        placed = finishing.while_compiling(
+        placed = score_fit.while_compiling(
             problem, lambda: _with_learned_prior(view.problem, placed)
         )
-    model, record = finishing.finish(view.problem, placed, "calibrated", m)
+    model, record = score_model.build_model(view.problem, placed, is_calibrated=True)
     has_amounts = problem.training.totals is not None and not problem.mixing.is_closed
     if has_amounts or tried.choice.form.has_factors:
         model = replace(
             model, weights=Weights(fit.factors, np.asarray(totals.mean() * has_amounts))
         )
-    return model, record
+    unused = ["restarts", "start"]
+    if prior is not None:
+        unused += ["sampler", "max_iterations", "batch_fraction"]
+    notes = record.notes + problem.note_unused("the recipes place the vertices", *unused)
+    return model, record._replace(n_placed=m, notes=notes)

@@ -1,21 +1,23 @@
 """A fit against a library of classes."""
 
+from typing import cast
+
 import numpy as np
 
 from bhmix.compute.rows import evenly
 from bhmix.inference.em import library_variability
-from bhmix.inference.em.scoring import Step
-from bhmix.inference.estimators.base import FitRecord, UnmixingProblem, history_table
+from bhmix.inference.em.loop import Loop
+from bhmix.inference.estimators.problem import ClassLibrary, UnmixingProblem
+from bhmix.inference.estimators.record import FitRecord, describe_run, record_of
 from bhmix.inference.fitted import LibraryModel, Model
-from bhmix.inference.uncertainty.sandwich import ParameterDraws
+from bhmix.inference.uncertainty.parameter_draws import CURVE_DRAWS, ParameterDraws, of_vertices
 from bhmix.models.encoder import Encoder
 from bhmix.models.likelihoods.base import HEAVY_DOF
 from bhmix.space.components import Components, decompose
-from bhmix.version import versions
 
+OPTIONS = ("n_vertices", "seed", "baseline", "n_basis", "mixing", "angles", "max_iterations")
 _SCORES = 24  # unless there are many classes
 _ROWS = 256  # to adapt to
-_DRAWS = 200  # which leave ten beyond each end of a 90% band
 _QUIETEST = 1e-3  # noise, as a share of a spectrum's size
 
 
@@ -38,15 +40,16 @@ def _parameter_draws(
     rng, draws = np.random.default_rng(seed), []
     for j, centre in enumerate(centres):
         own = curves[classes == j] - curves[classes == j].mean(axis=0)
-        draws.append(centre + rng.normal(size=(_DRAWS, len(own))) @ own / max(len(own) - 0.5, 1))
-    none = Step(np.zeros((0, len(centres), len(centres))), np.zeros((0, 0)), *np.zeros((2, 0)))
+        draws.append(
+            centre + rng.normal(size=(CURVE_DRAWS, len(own))) @ own / max(len(own) - 0.5, 1)
+        )
+    none = of_vertices(np.zeros((0, len(centres), len(centres))))
     return ParameterDraws(np.stack(draws, axis=1, dtype="f4"), curves[:0].astype("f4"), none, False)
 
 
-def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
-    library, options, rows = problem.library, problem.options, problem.training.sample.values
-    if library is None:
-        return None
+def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
+    library, options = cast(ClassLibrary, problem.library), problem.options
+    rows = problem.training.sample.values
     m, spectra, grid = problem.m, library.values, problem.mixing.grid
     mixing = type(problem.mixing).learned(spectra, grid, options.for_mixing)
     rough = mixing.curves(spectra, None)
@@ -60,9 +63,11 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
     bundles, params = library_variability.from_library(
         library_variability.LibraryScores(scores, library.classes, leftover), noise, options.seed
     )
-    bundles, params = library_variability.adapt(
+    updates = library_variability.updates(
         bundles, params, encoder.components.project(seen), options.seed
     )
+    run = Loop(options.max_iterations, problem.tick, library_variability.TOLERANCE).run(updates)
+    bundles, params = run.params
     filled = np.where(np.isnan(spectra), curves, mixing.whole_curves(spectra))
     means = np.array([filled[library.classes == j].mean(axis=0) for j in range(m)])
     centres = encoder.components.expand(params.vertices.T)
@@ -75,8 +80,14 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
         baselines=means - centres,
         bundles=bundles._replace(tolerance=np.array([bundles.tolerance[0], white])),
     )
-    settings = problem.settings(model) | {"prior": "sparse", "noise": "full", "spread": 0.0}
-    settings |= {"n_basis": k, "known_vertices": library.names, "library_size": len(spectra)}
-    settings |= {"brightness": float(bundles.brightness), "library_scale": library.scale}
-    method = [f"{mixing.describe(params.brightness_sd)}, a library of {len(spectra):,} spectra"]
-    return model, FitRecord(settings, versions(), method, m, True, [], [], history_table([]), {})
+    settings = {"noise": "full", "n_basis": k, "known_vertices": library.names}
+    record = record_of(problem, model, run, **settings, brightness=float(bundles.brightness))
+    unused = sorted(options.given - {*OPTIONS, *(["prior"] if options.prior == "sparse" else [])})
+    return model, record._replace(
+        method=[
+            f"{mixing.describe(params.brightness_sd)}, a library of {len(spectra):,} spectra",
+            *describe_run(record),
+        ],
+        n_placed=m,
+        notes=problem.note_unused("a library has a model of its own", *unused),
+    )

@@ -8,12 +8,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import xarray as xr
 
+from bhmix.inference.em.totals import name_of_totals
 from bhmix.inference.posterior import belief_propagation
 from bhmix.inference.posterior.belief_propagation import Lattice
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.posterior.summaries import Summary
 from bhmix.inference.samplers import SAMPLERS
-from bhmix.inference.uncertainty.sandwich import ParameterDraws
+from bhmix.inference.uncertainty.parameter_draws import ParameterDraws
 from bhmix.models.effects import Covariate, Effects
 from bhmix.models.encoder import EncodedRows, Encoder
 from bhmix.models.neighbours import Neighbours
@@ -87,6 +88,11 @@ class Model(ABC):
     def signal_factors(self) -> np.ndarray:
         """(m,) by which shares of weight are multiplied to give those of the signal."""
         return np.ones(len(self.names)) if self.weights is None else self.weights.factors
+
+    @property
+    def totals(self) -> str:
+        """Either "fixed" or "free", or "learned" where they vary about their mean by a learned sd."""
+        return name_of_totals(self.params.brightness_sd)
 
     @property
     def has_unit(self) -> bool:

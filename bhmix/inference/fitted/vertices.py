@@ -6,17 +6,17 @@ from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from scipy.special import ndtri
 
 from bhmix.compute.devices import seed_words
 from bhmix.compute.threads import by_slices
-from bhmix.inference.diagnostics.outliers import Tolerance
 from bhmix.inference.fitted.base import Model, PosteriorDraws, PosteriorOptions
 from bhmix.inference.posterior import draws, summaries
 from bhmix.inference.posterior.belief_propagation import Lattice, with_neighbours
 from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.posterior.summaries import Summary
 from bhmix.inference.selection import predictive
+from bhmix.inference.uncertainty import interference, propagation
+from bhmix.inference.uncertainty.interference import Tolerance
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import IlrStudent, Sparse
@@ -63,7 +63,7 @@ class VertexModel(Model):
             np.maximum(np.vecdot(offsets, offsets) - np.vecdot(inside, inside), 0) + rows.leftover
         )
 
-    def _judged(
+    def _with_outliers(
         self, summary: Summary, rows: EncodedRows, misfits: np.ndarray, level: float
     ) -> Summary:
         """With the field "unexplained". A calibration knows nothing of such rows, so they widen."""
@@ -75,15 +75,10 @@ class VertexModel(Model):
         if isinstance(prior := self.params.prior, IlrStudent):
             is_far = prior.distances(ilr(np.maximum(p, 1e-12, dtype=float))) > _FAR**2
         summary.more["unexplained"] = is_foreign | is_far
-        if not self.tolerance.is_calibrated or not is_foreign.any():
+        if not self.tolerance.is_calibrated:
             return summary
-        # As much of what is foreign may lie along each edge as is seen outside the plane.
-        white, _ = self.params.noise.whiten(np.eye(len(self.params.vertices)))
-        edges = self.params.vertices - self.params.vertices.mean(axis=1, keepdims=True)
-        unmixer = np.linalg.pinv(white.T @ edges, rtol=1e-8) @ white.T
-        variance = np.minimum(np.outer(is_foreign * off_plane, (unmixer**2).sum(axis=1)), 1 / 12)
-        reach = ndtri((1 + level) / 2) * np.sqrt(variance)
-        return summaries.widen_by(summary, reach, reach, variance)
+        excess = np.maximum(off_plane - self.tolerance.off_plane, 0)
+        return interference.widen_for_interference(summary, self.params, excess, level)
 
     def _by_weight(self, reduced: Reduced) -> Reduced:
         return (
@@ -124,17 +119,11 @@ class VertexModel(Model):
             return reduced
         return with_neighbours(reduced, self.neighbours, rows.usable, lattice)
 
-    def _variants(self, rows: EncodedRows, nearby: np.ndarray | None) -> list[Reduced]:
-        """The density under each draw of the parameters' error."""
-        variants = [
-            self._with_covariates(_reduce_all(v, rows.observations), rows)
-            for v in self.parameter_draws.variants(self.params)
-        ]
-        if nearby is None:
-            return variants
-        # The neighbours' proportions move with the vertices too.
-        pairs = zip(variants, self.parameter_draws.steps.shift, strict=True)
-        return [variant._replace(nearby=nearby + shift.T @ nearby) for variant, shift in pairs]
+    def _with_vertex_error(self, summary: Summary, options: PosteriorOptions) -> Summary:
+        draws, asked = self.parameter_draws, options.vertex_uncertainty
+        if draws.widens_intervals if asked is None else asked:
+            return propagation.widen_by_shifts(summary, draws.steps.shift, options.level)
+        return summary
 
     def _misfit(self, rows: EncodedRows, amounts: np.ndarray) -> np.ndarray:
         def work(part: slice) -> np.ndarray:
@@ -151,20 +140,14 @@ class VertexModel(Model):
         identifiers: np.ndarray,
         options: PosteriorOptions,
     ) -> tuple[Summary, np.ndarray]:
-        reduced, asked = self.reduce(rows)._replace(nearby=nearby), options.vertex_uncertainty
-        arguments = identifiers.astype(np.uint32), options.chain_settings, options.level
-        summary = summaries.summarise(reduced, *arguments)
-        p = summary.proportion
-        if self.parameter_draws.matters if asked is None else asked:
-            if self.parameter_draws.moves_vertices_only:
-                summary = summaries.widen_by_shifts(
-                    summary, self.parameter_draws.steps.shift, options.level
-                )
-            else:
-                summary = summaries.widen(summary, self._variants(rows, nearby), *arguments)
+        reduced = self.reduce(rows)._replace(nearby=nearby)
+        summary = summaries.summarise(
+            reduced, identifiers.astype(np.uint32), options.chain_settings, options.level
+        )
+        summary, p = self._with_vertex_error(summary, options), summary.proportion
         amounts = self._with_amounts(summary, likeliest_brightness(reduced, p)[:, None] * p)
         misfits = self._misfit(rows, amounts)
-        return self._judged(summary, rows, misfits, options.level), misfits
+        return self._with_outliers(summary, rows, misfits, options.level), misfits
 
     def summarise(
         self,
@@ -213,7 +196,7 @@ class VertexModel(Model):
 
         add_noise, shown = self._noise_about(rows), p
         if options.vertex_uncertainty:
-            shown = summaries.shift_each_draw(p, self.parameter_draws.steps.shift)
+            shown = propagation.shift_each_draw(p, self.parameter_draws.steps.shift)
         return PosteriorDraws(
             shown,
             stats,

@@ -5,19 +5,21 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from bhmix.compute.devices import MOST_VERTICES
 from bhmix.compute.threads import by_slices, cores, deal
 from bhmix.inference.diagnostics import outliers
+from bhmix.inference.em.totals import name_of_totals
 from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.inference.fitted.vertices import NoiseAdder, VertexModel
-from bhmix.inference.posterior import irls, summaries, weighted_reduction
-from bhmix.inference.posterior.irls import Measurements
+from bhmix.inference.posterior import irls, savage_dickey, summaries, weighted_reduction
 from bhmix.inference.posterior.summaries import Summary
 from bhmix.models.encoder import EncodedRows
-from bhmix.models.likelihoods.variance_law import VarianceLaw, check_counts
+from bhmix.models.likelihoods.continuous import Measurements
+from bhmix.models.likelihoods.counts import check_counts
+from bhmix.models.likelihoods.variance_law import VarianceLaw
 from bhmix.models.reduced import Reduced, joined, likeliest_brightness
 from bhmix.models.sources import Sources
 
-_MOST_FOR_EVIDENCE = 30  # vertices: the limit of a blind fit, which the lattice serves
 _PASSES = 8  # times as many rows stay in NumPy as in a blind fit
 
 
@@ -49,8 +51,16 @@ class WeightedModel(VertexModel):
 
     @property
     def fields(self) -> dict[str, bool]:
-        of_classes = {} if self.classes is None else {"presence": True}
-        return super().fields | of_classes | {"unexplained": False}
+        has_presence = self.classes is not None or len(self.names) > MOST_VERTICES
+        return (
+            super().fields | ({"presence": True} if has_presence else {}) | {"unexplained": False}
+        )
+
+    @property
+    def totals(self) -> str:
+        if self.encoder.mixing.is_closed:
+            return super().totals
+        return name_of_totals(float(self.sources.total_sd / self.sources.total))
 
     @property
     def has_unit(self) -> bool:
@@ -69,7 +79,9 @@ class WeightedModel(VertexModel):
         return 0 if self.law.is_counts else super().count_replaced(values)
 
     def _has_own_design(self, rows: EncodedRows) -> np.ndarray:
-        if not weighted_reduction.suits_one_design(self.sources, self.law):
+        # Rows with their own designs are taken a few at a time, as very many sources need too.
+        is_large = len(self.names) > MOST_VERTICES
+        if is_large or not weighted_reduction.suits_one_design(self.sources, self.law):
             return np.ones(len(rows.values), bool)
         has_gaps, limit = np.isnan(rows.values).any(axis=1), rows.stated.limit
         return has_gaps if limit is None else has_gaps | ~np.isnan(limit).all(axis=1)
@@ -119,7 +131,7 @@ class WeightedModel(VertexModel):
         identifiers: np.ndarray,
         options: PosteriorOptions,
     ) -> tuple[Summary, np.ndarray]:
-        parts, asked = self._weighed(rows), options.vertex_uncertainty
+        parts = self._weighed(rows)
         signal = joined([part.reduced for part in parts])
         levels = np.concatenate([part.levels for part in parts])
         reduced = self._with_covariates(self._by_weight(signal), rows)
@@ -131,12 +143,9 @@ class WeightedModel(VertexModel):
             settings,
             options.level,
         )
-        if self.parameter_draws.matters if asked is None else asked:
-            summary = summaries.widen_by_shifts(
-                summary, self.parameter_draws.steps.shift, options.level
-            )
-        if self.classes is not None:  # unless the prior is sparse, every class is there
-            summary.more.setdefault("presence", np.ones_like(summary.proportion))
+        own_sd, summary = summary.sd, self._with_vertex_error(summary, options)
+        if "presence" in self.fields and "presence" not in summary.more:
+            summary.more["presence"] = savage_dickey.presence(reduced, summary.sd**2 - own_sd**2)
         p, spare = summary.proportion, weighted_reduction.spare_bands(self.sources, self.law)
         summary.more["unexplained"] = outliers.unexplained(
             signal,
@@ -162,9 +171,9 @@ class WeightedModel(VertexModel):
         return scores
 
     def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
-        if len(self.names) > _MOST_FOR_EVIDENCE:
+        if len(self.names) > MOST_VERTICES:
             raise ValueError(
-                f"The marginal likelihood sums over the faces, which are too many past "
-                f"{_MOST_FOR_EVIDENCE} vertices. Use fit.sample(log_likelihood=True)."
+                "The marginal likelihood needs importance sampling, which fails past "
+                f"{MOST_VERTICES} vertices. Use fit.sample(log_likelihood=True)."
             )
         return super().log_marginal(rows, draws, seed)

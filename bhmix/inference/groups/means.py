@@ -12,16 +12,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bhmix.compute.rows import evenly
-from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.inference.groups import hierarchy, tilting
 from bhmix.inference.groups.hierarchy import Mixing, Sweep, proportions_at
-from bhmix.inference.posterior.summaries import under_shifts
 from bhmix.models.effects import Block, Design, Effects, means_of
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.reduced import Reduced
 
 _NEW = 3  # observations, with which a group of one is about as wide as its population
-_DRAWS, _PRIOR_DRAWS = 800, 8000
+_DRAWS, PRIOR_DRAWS = 800, 8000
 _WATCHED = 24  # observations, whose laws must have mixed
 
 
@@ -60,7 +58,7 @@ def _averager(sample: GroupSample, rng: np.random.Generator) -> Callable[..., np
     return average
 
 
-def _under_normal_laws(
+def under_normal_laws(
     reduced: Reduced, sample: GroupSample, sums: np.ndarray, seed: int, tick: Callable[[], object]
 ) -> tuple[np.ndarray, Mixing]:
     rng = np.random.default_rng([seed, 1])
@@ -81,15 +79,15 @@ def _under_normal_laws(
     return found, mixing
 
 
-def _under_tilted_priors(
-    model: Model, sample: GroupSample, options: PosteriorOptions, tick: Callable[[], object]
+def under_tilted_priors(
+    draws: np.ndarray,
+    prior_draws: np.ndarray,
+    sample: GroupSample,
+    rng: np.random.Generator,
+    tick: Callable[[], object],
 ) -> np.ndarray:
-    rng, rows = (
-        np.random.default_rng([options.seed, 1]),
-        sample.rows._replace(prior_mean_offset=None),
-    )
-    draws = np.concatenate(model.draw(rows, None, options).proportions).swapaxes(0, 1)
-    prior_draws, (groups, m) = model.draw_prior(rng, _PRIOR_DRAWS), sample.whole.shape
+    """(draw, group, m) from posterior `draws` (n, draw, m), for a prior with no normal form."""
+    groups, m = sample.whole.shape
     picks, errors = np.empty((_DRAWS, len(draws)), int), np.empty((_DRAWS, groups, m))
     new = np.empty((_DRAWS, groups, _NEW), int)
     for group in range(groups):
@@ -97,32 +95,13 @@ def _under_tilted_priors(
         own = np.flatnonzero(sample.groups == group)
         tilted = tilting.tilt(draws[own].astype(float), prior_draws)
         picks[:, own] = np.transpose([rng.choice(len(w), _DRAWS, p=w) for w in tilted.weights])
-        new[:, group] = rng.choice(_PRIOR_DRAWS, (_DRAWS, _NEW), p=tilted.prior_weights)
+        new[:, group] = rng.choice(PRIOR_DRAWS, (_DRAWS, _NEW), p=tilted.prior_weights)
         errors[:, group] = rng.standard_normal((_DRAWS, m)) @ tilted.error_root.T
     average, each = _averager(sample, rng), np.arange(len(draws))
     parts = np.array_split(np.arange(_DRAWS), _DRAWS // 16)
     return errors + np.concatenate(
         [average(draws[each, picks[at]], prior_draws[new[at]]) for at in parts]
     )
-
-
-def with_vertex_error(model: Model, draws: np.ndarray) -> np.ndarray:
-    """`draws` (draw, n, m), each under one draw of the vertices."""
-    shifts = model.parameter_draws.steps.shift
-    return under_shifts(draws, shifts[np.arange(len(draws)) % len(shifts)])
-
-
-def of_groups(
-    model: Model,
-    sample: GroupSample,
-    sums: np.ndarray,
-    options: PosteriorOptions,
-    tick: Callable[[], object],
-) -> tuple[np.ndarray, Mixing]:
-    """(draw, group, m), given the vertices. Only their `sums` (m, sum) need to have mixed."""
-    if (reduced := model.smooth_likelihood(sample.rows)) is None:
-        return _under_tilted_priors(model, sample, options, tick), Mixing()
-    return _under_normal_laws(reduced, sample, sums, options.seed, tick)
 
 
 def sample_effects(

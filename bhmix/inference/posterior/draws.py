@@ -7,7 +7,13 @@ import jax
 import numpy as np
 
 from bhmix.compute.backend import Array
-from bhmix.compute.devices import map_chunks, repays_compiling, seed_words, split_rows
+from bhmix.compute.devices import (
+    MOST_VERTICES,
+    map_chunks,
+    repays_compiling,
+    seed_words,
+    split_rows,
+)
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import laplace, reparameterisation
 from bhmix.inference.posterior.chart import Chart
@@ -45,7 +51,8 @@ class ChainSettings(NamedTuple):
         return _LEAST_EFFICIENCY * self.chains * self.draws
 
     def is_compiled(self, reduced: Reduced, thin: int = 1) -> bool:
-        if gibbs.needs_swaps(reduced):
+        is_too_large = reduced.shape[0] >= MOST_VERTICES and self.sampler.runs_in_numpy
+        if gibbs.needs_swaps(reduced) or (is_too_large and not reduced.has_zeros):
             return False
         is_short = (
             not repays_compiling(self.size) and self.chains * self.draws * thin <= _MOST_IN_NUMPY
@@ -126,7 +133,7 @@ def _run_in_chart(
 ) -> ChainOutput:
     length = settings.draws * thin * (_PROPOSALS if settings.sampler.weighted else 1)
     warmup = 0 if settings.sampler.weighted else _WARM_UP_BLOCKS * min(thin, 4)
-    # A warp's chains start close to equilibrium, and those of one block are pooled with others.
+    # Reparameterised chains start close to equilibrium, and so do the few draws of one block.
     if isinstance(setup.target, reparameterisation.Reparameterisation) or (
         length == BLOCK and warmup
     ):
@@ -243,41 +250,4 @@ def draw_chunk(
         out[:, :, first : first + abreast] = p.transpose(1, 3, 2, 0)
     return np.ascontiguousarray(
         out.reshape(len(out), own, settings.chains, -1)[..., : settings.draws]
-    )
-
-
-def pooled(
-    variants: list[Reduced], rows: np.ndarray, identifiers: np.ndarray, settings: ChainSettings
-) -> np.ndarray:
-    """(m, row, variant, BLOCK) for a chunk's `rows`, under parameters that differ a little."""
-    settings = settings._replace(sampler=settings.sampler.with_short_paths())
-    each_settings = [
-        settings._replace(chains=1, draws=BLOCK, seed=settings.seed + 1 + j)
-        for j in range(len(variants))
-    ]
-    if settings.is_compiled(variants[0]) or variants[0].has_zeros:
-        pairs = zip(variants, each_settings, strict=True)
-        return np.concatenate(
-            [draw_chunk(v, rows, len(rows), identifiers, own, 1) for v, own in pairs], 2
-        )
-    # All side by side, since NumPy's calls cost more than their arithmetic.
-    first = _locate(variants[0], rows, False)
-    reference = first.chart.reference
-    each = [
-        charts.make_chart(charts.tabulate(v.shared), load_chunk(v, rows), reference)
-        for v in variants
-    ]
-    chart = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *each)
-    approximation = laplace.locate_in(chart, np.tile(first.mode, len(each)))
-    seed = np.repeat([seed_words(own.seed, 0, 1) for own in each_settings], len(rows), axis=0)
-    p, _ = _run_in_chart(
-        _set_up(approximation, settings.sampler, False),
-        np.tile(identifiers[rows], len(each_settings)),
-        each_settings[0],
-        seed,
-        1,
-        False,
-    )
-    return np.ascontiguousarray(
-        p.reshape(BLOCK, -1, len(each_settings), len(rows)).transpose(1, 3, 2, 0)
     )

@@ -8,9 +8,10 @@ import numpy as np
 
 from bhmix.inference.posterior import truncated_normal_ep
 from bhmix.inference.posterior.truncated_normal_ep import GaussianMoments
-from bhmix.models.likelihoods.variance_law import Stated, VarianceLaw, check_uncertainty
+from bhmix.models.likelihoods import family_of
+from bhmix.models.likelihoods.continuous import Measurements, check_uncertainty
+from bhmix.models.likelihoods.variance_law import Stated, VarianceLaw
 from bhmix.models.mixing import MixingLaw
-from bhmix.models.mixing.base import Tangent
 from bhmix.models.sources import Sources
 
 _MOST_ROUNDS = 10  # a cap; each row stops once it has settled
@@ -18,36 +19,14 @@ _SETTLED = 0.05  # sd by which the amounts move in a round; the weights then mov
 _USUALLY_PRESENT = 6  # sources in one mixture
 _SWEEPS = 2  # of the constraints, in a round
 
-# From the gram, the pull and the last posterior to the next.
+# From the likelihood's precision and information vector, and the last posterior, to the next.
 Solver = Callable[[Sources, np.ndarray, np.ndarray, GaussianMoments], GaussianMoments]
-
-
-class Measurements(NamedTuple):
-    """Usable rows (n, band), in the forms that weighing needs."""
-
-    mixing: MixingLaw
-    values: np.ndarray
-    curves: np.ndarray  # 0 where there is none; of the limit, for a value below one
-    seen: np.ndarray
-    below: np.ndarray | None
-    sd: np.ndarray | None
-
-    @property
-    def measured(self) -> np.ndarray:
-        """Neither missing nor below a limit."""
-        return self.seen if self.below is None else self.seen & ~self.below
-
-    def take(self, rows: np.ndarray) -> "Measurements":
-        return Measurements(self.mixing, *jax.tree.map(lambda part: part[rows], self[1:]))
 
 
 def measurements(
     mixing: MixingLaw, values: np.ndarray, stated: Stated, law: VarianceLaw
 ) -> Measurements:
-    if law.is_counts and stated.counts is not None:
-        values = np.where(np.isnan(values), np.nan, stated.counts / law.exposure)
-    elif law.usual_count:
-        values = values * law.usual_count / np.nansum(values * law.exposure, axis=1, keepdims=True)
+    values = family_of(law).values(values, stated, law)
     seen, below, bounds = ~np.isnan(values), None, values
     if "stated" in law.used:
         check_uncertainty(stated.sd, seen)
@@ -121,11 +100,8 @@ def on_the_simplex(
     """
     m = len(sources.curves)
     total = np.maximum(before.mean[:, :m].sum(axis=1), 1e-6 * sources.total)
-    precision, information_vector, diagonal = (
-        gram.copy(),
-        information_vector.copy(),
-        np.arange(gram.shape[1]),
-    )
+    precision, information_vector = gram.copy(), information_vector.copy()
+    diagonal = np.arange(gram.shape[1])
     if sources.total_sd == 0:
         centre, sum_precision = sources.total, 1e6 + 1e2 * np.einsum("naa->n", gram[:, :m, :m])
     elif np.isinf(sources.total_sd):
@@ -184,18 +160,6 @@ def fitted_mixtures(data: Measurements, sources: Sources, fit: WeightedFit) -> n
     return fit.amounts.mean[:, : len(columns)] @ columns
 
 
-def tangent(
-    data: Measurements, law: VarianceLaw, mixture: np.ndarray, amounts: np.ndarray
-) -> Tangent:
-    """At the `mixture`, which these `amounts` (n, m) make."""
-    at, alpha = data.mixing.tangent(mixture, data.values, law.exposure), data.mixing.geometry
-    if not law.is_counts or alpha is None:
-        return at
-    # The slope takes the variance's floor too, or a count would lose its pull on a curve far below.
-    lift = law.floored_counts(at, amounts) / (at.expected * law.exposure + 1e-300)
-    return at._replace(slope=at.slope * np.maximum(lift, 1) ** (1 - alpha))
-
-
 def irls_step(
     data: Measurements,
     sources: Sources,
@@ -203,41 +167,31 @@ def irls_step(
     before: WeightedFit,
     solve: Solver = on_the_simplex,
 ) -> WeightedFit:
-    columns, precision_scale, mixture = (
-        sources.columns,
-        before.precision_scale,
-        fitted_mixtures(data, sources, before),
-    )
+    """New working responses and weights at the last fit, and the amounts' posterior under them."""
+    family, columns, scale = family_of(law), sources.columns, before.precision_scale
+    mixture = fitted_mixtures(data, sources, before)
     fitted = before.amounts.mean @ columns if data.mixing.is_closed else mixture
-    response, amounts = data.curves, before.amounts.mean[:, : len(sources.curves)]
-    at = tangent(data, law, mixture, amounts)
+    amounts = before.amounts.mean[:, : len(sources.curves)]
+    at = family.tangent(data, law, mixture, amounts)
+    response = family.working_response(data, mixture, at)
     variance = law.variance(at, amounts, data.sd)
-    if law.is_counts:
-        response = mixture + np.where(data.seen, data.values - at.expected, 0) / at.slope
     weight = data.seen / variance
+    # Student's t is a normal law with a Gamma factor on its precision: these are its means.
     if np.isfinite(law.value_dof) or np.isfinite(law.row_dof):
         squares = (response - fitted) ** 2 * data.measured
     if np.isfinite(law.value_dof):
-        weight *= (law.value_dof + 1) / (
-            law.value_dof + precision_scale[:, None] * squares / variance
-        )
+        weight *= (law.value_dof + 1) / (law.value_dof + scale[:, None] * squares / variance)
     if np.isfinite(law.row_dof):
         left = np.maximum(data.measured.sum(axis=1) - before.spent, 0)
-        precision_scale = (law.row_dof + left) / (law.row_dof + np.vecdot(weight, squares))
+        scale = (law.row_dof + left) / (law.row_dof + np.vecdot(weight, squares))
     if data.below is not None:
-        matched = _censored_response(
-            data, sources, before, fitted, variance / precision_scale[:, None]
-        )
+        matched = _censored_response(data, sources, before, fitted, variance / scale[:, None])
         response = np.where(data.below, matched[0], response)
-        weight = np.where(data.below, matched[1] / precision_scale[:, None], weight)
+        weight = np.where(data.below, matched[1] / scale[:, None], weight)
     gram, information_vector = weighted_gram(columns, weight), (weight * response) @ columns.T
-    found = solve(
-        sources,
-        gram * precision_scale[:, None, None],
-        information_vector * precision_scale[:, None],
-        before.amounts,
-    )
-    return WeightedFit(response, weight, variance, precision_scale, gram, found)
+    precision = gram * scale[:, None, None]
+    found = solve(sources, precision, information_vector * scale[:, None], before.amounts)
+    return WeightedFit(response, weight, variance, scale, gram, found)
 
 
 def irls(data: Measurements, sources: Sources, law: VarianceLaw) -> WeightedFit:

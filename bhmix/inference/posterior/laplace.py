@@ -184,11 +184,6 @@ def update(
 
 
 @program
-def locate_in(chart: Chart, guess: Array) -> LaplaceApproximation:
-    return _find_mode(chart, charts.near(chart, guess), _MOST_STEPS, _ROUGHLY, 1.0)
-
-
-@program
 def carry_over(
     old: Whitening, new: Whitening, references: tuple[Array, Array], position: Array
 ) -> Array:

@@ -2,34 +2,29 @@
 
 import jax
 import numpy as np
-from jax import Array
 
 from bhmix.compute.devices import map_chunks, repays_compiling, split_rows
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import laplace, quasi_monte_carlo, sparse_marginal
+from bhmix.inference.posterior import laplace, sparse_marginal
 from bhmix.inference.samplers import gibbs, importance
-from bhmix.inference.samplers.base import BLOCK, Whitening, start_chains
-from bhmix.models.params import Observations, Parameters
-from bhmix.models.reduced import Reduced, load_chunk, log_likelihood, reduce
+from bhmix.inference.samplers.base import BLOCK, start_chains
+from bhmix.models.reduced import Reduced, load_chunk, log_likelihood
 
 
-@jax.jit
-def log_unit(chart: charts.Chart, whitening: Whitening) -> Array:
-    """(n,) the unit of the importance weights, with the prior normalised."""
-    return importance.log_unit(chart, whitening) - chart.prior.log_normaliser()
+def _is_compiled(reduced: Reduced) -> bool:
+    return reduced.has_zeros or repays_compiling(reduced.shape[1])
 
 
 def _in_the_chart(reduced: Reduced, rows: np.ndarray, seed: np.ndarray, draws: int) -> np.ndarray:
     """(draw, row) log weights."""
-    chart, whitening, *_ = laplace.from_least_squares(
-        charts.tabulate(reduced.shared), load_chunk(reduced, rows)
-    )
+    tables, chunk = charts.tabulate(reduced.shared), load_chunk(reduced, rows)
+    chart, whitening, *_ = laplace.from_least_squares(tables, chunk, _is_compiled(reduced))
     state, blocks = start_chains(seed, rows.astype(np.uint32), reduced.shape[0]), []
     for _ in range(-(-draws // BLOCK)):
         state, block = importance.advance(chart, whitening, state, 0)
         blocks.append(block.weight)
-    logs = np.log(np.concatenate(blocks, dtype=float) + 1e-300)
-    return logs + np.asarray(log_unit(chart, whitening)) + reduced.offset[rows]
+    logs = np.log(np.concatenate(blocks, dtype=float) + 1e-300) + np.asarray(block.log_unit)
+    return logs + reduced.offset[rows] - jax.tree.map(np.asarray, chart.prior).log_normaliser()
 
 
 def _on_the_faces(reduced: Reduced, rows: np.ndarray, seed: np.ndarray, draws: int) -> np.ndarray:
@@ -47,7 +42,7 @@ def marginal_log_likelihood(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n,) log p(c_i) with the proportions integrated out, and its Monte Carlo variance."""
     d, n = reduced.shape
-    rows = split_rows(n, d + 1)
+    rows = split_rows(n, d + 1, _is_compiled(reduced))
     log_weights = _on_the_faces if reduced.has_zeros else _in_the_chart
 
     def work(index: int) -> np.ndarray:
@@ -60,22 +55,3 @@ def marginal_log_likelihood(
 
     value, variance = np.concatenate(map_chunks(work, len(rows)), axis=1)[:, :n]
     return value, variance
-
-
-def quick_log_likelihood(params: Parameters, observations: Observations) -> np.ndarray:
-    """(n,) from the maps' own program, for comparing fits. It can miss a far outlier's tail.
-
-    A lattice errs alike for all observations, so each chunk has its own. No seed chooses them, or
-    it would choose among close optima.
-    """
-    reduced = reduce(params, observations)
-    n, tables = len(reduced.gain), charts.tabulate(reduced.shared)
-    rows = split_rows(n, params.vertices.shape[1], repays_compiling(n))
-
-    def work(index: int) -> np.ndarray:
-        chunk = load_chunk(reduced, rows[index])
-        return quasi_monte_carlo.log_evidence(
-            laplace.from_least_squares(tables, chunk, repays_compiling(n)), index
-        )
-
-    return np.concatenate(map_chunks(work, len(rows)))[:n] + reduced.offset

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import special
 
 from bhmix.compute.backend import Array, program, sum_each, xp
 from bhmix.inference.posterior import lattice_rule, quantiles, transport_map
@@ -21,7 +20,6 @@ _PARTS = 4  # interleaved lattices, which R-hat compares
 # The fine lattice is for uneven weights, an sd that rests on rare values, and wide posteriors.
 _EVEN_ESS, _MILD_SKEW, _NARROW_SD = 0.6 * transport_map.MOST_POINTS, 3.0, 0.1
 _WORTH_A_CHUNK = 0.3  # the share of its observations for which a chunk is refined where it is
-_EVIDENCE_POINTS = 64  # few, since their errors average out over the observations
 
 
 class LatticeSummary(NamedTuple):
@@ -137,14 +135,3 @@ def summarise(
     ends += sd * quantiles.smoothing((ends - mean) / sd, slopes / sd, skew, ess, tail)
     lower, upper = np.clip(ends, 0, 1)
     return LatticeSummary(mean, sd, lower, upper, ess, rhat, is_done, chances)
-
-
-def log_evidence(approximation: LaplaceApproximation, seed: int) -> np.ndarray:
-    """(n,) less the reduced density's offset, from a few points."""
-    axes, table = transport_map.prepare(approximation)
-    scores = lattice_rule.normal_scores(_EVIDENCE_POINTS, 1, len(axes.mode), seed)[0]
-    logs, _ = transport_map.evaluate_points(
-        approximation.chart, axes, table, transport_map.from_scores(scores)
-    )
-    mean = special.logsumexp(np.asarray(logs)[: len(scores)], axis=0) - np.log(len(scores))
-    return mean + _log_unit(approximation, axes)

@@ -8,11 +8,10 @@ import jax
 import numpy as np
 
 from bhmix.compute.devices import map_chunks, split_rows
-from bhmix.compute.threads import by_slices
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import laplace, normal_summary, quasi_monte_carlo
 from bhmix.inference.posterior.convergence import rhat_and_ess
-from bhmix.inference.posterior.draws import ChainSettings, count_pieces, draw_chunk, pooled
+from bhmix.inference.posterior.draws import ChainSettings, count_pieces, draw_chunk
 from bhmix.inference.posterior.quasi_monte_carlo import LatticeSummary
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.samplers.base import Sampler
@@ -189,60 +188,3 @@ def summarise(
         for field, better in zip(*map(jax.tree.leaves, (summary, trial)), strict=True):
             field[mended] = better[mended]
     return summary
-
-
-def widen(
-    summary: Summary,
-    variants: list[Reduced],
-    identifiers: np.ndarray,
-    settings: ChainSettings,
-    level: float,
-) -> Summary:
-    """The sd and the interval again, from draws pooled over `variants` of the parameters."""
-    n = len(summary.rhat)
-    rows = split_rows(n, summary.sd.shape[1], settings.is_compiled(variants[0]))
-
-    def work(index: int) -> np.ndarray:
-        return np.stack(describe(pooled(variants, rows[index], identifiers, settings), level))
-
-    _, sd, lower, upper = np.concatenate(map_chunks(work, len(rows)), axis=1)[:, :n]
-    return summary._replace(sd=sd, lower=lower, upper=upper)
-
-
-def under_shifts(proportions: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """(draw, n, m) those of the same mixtures, if the vertices are H (I + E) for `shifts` E."""
-    moved = np.maximum(proportions @ np.linalg.pinv(np.eye(shifts.shape[1]) + shifts).mT, 1e-12)
-    return moved / moved.sum(axis=-1, keepdims=True)
-
-
-def shift_each_draw(draws: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """`draws` (chain, draw, n, m), each under one of the `shifts` for all the observations."""
-    moved = np.empty_like(draws)
-    for count, place in enumerate(np.ndindex(draws.shape[:2])):
-        found = under_shifts(draws[place], shifts[[count % len(shifts)]])[0] * (draws[place] > 0)
-        moved[place] = found / found.sum(axis=1, keepdims=True)
-    return moved
-
-
-def widen_by_shifts(summary: Summary, shifts: np.ndarray, level: float) -> Summary:
-    """With the error that `shifts` of the vertices give each posterior's mean."""
-
-    def work(some: np.ndarray) -> tuple[np.ndarray, ...]:
-        moves = np.sort(under_shifts(some, shifts) - some, axis=0)
-        tail = round((1 - level) / 2 * (len(moves) + 1) - 0.5)
-        return np.minimum(moves[tail], 0), np.maximum(moves[-1 - tail], 0), (moves**2).mean(axis=0)
-
-    mean = summary.proportion
-    parts = by_slices(lambda part: work(mean[part]), len(mean), shifts[..., 0].size)
-    down, up, variance = map(np.concatenate, zip(*parts, strict=True))
-    return widen_by(summary, down, up, variance)
-
-
-def widen_by(summary: Summary, down: np.ndarray, up: np.ndarray, variance: np.ndarray) -> Summary:
-    """With a further error that reaches so far `down` and `up`, added in squares."""
-    below, above = (np.abs(summary.proportion - end) for end in (summary.lower, summary.upper))
-    return summary._replace(
-        sd=np.sqrt(summary.sd**2 + variance),
-        lower=np.maximum(summary.lower - (np.hypot(below, down) - below), 0),
-        upper=np.minimum(summary.upper + (np.hypot(above, up) - above), 1),
-    )

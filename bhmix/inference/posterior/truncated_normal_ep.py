@@ -23,9 +23,16 @@ def inverse_mills_ratio(x: np.ndarray) -> np.ndarray:
     return np.sqrt(2 / np.pi) / erfcx(-np.minimum(x, 25) * 0.5**0.5)
 
 
+def cavity(
+    mean: np.ndarray, variance: np.ndarray, sites: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each part's precision, and that times its mean, without its own constraint."""
+    return np.maximum(1 / variance - sites[0], 1e-9 / variance), mean / variance - sites[1]
+
+
 def _updated_sites(mean: np.ndarray, variance: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    rest = np.maximum(1 / variance - sites[0], 1e-9 / variance)
-    information_vector, root = mean / variance - sites[1], np.sqrt(rest)
+    rest, information_vector = cavity(mean, variance, sites)
+    root = np.sqrt(rest)
     height = np.maximum(information_vector / root, -_FURTHEST)
     lift = inverse_mills_ratio(height)
     precision = rest / np.clip(1 - lift * (height + lift), 0.5 / _FURTHEST**2, 1)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from bhmix.compute.least_squares import nonnegative_least_squares
-from bhmix.inference.posterior.irls import Measurements, WeightedFit, weighted_gram
+from bhmix.inference.posterior.irls import WeightedFit, weighted_gram
+from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.likelihoods.variance_law import VarianceLaw
 from bhmix.models.priors import Prior
 from bhmix.models.reduced import GAUSSIAN_TAIL, Reduced, Shared, from_gram, with_tails

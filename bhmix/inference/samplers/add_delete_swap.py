@@ -1,8 +1,10 @@
 """Gibbs sampling of a few positive amounts among many, under a Gaussian likelihood.
 
-A move takes one part out, or none, and lets the others make up for it as well as they can. Then
-each absent part is weighed for that place, with its amount integrated out, and so is leaving it
-empty. So look-alikes trade places in one move, whose cost grows with the parts that are present.
+The add, delete and swap moves are those of Bayesian variable selection (Brown, Vannucci and Fearn,
+1998). A move takes one part out, or none, and lets the others make up for it as well as they can.
+Then each absent part is weighed for that place, with its amount integrated out, and so is leaving
+it empty. So look-alikes trade places in one move. After the moves, a sweep draws the present
+amounts afresh.
 """
 
 from typing import NamedTuple
@@ -37,6 +39,44 @@ def _log_mass(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return near + np.log1p(-np.exp(np.minimum(far - near, 0))), near, sign
 
 
+def _face(target: SparseTarget, present: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The `present` parts (n, slot), which slots they fill, and G's rows and block for them."""
+    slots = np.argsort(~present, axis=1, stable=True)[:, : max(present.sum(axis=1).max(), 1)]
+    is_used = np.take_along_axis(present, slots, 1)
+    rows = target.gram[np.arange(len(slots))[:, None], slots] * is_used[..., None]
+    inner = np.take_along_axis(rows, slots[:, None], 2) * is_used[:, None]
+    inner += np.eye(slots.shape[1]) * (~is_used[:, None] + 1e-10 * inner)
+    return slots, is_used, rows, inner
+
+
+def _sweep(
+    target: SparseTarget, amounts: np.ndarray, precision_scale: np.ndarray, uniform: np.ndarray
+) -> np.ndarray:
+    """A truncated normal draw along each of the face's conjugate directions, in turn."""
+    slots, is_used, rows, inner = _face(target, amounts > 0)
+    own, root = np.take_along_axis(amounts, slots, 1), np.sqrt(precision_scale)[:, None]
+    lines = np.linalg.inv(np.linalg.cholesky(inner)) * is_used[:, None]
+    left = np.take_along_axis(target.information_vector, slots, 1) - np.vecdot(
+        rows, amounts[:, None]
+    )
+    centres, size = root * np.vecdot(lines, left[:, None]), is_used.sum(axis=1)
+    for line, centre, numbers in zip(
+        (lines / root[..., None]).swapaxes(0, 1), centres.T, uniform, strict=False
+    ):
+        ends = -own / line
+        lowest = np.where(line > 0, ends, -np.inf).max(axis=1)
+        highest = np.where(line < 0, ends, np.inf).min(axis=1)
+        log_mass, near, sign = _log_mass(lowest - centre, highest - centre)
+        offset = ndtri_exp(near + np.log1p(-numbers[0] * np.exp(log_mass - near)))
+        moved = own + (centre + sign * offset)[:, None] * line
+        widening = (size - 1) * np.log(moved.sum(axis=1) / own.sum(axis=1))  # as in `_move`
+        accept = (np.log(numbers[1]) < -widening) & ((moved > 0) == is_used).all(axis=1)
+        own = np.where(accept[:, None], moved, own)
+    swept = np.zeros_like(amounts)
+    np.put_along_axis(swept, slots, own, 1)
+    return swept
+
+
 def _move(
     target: SparseTarget, amounts: np.ndarray, precision_scale: np.ndarray, uniform: np.ndarray
 ) -> np.ndarray:
@@ -46,11 +86,7 @@ def _move(
     picked = np.floor(uniform[0] * (size + 1))  # the last choice is the empty place
     kept = present & (np.cumsum(present, axis=1) - 1 != picked[:, None])
     count = kept.sum(axis=1)
-    slots = np.argsort(~kept, axis=1, stable=True)[:, : max(count.max(), 1)]
-    is_used = np.take_along_axis(kept, slots, 1)
-    rows = target.gram[each[:, None], slots] * is_used[..., None]
-    inner = np.take_along_axis(rows, slots[:, None], 2) * is_used[:, None]
-    inner += np.eye(slots.shape[1]) * (~is_used[:, None] + 1e-10 * inner)
+    slots, is_used, rows, inner = _face(target, kept)
     making_up = np.linalg.inv(inner) @ rows  # (n, slot, m)
     base = np.take_along_axis(amounts, slots, 1) * is_used
     base += (making_up @ (amounts * ~kept)[..., None])[..., 0]
@@ -96,6 +132,8 @@ def run(target: SparseTarget, streams: Streams, draws: int, thin: int) -> np.nda
         streams, uniform = draw_uniform(streams, (_MOVES + 1, 4))
         for numbers in uniform[1:].astype(float):
             amounts = _move(target, amounts, precision_scale, numbers)
+        streams, numbers = draw_uniform(streams, (m, 2))
+        amounts = _sweep(target, amounts, precision_scale, numbers.astype(float))
         if target.shape < 1e9:
             information_vector = (
                 2 * target.information_vector - (target.gram @ amounts[..., None])[..., 0]

@@ -75,6 +75,7 @@ class DrawBlock(NamedTuple):
     u: Array  # (BLOCK, d, n) in the target's coordinates, unless it has HMC keep something else
     weight: Array  # (BLOCK, n) not normalised
     stats: dict[str, Array]  # (BLOCK, n) each
+    log_unit: Array = None  # (n,) of importance weights
 
 
 Kernel = Callable[[Target, Whitening, ChainState, int], tuple[ChainState, DrawBlock]]

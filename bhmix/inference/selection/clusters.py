@@ -1,6 +1,6 @@
-"""How many clusters there are, and where, from draws under a plainer prior.
+"""How many clusters the proportions form, and where, by the BIC.
 
-Reweighting those draws gives the marginal likelihood under any other prior with no more sampling.
+Draws under a plainer prior are reweighted, so each candidate needs no sampling of its own.
 """
 
 from collections.abc import Sequence
@@ -10,15 +10,16 @@ import numpy as np
 import xarray as xr
 from scipy.spatial.distance import cdist
 
+from bhmix.inference.em import population
+from bhmix.inference.em.population import PosteriorSample
 from bhmix.inference.em.problem import ScoreProblem
-from bhmix.inference.posterior.draws import ChainSettings, draw
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.samplers.base import BLOCK
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Clusters, IlrNormal
-from bhmix.models.priors.base import SmoothPrior
+from bhmix.models.priors.base import PriorPenalty
 from bhmix.models.reduced import reduce
-from bhmix.space.simplex import ilr, ilr_inverse
+from bhmix.space.simplex import ilr_inverse
 
 MOST_CLUSTERS = 12  # a stated limit: a scoring step grows with its cube
 _MOST_SEARCHED = 8  # unless the user names a number
@@ -32,37 +33,20 @@ class Trial(NamedTuple):
     bic: float
 
 
-class ClusteringDraws(NamedTuple):
-    z: np.ndarray  # (draw, n, d)
-    log_density: np.ndarray  # (draw, n) under the plainer prior
-    weights: np.ndarray  # (n,) with a mean of 1
+def _penalty(draws: PosteriorSample, count: int) -> PriorPenalty:
+    """Each cluster also counts one observation of unit variance."""
+    n = len(draws.weights)
+    return PriorPenalty(count / n, np.inf, n)
 
 
-def _maximised(draws: ClusteringDraws, chances: np.ndarray) -> Clusters:
-    """For the `chances` (K, draw, n). Each cluster also counts one observation of unit variance."""
-    z, each = draws.z.reshape(-1, draws.z.shape[-1]), []
-    shares = (chances * draws.weights).reshape(len(chances), -1)
-    counts = shares.sum(axis=1) + 1e-9
-    for share, count in zip(shares, counts, strict=True):
-        mean = share @ z / count
-        scatter = ((z - mean).T * share) @ (z - mean)
-        each.append(IlrNormal(mean, (scatter + np.eye(len(mean))) / (count + 1)))
-    return Clusters.of((counts + 1) / (counts + 1).sum(), each)
+def _improved(draws: PosteriorSample, prior: Clusters, steps: int) -> Trial:
+    n, penalty = len(draws.weights), _penalty(draws, len(prior.weights))
+    prior = cast(Clusters, population.reweighted_em(draws, prior, penalty, steps))
+    gain = n * draws.reweighted(prior)[1]
+    return Trial(prior, gain, (prior.size - 1) * np.log(n) - 2 * gain)
 
 
-def _improved(draws: ClusteringDraws, prior: Clusters, steps: int) -> Trial:
-    for step in range(steps + 1):
-        logs = prior.log_joint(draws.z) - draws.log_density
-        top = logs.max(axis=(0, 1))
-        odds = np.exp(logs - top)
-        total = odds.sum(axis=(0, 1))
-        if step < steps:
-            prior = _maximised(draws, odds / total)
-    gain = float(draws.weights @ (top + np.log(total / len(draws.z))))
-    return Trial(prior, gain, (prior.size - 1) * np.log(len(total)) - 2 * gain)
-
-
-def _seeded(draws: ClusteringDraws, count: int, rng: np.random.Generator) -> tuple[Clusters, float]:
+def _seeded(draws: PosteriorSample, count: int, rng: np.random.Generator) -> tuple[Clusters, float]:
     """By k-means on the proportions, where the long tails of log-ratios count for little.
 
     Also gives how separate they are, by Calinski and Harabasz's ratio.
@@ -75,40 +59,41 @@ def _seeded(draws: ClusteringDraws, count: int, rng: np.random.Generator) -> tup
     for _ in range(8):
         members = np.eye(count)[cdist(p, centres).argmin(axis=1)].T
         centres = (members * weights) @ p / ((members @ weights)[:, None] + 1e-12)
-    within, whole = (
-        weights @ ((p - c) ** 2).sum(1) for c in (members.T @ centres, weights @ p / len(p))
+    within, whole = (weights @ ((p - c) ** 2).sum(1) for c in (members.T @ centres, weights @ p))
+    z = draws.z.reshape(-1, draws.z.shape[-1])
+    prior = Clusters.of(np.full(count, 1 / count), [IlrNormal.standard(p.shape[1])] * count)
+    statistics = prior.statistics_of_members(
+        z, np.tile(members * weights, len(draws.z)) / len(draws.z)
     )
-    prior = _maximised(draws, np.repeat(members[:, None], len(draws.z), 1) / len(draws.z))
+    prior = cast(Clusters, population.m_step(prior, statistics, _penalty(draws, count)))
     return prior, (whole / (within + 1e-12) - 1) * (len(p) - count) / max(count - 1, 1)
 
 
-def sample(problem: ScoreProblem, params: Parameters, seed: int) -> ClusteringDraws:
+def sample(problem: ScoreProblem, params: Parameters, seed: int) -> PosteriorSample:
     """Of the observations without a recipe."""
     rows = np.flatnonzero(~problem.has_recipe)
     if len(rows) < 2:
         raise ValueError("prior='mixture' needs observations without a recipe. Leave it out.")
-    settings = ChainSettings(SAMPLERS["hmc"], 1, BLOCK, seed)
-    p, _ = draw(reduce(params, problem.observations.take(rows)), rows.astype("u4"), settings)
-    z, weights = ilr(np.maximum(p[0], 1e-30, dtype=float)), problem.weights[rows]
-    return ClusteringDraws(
-        z, cast(SmoothPrior, params.prior).log_density(z), weights / weights.mean()
+    reduced = reduce(params, problem.observations.take(rows))
+    return population.sample_posteriors(
+        reduced, problem.weights[rows], SAMPLERS["hmc"], BLOCK, seed
     )
 
 
-def _counts(draws: ClusteringDraws, count: int | None, least: int) -> Sequence[int]:
+def _counts(draws: PosteriorSample, count: int | None, least: int) -> Sequence[int]:
     if 2 * (count or 1) > (n := len(draws.weights)):
         raise ValueError(f"{n} observations are too few for {count} clusters. Lower n_clusters.")
     return [count] if count else range(least, min(_MOST_SEARCHED, n // 2) + 1)
 
 
-def most_separate(draws: ClusteringDraws, count: int | None, seed: int) -> Clusters:
+def most_separate(draws: PosteriorSample, count: int | None, seed: int) -> Clusters:
     """Two or more. That hardly depends on where the vertices are, as the likelihood does."""
     rng, counts = np.random.default_rng(seed), _counts(draws, count, 2)
     starts = (_seeded(draws, k, rng) for k in counts for _ in range(_STARTS))
     return max(starts, key=lambda start: start[1])[0]
 
 
-def compare(draws: ClusteringDraws, count: int | None, seed: int) -> list[Trial]:
+def compare(draws: PosteriorSample, count: int | None, seed: int) -> list[Trial]:
     """Of `count` clusters, or of 1, 2, ... until two more have not lowered the BIC."""
     rng = np.random.default_rng(seed)
     trials: list[Trial] = []

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import rel_entr
 
+from bhmix.compute.rows import SOME_ROWS
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.reduced import free_proportions
 from bhmix.space.simplex import ilr_inverse
@@ -46,5 +47,8 @@ def compare(
     params: Parameters, observations: Observations, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Least-squares proportions of the observations, and of several times as many simulated."""
-    simulated = np.vstack([replicate(params, observations, rng) for _ in range(REPLICATES)])
+    n = len(observations.scale)
+    # A small table gets more, or else the seed would decide how large its misfit seems.
+    like = observations._replace(excess=None).take(np.arange(REPLICATES * max(n, SOME_ROWS)) % n)
+    simulated = replicate(params, like, rng)
     return free_proportions(params, observations.scores), free_proportions(params, simulated)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bhmix.compute.rows import SOME_ROWS
+from bhmix.inference.em import multistart
 from bhmix.inference.em.multistart import Search
 from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.selection import predictive
@@ -27,6 +28,11 @@ def divergence(problem: ScoreProblem, params: Parameters, seed: int) -> float:
     return predictive.divergence(*predictive.compare(params, problem.observations.take(rows), rng))
 
 
+def _probing(problem: ScoreProblem, search: Search) -> ScoreProblem:
+    spread = max(least_spread(problem), 0.02)
+    return search._replace(seed=0).restart_rows(problem._replace(spread=spread))
+
+
 def choose_spread(
     problem: ScoreProblem, search: Search, given: Parameters | None
 ) -> tuple[float, Parameters]:
@@ -35,8 +41,8 @@ def choose_spread(
     The likelihood places vertices beyond the data by the shape of the ilr-normal. That is right
     when the shape is right. The worse it fits, the closer the vertices should stay to the data.
     """
-    least = least_spread(problem)
-    small = search.restart_rows(problem._replace(spread=max(least, 0.02)))
+    least, small = least_spread(problem), _probing(problem, search)
+    search = search._replace(seed=0)  # the model must not depend on the user's seed
     probe = search.explore(small, given or search.start(small), 0).params
     # Where the data reach the faces, they hold the simplex open, and more spread costs nothing.
     harmless = min(0.004 * probe.prior.variance**2, 0.15)
@@ -45,3 +51,15 @@ def choose_spread(
         _WIDEST_SPREAD,
     )
     return float(f"{spread:.2g}"), probe
+
+
+def is_superseded(
+    problem: ScoreProblem, search: Search, probe: Parameters, found: Parameters
+) -> bool:
+    """Whether the `probe` was at a poorer optimum than the restarts `found`, by its own objective.
+
+    Its misfit was then its start's, and says nothing of the model.
+    """
+    small = _probing(problem, search)
+    gains = multistart.objectives(small, found) - multistart.objectives(small, probe)
+    return bool(gains @ small.weights > 0)

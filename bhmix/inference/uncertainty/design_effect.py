@@ -10,15 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bhmix.compute.rows import FEW_ROWS
+from bhmix.inference.em.variance_components import MOST_INDEPENDENT, systematic_share
 from bhmix.inference.posterior.irls import WeightedFit, weighted_gram
 from bhmix.models.sources import Sources
 
 _GROUPS = 3  # of bands: the fewest whose disagreement has more than one pair
 _RIDGE = 1e-8  # the root of float64's precision, for groups that miss a source
 _MOST_SHARED = 0.9  # of the groups' disagreement: the observations keep some noise of their own
-# However many bands a source has, its error is taken to average away over no more than this. On
-# measured sources, the errors of the proportions do not fall with thousands of genes.
-MOST_INDEPENDENT = 50
 CLEAR = 2.0  # the inflation from which bands clearly err together
 
 
@@ -38,18 +36,6 @@ def _projected(
     inverse = np.linalg.inv(gram + ridge)
     fitted = (inverse @ ((weight * residuals) @ columns.T)[..., None])[..., 0] @ columns
     return fitted, np.einsum("nab,nab->n", inverse, gram)
-
-
-def systematic_share(standard: np.ndarray, amounts: np.ndarray) -> float:
-    """The share of the squares of `standard` (n, band) that `amounts` (n, m) predict."""
-    n, norms = len(amounts), np.linalg.norm(standard, axis=1, keepdims=True) + 1e-300
-    shares = amounts / amounts.sum(axis=1, keepdims=True)
-    leading = np.linalg.svd(shares, full_matrices=False)[0][:, : max(n // 3, 1)]
-    chance, found = leading.shape[1] / n, ((leading.T @ (standard / norms)) ** 2).sum() / n
-    if n == 1:
-        return 0.0
-    by_luck = 2 * (2 * chance / standard.size) ** 0.5
-    return float(max((found - chance - by_luck) / (1 - chance), 0))
 
 
 def estimate_design_effect(

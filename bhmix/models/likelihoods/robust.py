@@ -15,7 +15,6 @@ from bhmix.space.components import Components, decompose
 from bhmix.space.grid import Grid
 
 _ROUNDS = 3  # of reweighting; the scales only need be right roughly
-_LONE = 0.6  # the leverage past which an observation has a component to itself
 _CLEAR_VARIATION = 1.0  # the variance of log leftover from which it stands for noise in any case
 _GROSS = 25.0  # times the usual leftover
 _FAR = 4.0  # times the usual squared distance from the mixtures' plane
@@ -31,13 +30,12 @@ class Robust(Isotropic):
         if len(grid) - closed <= d:  # the mixtures fill every direction, and leave nothing over
             return None
         variance = _bounded_influence(curves, grid)
-        lone = _clustered_outliers(curves, grid, weights / variance, d, closed)
+        is_outlier = _clustered_outliers(curves, grid, weights / variance, d, closed)
         # Components need the scales as weights, and scales need the components, so they alternate.
         for _ in range(_ROUNDS):
-            share = np.where(lone, 0, weights / variance)
+            share = np.where(is_outlier, 0, weights / variance)
             components = _signal_components(decompose(curves, grid, share, closed=closed), d)
-            scores, leftover = components.split(curves)
-            lone |= _high_leverage(components, scores, share)
+            _, leftover = components.split(curves)
             scale = _moderate(components, leftover, weights)
             variance = scale.variance(leftover)
         logs = np.log(leftover + NOISE_FLOOR * components.variances.sum())
@@ -62,15 +60,6 @@ def _bounded_influence(curves: np.ndarray, grid: Grid) -> np.ndarray:
 def _signal_components(components: Components, d: int) -> Components:
     """Room for materials beyond the mixtures' directions, with half of the rest left to measure."""
     return components.truncate(max(min(2 * d + 6, (components.rank + d) // 2, components.rank), 1))
-
-
-def _high_leverage(components: Components, scores: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """(n,) observations that a component follows alone, so that they would look quiet."""
-    n, count = scores.shape
-    if n <= 10 * count:  # in a short table everyone has leverage
-        return np.zeros(n, dtype=bool)
-    spread = components.variances[:count] + NOISE_FLOOR * components.variances.sum()
-    return share / share.sum() * (scores**2 / spread).sum(axis=1) > _LONE
 
 
 def _varies_clearly(logs: np.ndarray, weights: np.ndarray) -> bool:

@@ -95,39 +95,3 @@ class VarianceLaw(NamedTuple):
         for name in self.used:
             total += self.weight(name) * self.term(name, at, amounts, sd)
         return total * self.by_band
-
-
-def check_uncertainty(sd: np.ndarray | None, seen: np.ndarray) -> None:
-    if sd is None:
-        raise ValueError(
-            "This fit was made with an uncertainty for each value. Give uncertainty= "
-            "(--uncertainty) for these data too."
-        )
-    if (wrong := seen & ~(sd > 0)).any():
-        raise ValueError(
-            f"uncertainty must be positive wherever there is a value, and {wrong.sum():,} are not: "
-            f"the first is {sd[wrong][0]:g}. Correct them, or mark those values as missing."
-        )
-
-
-def check_counts(counts: np.ndarray) -> None:
-    if (counts < 0).any():
-        raise ValueError(
-            f"noise='counts' needs counts, and the data go down to {np.nanmin(counts):g}. Give the "
-            "values as counted, with NaN for those that are missing."
-        )
-    if not are_whole(counts):
-        raise ValueError(
-            "noise='counts' needs whole numbers, whose size tells their noise. Give the counts "
-            "before any scaling, or leave noise out."
-        )
-
-
-def are_whole(values: np.ndarray) -> bool:
-    """Nearly: counts are sometimes shared out between bands."""
-    given = values[np.abs(values) > 0]
-    return (
-        bool(np.mean(np.abs(given - np.maximum(given.round(), 1)) < 0.01) > 0.8)
-        if given.size
-        else True
-    )

@@ -13,6 +13,7 @@ class PriorPenalty(NamedTuple):
     spread: float  # presses the proportions toward the faces
     max_variance: float  # the largest variance of the ilr coordinates, in any direction
     n: float  # how many observations there are
+    is_symmetric: bool = True  # a Dirichlet law has one concentration while vertices are sought
 
 
 class Ratios(NamedTuple):
@@ -93,6 +94,12 @@ class Prior(Protocol):
     def reordered(self, order: np.ndarray) -> Self:
         """The same law, with part `order[j]` in place j."""
 
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        """(...) at z (..., d). A prior with mass on the faces gives the density on z's face."""
+
+    def pooled_statistics(self, z: np.ndarray, weights: np.ndarray) -> Any:
+        """The statistics of draws z (draw, d) under `weights` that sum to 1, as of one chain."""
+
     def penalty(self, prior_penalty: PriorPenalty) -> float:
         """For each observation."""
 
@@ -121,6 +128,3 @@ class SmoothPrior(Prior, Protocol):
 
     def localised(self) -> LocalPrior:
         """For each choice of the reference part."""
-
-    def log_density(self, z: np.ndarray) -> np.ndarray:
-        """(...) at z (..., d)."""

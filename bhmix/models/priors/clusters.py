@@ -157,6 +157,17 @@ class Clusters(NamedTuple):
     def _part(self, prior_penalty: PriorPenalty, share: float = 1.0) -> PriorPenalty:
         return prior_penalty._replace(spread=prior_penalty.spread / len(self.weights) / share)
 
+    def pooled_statistics(self, z: np.ndarray, weights: np.ndarray) -> ClusterStatistics:
+        return self.statistics_of_members(z, special.softmax(self.log_joint(z), axis=0) * weights)
+
+    def statistics_of_members(self, z: np.ndarray, weights: np.ndarray) -> ClusterStatistics:
+        """Where `weights` (K, draw) say how much each draw belongs to each cluster."""
+        chances = weights.sum(axis=1, keepdims=True) + 1e-12
+        pairs = zip(self.each, weights / chances, strict=True)
+        each = [one.pooled_statistics(z, own) for one, own in pairs]
+        stacked = jax.tree.map(lambda *parts: np.stack(parts, axis=-2) * chances, *each)
+        return ClusterStatistics(chances, stacked)
+
     def penalty(self, prior_penalty: PriorPenalty) -> float:
         narrow = sum(one.penalty(self._part(prior_penalty)) for one in self.each)
         return narrow - float(np.log(self.weights).sum()) / prior_penalty.n

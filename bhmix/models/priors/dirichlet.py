@@ -1,21 +1,21 @@
 """A Dirichlet law, whose density does not vanish on the faces of the simplex.
 
 A concentration of 1 is uniform. Below that, the density grows without bound toward the faces and
-corners, where pure samples and two-part mixtures lie. While vertices are sought it is symmetric:
-a mean would let a cluster of similar samples pass for a pure one. With that one concentration a,
-the penalty is
+corners, where pure samples and two-part mixtures lie. With c the geometric mean of the
+concentrations a, the penalty is
 
-    _PULL · (a − log a) + n · spread · a
+    4 (c − log c) + Σ_j (log a_j − log c)² + n · spread · c
 
-and a scoring step is in log a.
+While vertices are sought the law is symmetric, since a mean would let a cluster of similar samples
+pass for a pure one. A scoring step is then in log c.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import minimize
 from scipy.special import log_softmax, polygamma
 
 from bhmix.compute.backend import Array, special, xp
@@ -25,7 +25,7 @@ from bhmix.space.simplex import helmert
 
 # Below this range the posterior's tails grow too long for the sampler, and nothing else changes.
 _RANGE = (0.1, 1000.0)
-_PULL = 4.0  # toward the uniform law, worth about this many observations
+_PSEUDO_COUNT = 4.0  # toward the uniform law, worth about this many observations
 
 
 class LocalDirichlet(NamedTuple):
@@ -48,11 +48,22 @@ class LocalDirichlet(NamedTuple):
         return self.scale * (special.log_ndtr(normal) - special.log_ndtr(-normal))
 
     def log_defensive(self, at: Ratios) -> Array:
-        x = jnp.abs(at.log_q) / self.scale
-        return -total(x + 2 * jnp.log1p(jnp.exp(-x)) + jnp.log(self.scale))
+        x = xp.abs(at.log_q) / self.scale
+        return -total(x + 2 * xp.log1p(xp.exp(-x)) + xp.log(self.scale))
 
     def statistics(self, log_p: Array, centre: Array, at: Ratios) -> Array:
-        return total(log_p)
+        return log_p
+
+
+def _penalty_and_gradient(
+    log_a: np.ndarray, prior_penalty: PriorPenalty
+) -> tuple[float, np.ndarray]:
+    """For each observation, in the logarithms of the concentrations."""
+    c, deviations = math.exp(log_a.mean()), log_a - log_a.mean()
+    n, spread = prior_penalty.n, prior_penalty.spread
+    value = (_PSEUDO_COUNT * (c - math.log(c)) + deviations @ deviations) / n + spread * c
+    common = (_PSEUDO_COUNT * (c - 1) / n + spread * c) / len(log_a)
+    return float(value), common + 2 * deviations / n
 
 
 class Dirichlet(NamedTuple):
@@ -122,37 +133,43 @@ class Dirichlet(NamedTuple):
     def reordered(self, order: np.ndarray) -> "Dirichlet":
         return Dirichlet(self.concentration[order])
 
-    def penalty(self, prior_penalty: PriorPenalty) -> float:
-        a = float(self.concentration[0])
-        return _PULL * (a - math.log(a)) / prior_penalty.n + prior_penalty.spread * a
+    def pooled_statistics(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        log_p = log_softmax(z @ helmert(len(self.concentration)).T, axis=1)
+        return (weights @ log_p)[:, None]
 
-    def _slope(self, a: float, log_sum: Any) -> Any:
-        """Of the log density in a."""
-        m = len(self.concentration)
-        return m * (special.digamma(m * a) - special.digamma(a)) + log_sum
+    def penalty(self, prior_penalty: PriorPenalty) -> float:
+        return _penalty_and_gradient(np.log(self.concentration), prior_penalty)[0]
 
     def updated(
         self, block: str, statistics: np.ndarray, share: np.ndarray, prior_penalty: PriorPenalty
     ) -> "Dirichlet":
-        def slope(a: float) -> float:
-            score = _PULL * (1 - 1 / a) / prior_penalty.n + prior_penalty.spread
-            return self._slope(a, statistics @ share) - score
+        """Penalised maximum likelihood, from the mean of log p."""
+        m, mean_log_p = len(self.concentration), statistics @ share
+        design = np.ones((m, 1)) if prior_penalty.is_symmetric else np.eye(m)
 
-        low, high = _RANGE
-        best = low if slope(low) <= 0 else high if slope(high) >= 0 else brentq(slope, low, high)
-        return Dirichlet(np.full(len(self.concentration), best))
+        def cost(free: np.ndarray) -> tuple[float, np.ndarray]:
+            a = np.exp(design @ free)
+            penalty, gradient = _penalty_and_gradient(design @ free, prior_penalty)
+            value = special.gammaln(a.sum()) - special.gammaln(a).sum() + a @ mean_log_p
+            score = a * (special.digamma(a.sum()) - special.digamma(a) + mean_log_p)
+            return penalty - value, (gradient - score) @ design
+
+        start = np.log(self.concentration[: design.shape[1]])
+        found = minimize(cost, start, jac=True, bounds=[np.log(_RANGE)] * len(start), tol=1e-12)
+        return Dirichlet(np.exp(design @ found.x))
 
     def stepped(self, step: np.ndarray, max_variance: float = np.inf) -> "Dirichlet":
         return Dirichlet(xp.clip(self.concentration * xp.exp(step[0]), *_RANGE))
 
     def scores(self, statistics: np.ndarray) -> np.ndarray:
-        a = self.concentration[0]
-        return a * self._slope(a, statistics)[None]
+        a, m = self.concentration[0], len(self.concentration)
+        normaliser = m * (special.digamma(m * a) - special.digamma(a))
+        return a * (normaliser + statistics.sum(axis=0, keepdims=True))
 
     def penalty_slope(self, prior_penalty: PriorPenalty) -> tuple[np.ndarray, np.ndarray]:
-        a, score = self.concentration[:1], _PULL / prior_penalty.n
-        return score * (1 - a) - prior_penalty.spread * a, xp.diag(
-            (score + prior_penalty.spread) * a
+        a, weight = self.concentration[:1], _PSEUDO_COUNT / prior_penalty.n
+        return weight * (1 - a) - prior_penalty.spread * a, xp.diag(
+            (weight + prior_penalty.spread) * a
         )
 
     def blocked(self, gradient: np.ndarray, prior_penalty: PriorPenalty) -> np.ndarray:

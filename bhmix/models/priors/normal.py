@@ -152,6 +152,12 @@ class IlrNormal(NamedTuple):
         rotation = basis.T @ basis[order]
         return IlrNormal(rotation @ self.mean, rotation @ self.cov @ rotation.T)
 
+    def pooled_statistics(self, z: np.ndarray, weights: np.ndarray) -> NormalStatistics:
+        basis, mean = helmert(len(self.mean) + 1), weights @ z
+        cov = basis @ (((z - mean).T * weights) @ (z - mean)) @ basis.T
+        centre = (basis @ mean)[:, None]
+        return NormalStatistics(centre, np.zeros_like(centre), cov[..., None])
+
     def penalty(self, prior_penalty: PriorPenalty) -> float:
         return 0.5 * prior_penalty.spread * float(np.trace(np.linalg.inv(self.cov)))
 

@@ -3,7 +3,8 @@
 An observation holds s parts, with the probability `sizes[s − 1]`. Which they are has a probability
 in proportion to the product of their `odds`. On that face the proportions are uniform.
 
-The penalty is −½ Σ log sizes + ⅛ Σ (log odds)², and a scoring step is in the logarithms of both.
+The penalty is that of three more observations, whose sizes follow a geometric law, plus
+⅛ Σ (log odds)². A scoring step is in the logarithms of the sizes and of the odds.
 """
 
 from typing import NamedTuple
@@ -11,14 +12,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import gammaln
+from scipy.special import gammaln, softmax
 
 from bhmix.compute.backend import Array, block_diag, special, xp
 from bhmix.models.priors.base import PriorPenalty
 from bhmix.space.simplex import helmert, ilr, ilr_inverse
 
-_COUNT = 0.5  # of each size, before any is seen
-_PULL = 0.25  # on the log odds
+_PSEUDO_COUNT = 3.0  # observations
+_FEWER = 0.7  # how much less likely one more part is, before any observation is seen
+_ODDS_PRECISION = 0.25  # of their logarithms, about 0
 _ABSENT = 1e-20  # stands for zero in z, which has no such value
 _TRACE = 1e-3  # likewise for its moments
 
@@ -50,9 +52,23 @@ def _inclusion(odds: np.ndarray) -> np.ndarray:
     return odds[:, None] * without / _subset_sums(odds)[0, 1:]
 
 
+def _are_present(z: np.ndarray) -> np.ndarray:
+    """(..., m) the parts that lie well above what stands for zero."""
+    return ilr_inverse(z) > 1e5 * _ABSENT
+
+
+def _pseudo_counts(m: int) -> np.ndarray:
+    """(m,) of each size."""
+    return _PSEUDO_COUNT * softmax(np.arange(m) * np.log(_FEWER))
+
+
 class Sparse(NamedTuple):
     sizes: np.ndarray  # (m,)
     odds: np.ndarray  # (m,)
+
+    @classmethod
+    def default(cls, m: int) -> "Sparse":
+        return cls(_pseudo_counts(m) / _PSEUDO_COUNT, np.ones(m))
 
     @classmethod
     def guessed(cls, z: np.ndarray, weights: np.ndarray, spread: float) -> "Sparse":
@@ -124,9 +140,20 @@ class Sparse(NamedTuple):
     def reordered(self, order: np.ndarray) -> "Sparse":
         return self._replace(odds=self.odds[order])
 
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        present = _are_present(z)
+        return self.log_by_size()[present.sum(axis=-1) - 1] + present @ np.log(self.odds)
+
+    def pooled_statistics(self, z: np.ndarray, weights: np.ndarray) -> SparseStatistics:
+        present = _are_present(z)
+        sizes = np.bincount(present.sum(axis=1) - 1, weights, len(self.odds))
+        return SparseStatistics(sizes[:, None], (weights @ present)[:, None])
+
     def penalty(self, prior_penalty: PriorPenalty) -> float:
-        logs = np.log(self.odds)
-        return float(_PULL * logs @ logs / 2 - _COUNT * np.log(self.sizes).sum()) / prior_penalty.n
+        logs, counts = np.log(self.odds), _pseudo_counts(len(self.odds))
+        return (
+            float(_ODDS_PRECISION * logs @ logs / 2 - counts @ np.log(self.sizes)) / prior_penalty.n
+        )
 
     def updated(
         self,
@@ -137,12 +164,13 @@ class Sparse(NamedTuple):
     ) -> "Sparse":
         sizes, present = (prior_penalty.n * part @ share for part in statistics)
         if block == "sizes":
-            return self._replace(sizes=(sizes + _COUNT) / (sizes + _COUNT).sum())
+            counts = sizes + _pseudo_counts(len(sizes))
+            return self._replace(sizes=counts / counts.sum())
 
         def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-            odds, score = np.exp(logs), _PULL * logs
-            value = sizes @ np.log(_subset_sums(odds)[0, 1:]) + (score / 2 - present) @ logs
-            return value, _inclusion(odds) @ sizes + score - present
+            odds, shrinkage = np.exp(logs), _ODDS_PRECISION * logs
+            value = sizes @ np.log(_subset_sums(odds)[0, 1:]) + (shrinkage / 2 - present) @ logs
+            return value, _inclusion(odds) @ sizes + shrinkage - present
 
         limits = [(-10, 10)] * len(sizes)
         return self._replace(
@@ -158,10 +186,11 @@ class Sparse(NamedTuple):
         return xp.vstack([size - self.sizes[:, None], present - _inclusion(self.odds) @ size])
 
     def penalty_slope(self, prior_penalty: PriorPenalty) -> tuple[np.ndarray, np.ndarray]:
-        m, w = len(self.odds), self.sizes
-        gradient = xp.append(_COUNT * (1 - m * w), -_PULL * xp.log(self.odds))
+        m, expected = len(self.odds), _PSEUDO_COUNT * self.sizes
+        counts = _pseudo_counts(m)
+        gradient = xp.append(counts - expected, -_ODDS_PRECISION * xp.log(self.odds))
         # A rare size has a count that the scores' variance understates.
-        curvature = block_diag(xp.diag(_COUNT * (1 + m * w)), _PULL * np.eye(m))
+        curvature = block_diag(xp.diag(counts + expected), _ODDS_PRECISION * np.eye(m))
         return gradient / prior_penalty.n, curvature / prior_penalty.n
 
     def blocked(self, gradient: np.ndarray, prior_penalty: PriorPenalty) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bhmix.compute.rows import FEW_ROWS, evenly
-from bhmix.inference.estimators.base import UnmixingProblem
+from bhmix.inference.estimators.problem import UnmixingProblem
 from bhmix.models.alignment import Alignment, bridged, moved_back
 from bhmix.models.encoder import stated_moved_back
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bhmix.inference.em import reweighting
-from bhmix.inference.em.problem import Roughness, ScoreProblem
-from bhmix.inference.estimators.base import UnmixingProblem
+from bhmix.inference.em import reweighting, totals
+from bhmix.inference.em.problem import UNBOUND_BRIGHTNESS_SD, Roughness, ScoreProblem
+from bhmix.inference.estimators.problem import UnmixingProblem
 from bhmix.models import basis
 from bhmix.models.encoder import Encoder
 from bhmix.models.likelihoods import Isotropic, Robust
@@ -22,6 +22,11 @@ _PAPER_BASIS = 23  # the paper's
 
 def check_size(problem: UnmixingProblem, m: int) -> None:
     n, n_bands = problem.n, len(problem.mixing.grid)
+    if n <= m and problem.all_are_known and problem.options_for_scores:
+        raise ValueError(
+            f"Too few observations: with {problem.options_for_scores[0]}, {m} known vertices need "
+            f"at least {m + 1}, and {n} are usable. Leave that option out, or give more."
+        )
     if n <= m:
         raise ValueError(
             f"Too few observations: {m} vertices need at least {m + 1}, and {n} are usable. "
@@ -71,6 +76,14 @@ def max_variance(problem: UnmixingProblem) -> float:
     return np.inf if options.method == "paper" else max(_WIDEST, 4 * (options.spread or 0))
 
 
+def _held_brightness_sd(problem: UnmixingProblem) -> float | None:
+    """Unknown vertices need the totals as they are, even free ones, until they have been placed."""
+    if problem.totals == "fixed":
+        return totals.FIXED_SD
+    is_free = problem.totals == "free" and problem.all_are_known and not problem.mixing.is_closed
+    return UNBOUND_BRIGHTNESS_SD if is_free else None
+
+
 def project(problem: UnmixingProblem, encoder: Encoder, k: int) -> tuple[Encoder, ScoreProblem]:
     options, sample, d = problem.options, problem.training.sample, encoder.n_leading
     known = encoder.curves(problem.known.values)
@@ -101,6 +114,7 @@ def project(problem: UnmixingProblem, encoder: Encoder, k: int) -> tuple[Encoder
         max_variance=max_variance(problem),
         has_brightness=not problem.mixing.is_closed,
         recipes=problem.training.recipes,
+        held_brightness_sd=_held_brightness_sd(problem),
     )
 
 
@@ -118,24 +132,25 @@ def balanced(problem: UnmixingProblem, m: int) -> tuple[UnmixingProblem, Encoder
     """The encoder with all the components, after a large, variable material has lost weight."""
     encoder, sample = build_encoder(problem, m), problem.training.sample
     if (
-        problem.n < 20 * m
+        not reweighting.strength_for(problem.n, m)
         or problem.training.recipes is not None
         or not _is_varied(problem, encoder)
     ):
         return problem, encoder
-    # Brightness is part of what tells a dark material from a bright one.
     scores = _leading_values(problem, m)
     weights = reweighting.balance(scores, sample.weights, m)
     if weights is None:
         return problem, encoder
-    # Moments of the whole scene would bring the crowd back.
+    # Moments of the whole scene would undo the weights.
     weighted = problem.training._replace(sample=sample._replace(weights=weights), stream=None)
     problem = replace(problem, training=weighted)
     return problem, build_encoder(problem, m)
 
 
 def _leading_values(problem: UnmixingProblem, m: int) -> np.ndarray:
+    """Scores in which materials add up. A shape's size is arbitrary, so it is taken out first."""
     sample, grid = problem.training.sample, problem.mixing.grid
+    sample = sample._replace(values=problem.mixing.comparable(sample.values))
     values = Linear.learned(sample.values, grid, problem.options.for_mixing)
     leading = basis.weighted_pca(sample.thinned(), values, m, Isotropic).components.truncate(4 * m)
     return leading.project(values.curves(sample.values, leading))

@@ -1,21 +1,21 @@
 """What fits that weigh each value share: their model as scores, and their record."""
 
-from typing import Any
-
 import numpy as np
 
 from bhmix.inference.diagnostics import missing_material
 from bhmix.inference.diagnostics.missing_material import Leftover
+from bhmix.inference.em import totals
 from bhmix.inference.em.problem import WIDEST_BRIGHTNESS_SD
-from bhmix.inference.estimators.base import UnmixingProblem
+from bhmix.inference.em.weighted import WeightedState
+from bhmix.inference.estimators.problem import UnmixingProblem
 from bhmix.inference.fitted import WeightedModel
-from bhmix.inference.posterior.irls import Measurements, WeightedFit, weighted_gram
-from bhmix.inference.uncertainty.sandwich import ParameterDraws
+from bhmix.inference.posterior.irls import WeightedFit, weighted_gram
+from bhmix.inference.uncertainty.parameter_draws import ParameterDraws
 from bhmix.models.encoder import Encoder
 from bhmix.models.likelihoods import Full
-from bhmix.models.likelihoods.variance_law import VarianceLaw
+from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.params import Parameters
-from bhmix.models.priors import Dirichlet, Prior, name_of
+from bhmix.models.priors import Prior
 from bhmix.models.sources import Sources
 from bhmix.space.components import decompose
 
@@ -25,12 +25,12 @@ _SHOWN = 0.05  # the relative sd beyond counting noise from which it is named
 def assemble(
     problem: UnmixingProblem,
     curves: np.ndarray,
-    weighed: tuple[Sources, VarianceLaw, WeightedFit],
+    state: WeightedState,
     prior: Prior,
     parameter_draws: ParameterDraws,
 ) -> WeightedModel:
     """`curves` are the vertices as users see them. The scores span those."""
-    (sources, law, fit), mixing = weighed, problem.mixing
+    (sources, law, fit, *_), mixing = state, problem.mixing
     grid, ignored = mixing.grid, mixing.ignored()
     flat = curves - curves @ (ignored * grid.weights).T @ ignored
     own = decompose(flat, grid, closed=mixing.is_closed)
@@ -45,7 +45,7 @@ def assemble(
         components.project(flat).T,
         Full(cov + 1e-9 * np.diag(np.diag(cov))),
         prior,
-        None if sd is None else float(np.clip(sd, 1e-3, WIDEST_BRIGHTNESS_SD)),
+        None if sd is None else float(np.clip(sd, totals.FIXED_SD, WIDEST_BRIGHTNESS_SD)),
     )
     k, dof = len(components.curves), float(law.row_dof)
     baselines = curves - components.expand(params.vertices.T)
@@ -61,20 +61,12 @@ def assemble(
     )
 
 
-def settings(problem: UnmixingProblem, model: WeightedModel) -> dict[str, Any]:
-    prior = model.params.prior
-    recipes = problem.training.recipes
-    count = 0 if recipes is None else int(np.isfinite(recipes[:, 0]).sum())
-    found = {"prior": name_of(prior), "spread": 0.0, "n_known_proportions": count}
-    if isinstance(prior, Dirichlet):
-        found["concentration"] = float(prior.concentration.mean())
-    return problem.settings(model) | found
-
-
 def describe(model: WeightedModel) -> str:
     law, sources, mixing = model.law, model.sources, model.encoder.mixing
     sd = float(sources.total_sd / sources.total) or None
     kind = "counts" if law.is_counts else "noise by value"
+    if np.isinf(law.row_dof) and not law.is_counts:
+        kind = "normal noise"
     if law.is_counts and law.weight("square") > _SHOWN**2:
         kind += f" that also vary by {law.weight('square') ** 0.5:.0%}"
     if "stated" in law.used:

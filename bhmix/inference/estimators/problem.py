@@ -1,17 +1,16 @@
-"""What every estimator takes and returns."""
+"""What every estimator takes: the data, the options, and the parts of the answer that are known."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bhmix.inference.em.monte_carlo import TOLERANCE, Iteration
 from bhmix.inference.em.multistart import FINAL_ROWS, Search
-from bhmix.inference.fitted import Model
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.basis import Sample
 from bhmix.models.likelihoods import NOISES, Noise, Robust
@@ -20,7 +19,8 @@ from bhmix.models.mixing import MIXING_LAWS, MixingLaw, MixingOptions
 from bhmix.models.params import Params
 from bhmix.space.bands import Bands
 
-MOST_VERTICES, MOST_KNOWN = 30, 200
+MOST_KNOWN = 200
+_NEGATIVE_NOISE = 0.02  # the sum of the negative values, over that of the positive ones
 _POOLED_DOF = 5  # what the other classes' spread is worth for a class, in replicates
 
 
@@ -49,10 +49,11 @@ class FitOptions:
     spatial: bool
     shift: bool
     angles: tuple[float, float] | None
-    left_open: frozenset[str]  # those whose default an estimator may replace
+    totals: str
+    given: frozenset[str]  # the options that the user set
 
     def as_settings(self) -> dict[str, Any]:
-        found = {name: value for name, value in vars(self).items() if name != "left_open"}
+        found = {name: value for name, value in vars(self).items() if name != "given"}
         return found | {"angles": self.angles and list(self.angles)}
 
     @property
@@ -159,11 +160,41 @@ class UnmixingProblem:
         return is_stated or self.options.noise == "counts"
 
     @property
+    def is_anchored(self) -> bool:
+        """Whether known vertices or recipes set the vertices' sizes."""
+        return bool(self.known.names) or self.training.recipes is not None
+
+    @property
+    def totals(self) -> str:
+        """As asked. A count's total is the depth of its sample, and so free by default."""
+        is_counts = self.options.noise == "counts"
+        return "free" if is_counts and self.options.totals == "auto" else self.options.totals
+
+    @functools.cached_property
+    def is_nonnegative(self) -> bool:
+        """Whether the data are, so that the vertices must be. A baseline would hide that."""
+        mixing, values = self.mixing, self.training.sample.thinned(256).values
+        if mixing.is_closed or len(mixing.ignored()):
+            return False
+        curves = np.nan_to_num(mixing.whole_curves(values))
+        return bool(-np.minimum(curves, 0).sum() < _NEGATIVE_NOISE * np.maximum(curves, 0).sum())
+
+    @property
+    def weighs_known_sources(self) -> bool:
+        """Whether all the vertices are known, and the fit is on the values and not on scores.
+
+        Isotropic noise means the same on both, and too few observations have no scores.
+        """
+        options, asked = self.options, self.options_for_scores
+        if asked == [f"noise={options.noise!r}"] and self.library is None:
+            is_alike = options.noise == "isotropic" and self.training.recipes is None
+            return self.all_are_known and (is_alike or self.n <= self.m)
+        return self.all_are_known and not asked
+
+    @property
     def has_bands_in_own_units(self) -> bool:
         """Whether named bands go into scores, where the largest unit would drown the others."""
-        is_weighed = self.says_more_of_values or (
-            self.all_are_known and not self.options_for_scores
-        )
+        is_weighed = self.says_more_of_values or self.weighs_known_sources
         is_plain = self.options.baseline is None and self.library is None
         return self.bands.are_named and is_plain and not is_weighed
 
@@ -203,42 +234,8 @@ class UnmixingProblem:
             restarts += 2
         return Search(m, sampler, options.seed, options.max_iterations, restarts, rows, self.tick)
 
-    def settings(self, model: Model) -> dict[str, Any]:
-        """The options, with what any model tells of those that were left open."""
-        params = model.params
-        found = {
-            "alpha": model.encoder.mixing.geometry,
-            "n_basis": self.options.n_basis or len(params.vertices),
-            "known_vertices": self.known.names,
-        }
-        if params.brightness_sd is not None:
-            found["brightness_sd"] = float(params.brightness_sd)
-        return self.options.as_settings() | found
-
-
-class FitRecord(NamedTuple):
-    """How the model was found."""
-
-    settings: dict[str, Any]
-    versions: dict[str, str]
-    method: list[str]  # in a few lines, for people
-    n_placed: int  # the first vertices, which were known, and not found from the data's extremes
-    converged: bool
-    warnings: list[str]
-    notes: list[str]
-    history: xr.Dataset
-    selection: dict[str, xr.Dataset]
-
-
-def history_table(history: list[Iteration], tolerance: float = TOLERANCE) -> xr.Dataset:
-    columns = np.reshape(history, (-1, len(Iteration._fields))).T
-    return xr.Dataset(
-        {name: ("iteration", each) for name, each in zip(Iteration._fields, columns, strict=True)},
-        {"iteration": np.arange(len(history)) + 1},
-        {"tolerance": tolerance},
-    )
-
-
-class Estimator(Protocol):
-    def __call__(self, problem: UnmixingProblem) -> tuple[Model, FitRecord] | None:
-        """None leaves the problem to the next one."""
+    def note_unused(self, reason: str, *names: str) -> list[str]:
+        """A note that names those of these options that the user set, if there are any."""
+        given = [name for name in names if name in self.options.given]
+        verb = "has" if len(given) == 1 else "have"
+        return [f"{', '.join(given)} {verb} no effect here, since {reason}."] if given else []

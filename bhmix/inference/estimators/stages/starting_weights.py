@@ -3,9 +3,9 @@
 import numpy as np
 
 from bhmix.inference.em.variance_components import VarianceSpecification
-from bhmix.inference.estimators.base import UnmixingProblem
+from bhmix.inference.estimators.problem import UnmixingProblem
 from bhmix.inference.posterior import irls
-from bhmix.inference.posterior.irls import Measurements
+from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.likelihoods.variance_law import TERMS, VarianceLaw
 from bhmix.models.sources import Sources
 
@@ -43,7 +43,7 @@ def variance_specification(
     """`curves` (j, band) show how the mixtures differ. Residuals have `spare_bands` dimensions."""
     mixing, training, is_named = problem.mixing, problem.training, problem.bands.are_named
     is_counts, size = problem.options.noise == "counts", _sizes(problem, curves)
-    even = curves.var(axis=0)
+    is_robust, even = problem.options.noise == "robust", curves.var(axis=0)
     if is_named and not mixing.is_closed:
         even = even + (_USUAL_NOISE * size / mixing.residual_unit) ** 2
     else:
@@ -51,9 +51,9 @@ def variance_specification(
     first, terms, least, most = {"even": _USUAL_NOISE**2}, ["even"], {}, {}
     if is_counts:
         first, terms, least = {"mean": 1.0}, ["size", "mean", "square"], {"mean": 1.0}
-    elif not mixing.is_closed:
+    elif is_robust and not mixing.is_closed:
         terms += ["size", "mean", "square"]
-    elif not is_named:  # a shape's normalisation would bring the bands' units in
+    elif is_robust and not is_named:  # a shape's normalisation would bring the bands' units in
         terms += ["flat", "mean", "square"]
     source_sd = np.zeros((0, len(size)))
     if problem.known.sd is not None:
@@ -82,10 +82,9 @@ def variance_specification(
         value_dof=np.asarray(np.inf),
         row_dof=np.asarray(np.inf),
     )
-    is_plain = not is_counts and spare_bands > 0
-    return VarianceSpecification(
-        law, terms, least, most, is_plain and is_named and not stated, is_plain
-    )
+    value_tails = is_robust and spare_bands > 0
+    by_band = value_tails and is_named and not stated
+    return VarianceSpecification(law, terms, least, most, by_band, value_tails, is_robust)
 
 
 def measured(problem: UnmixingProblem, rows: np.ndarray, law: VarianceLaw) -> Measurements:

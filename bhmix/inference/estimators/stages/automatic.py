@@ -5,8 +5,9 @@ from typing import cast
 
 import xarray as xr
 
-from bhmix.inference.estimators.base import MOST_VERTICES, UnmixingProblem
-from bhmix.inference.estimators.projection import build_encoder, check_size, project
+from bhmix.compute.devices import MOST_VERTICES
+from bhmix.inference.estimators.problem import UnmixingProblem
+from bhmix.inference.estimators.stages.projection import build_encoder, check_size, project
 from bhmix.inference.selection import box_cox, held_out
 from bhmix.models import basis
 from bhmix.models.mixing import Shapes
