@@ -6,7 +6,6 @@ An interrupted run resumes. With --only, several processes can share the rules.
 import argparse
 import contextlib
 import functools
-import inspect
 import pickle
 import pkgutil
 from collections.abc import Iterator
@@ -27,8 +26,7 @@ CLEAR_ERROR, CLEAR_COVER = 1.1, 0.1  # the changes of one task that the table na
 def watching(name: str, rule: Rule, fired: set[str]) -> Any:
     """Leaves the rule on, and enters its name where the result would differ without it."""
     target = rule.watched or rule.target
-    owner, _, attribute = target.rpartition(".")
-    present = getattr(pkgutil.resolve_name(owner), attribute)
+    present = pkgutil.resolve_name(target)
 
     @functools.wraps(present)
     def watched(*arguments: Any, **options: Any) -> Any:
@@ -37,10 +35,7 @@ def watching(name: str, rule: Rule, fired: set[str]) -> Any:
             fired.add(name)
         return found
 
-    is_static = isinstance(
-        inspect.getattr_static(pkgutil.resolve_name(owner), attribute), staticmethod
-    )
-    return mock.patch(target, staticmethod(watched) if is_static else watched)
+    return mock.patch(target, watched)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ import measured
 import numpy as np
 import pandas as pd
 import scene_data
+from common import unmix
 from mixtures import inside, matched
 from scipy import stats
 
@@ -52,11 +53,43 @@ def measured_mixtures(folder: Path) -> Tasks:
             yield f"{name}, {group}", trials
 
 
+def with_pure_samples_as_sources(folder: Path) -> Tasks:
+    for name, options in {"tissues": {}, "liquids": {"baseline": 0}}.items():
+        found = measured.load(folder, name)
+        true = found["fractions"] / found["fractions"].sum(axis=1, keepdims=True)
+        pure = np.array([found["data"][part > 0.999].mean(axis=0) for part in true.T])
+        yield (
+            f"{name}, pure samples",
+            [by_proportions(found["data"], true, known_vertices=pure, **options)],
+        )
+
+
+def age_distributions(folder: Path) -> Tasks:
+    """They have no known truth, so the error is the difference between two seeds."""
+    people, places = (
+        pd.read_table(folder / "tables" / name) for name in ("popF.txt", "UNlocations.txt")
+    )
+    countries = people[people.country_code.isin(places.country_code[places.location_type == 4])]
+
+    def trial(year: str) -> Trial:
+        table = countries.pivot(index="name", columns="age", values=year)[people.age.unique()]
+
+        def judge(fit: bhmix.Fit) -> tuple[float, float]:
+            first, second = fit.proportions.values, unmix(table, 3, seed=1).proportions.values
+            return metrics.proportion_rmse(first, second[:, matched(first, second)]), np.nan
+
+        return Trial(table, {"n_vertices": 3}, judge)
+
+    yield "ages", [trial(year) for year in ("1990", "2020")]
+
+
 def scenes(folder: Path) -> Tasks:
     synthetic = "m = 3, 20 dB, no pure", "m = 3, 30 dB, shading", "m = 3, 30 dB, outliers"
     for name in (*scene_data.REAL, *synthetic, "m = 6, 30 dB, rare"):
         pixels, vertices, _ = scene_data.load(name, folder, 0)
         yield name, [by_angle(pixels, vertices, alpha="auto")]
+    pixels, vertices, _ = scene_data.load("m = 6, 30 dB, rare", folder, 4)
+    yield "rare and dark", [by_angle(pixels, vertices, alpha="auto")]
     true = np.loadtxt(folder / "hysu/DLR_HySU_SVC_ASCII.txt", skiprows=8)[:, 1:].T
     yield "HySU", [by_angle(bhmix.read(folder / "hysu/All.hdr"), true, mixing="linear")]
 
@@ -142,6 +175,29 @@ def uneven_tracers(seed: int) -> Trial:
     return by_proportions(data, true, known_vertices=pure)
 
 
+def dilutions(seed: int) -> Trial:
+    rng, pure = np.random.default_rng(seed), peaks(0.2, 0.1) * [[1], [3], [0.5]]
+    amounts = rng.dirichlet([0.3] * 3, 90) * np.geomspace(0.1, 10, 90)[:, None]
+    true = amounts * pure.sum(axis=1) / (amounts @ pure).sum(axis=1, keepdims=True)
+    return by_proportions(rng.normal(amounts @ pure, 0.01), true, n_vertices=3)
+
+
+def stray_counts(seed: int) -> Trial:
+    """A few bands hold counts that no source gives."""
+    rng = np.random.default_rng(seed)
+    pure, true = rng.dirichlet(np.full(40, 0.1), 4), rng.dirichlet(np.full(4, 0.5), 60)
+    counts = rng.poisson(1000 * true @ pure + 2 * (rng.random(40) < 0.2))
+    return by_proportions(counts, true, known_vertices=pure, noise="counts")
+
+
+def noisy_rows(seed: int) -> Trial:
+    """Some samples are measured far worse than others."""
+    rng, pure = np.random.default_rng(seed), peaks(0.2, 0.3)
+    true = rng.dirichlet(np.ones(3), 80)
+    data = rng.normal(true @ pure, 0.03 * rng.lognormal(0, 0.7, (80, 1)))
+    return by_proportions(data, true, known_vertices=pure)
+
+
 def simulations(folder: Path) -> Tasks:
     grid = np.linspace(0, 1, 100)
     look_alikes = 1e-3 + stats.norm.pdf(grid, np.linspace(0.3, 0.5, 5)[:, None], 0.05)
@@ -165,6 +221,9 @@ def simulations(folder: Path) -> Tasks:
             overlapping, 1, 60, 0.05, seed, known_vertices=overlapping
         ),
         "scarce sources": scarce_sources,
+        "dilutions": dilutions,
+        "stray counts": stray_counts,
+        "noisy rows": noisy_rows,
         "few of eight": few_of_eight,
         "one favourite food": one_favourite_food,
         "uneven tracers": uneven_tracers,
@@ -176,5 +235,5 @@ def simulations(folder: Path) -> Tasks:
 
 
 def all_tasks(folder: Path) -> dict[str, list[Trial]]:
-    groups = measured_mixtures, scenes, simulations
+    groups = measured_mixtures, with_pure_samples_as_sources, age_distributions, scenes, simulations
     return {name: trials for group in groups for name, trials in group(folder)}

@@ -112,7 +112,7 @@ def with_known_sources(folder: Path) -> Iterator[tuple[str, list[Comparison]]]:
     present = rng.random((60, len(v))).argsort(axis=1) < rng.integers(3, 6, (60, 1))
     true = shares(present * rng.exponential(size=present.shape))
     x = rng.multinomial(np.geomspace(500, 5000, 60).astype(int), shares(true @ v.values))
-    yield "86 signatures", [counted(pd.DataFrame(x, columns=v.columns), v, true, prior="sparse")]
+    yield "86 signatures", [counted(pd.DataFrame(x, columns=v.columns), v, true)]
 
     def each(
         name: str,

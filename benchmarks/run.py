@@ -17,6 +17,7 @@ from common import RESULTS
 TIMED = ("performance", "sampler")  # which get the whole machine
 OTHERS = (
     "measured",
+    "ablation",
     "scenes",
     "accuracy",
     "groups",
@@ -28,7 +29,7 @@ OTHERS = (
     "studies",
     "isotopes",
 )
-WITH_DATA = ("measured", "scenes", "priors", "mixtures", "library", "isotopes")
+WITH_DATA = ("measured", "ablation", "scenes", "priors", "mixtures", "library", "isotopes")
 
 
 def run(name: str, data: Path, cores: set[int]) -> bool:

@@ -45,8 +45,8 @@ def _decay(u: Array) -> Array:
     return _exp(_at_least(-xp.abs(u), FLOOR))
 
 
-def soften(u: Array) -> tuple[Array, Array, Array]:
-    """Close to `chart.soften`."""
+def softplus_parts(u: Array) -> tuple[Array, Array, Array]:
+    """Close to `chart.softplus_parts`."""
     small = _decay(u)
     softplus = _at_least(u, 0.0) + _log1p(small)
     sigmoid = xp.where(u > 0, 1.0, small) / (1 + small)

@@ -84,7 +84,7 @@ class Source:
         return replace(self, array=self.array.assign_coords(variables))
 
     def stated(self, block: range | None = None) -> dict[str, np.ndarray]:
-        """The `companions` of what `load` gives, and any offset of the prior, by the model's names."""
+        """The `companions` of what `load` gives, and any prior's offset, by the model's names."""
         found = {COMPANIONS[name]: each.load(block) for name, each in self.companions.items()}
         if self.offset_names:
             part = self.part(block or range(self.size)).array

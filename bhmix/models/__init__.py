@@ -1,4 +1,4 @@
 """The model c = H p + e: its NumPyro definition, its parameters and its reduced density.
 
-`mixing`, `priors` and `noise` are its three seams. Each holds a file for each choice.
+`mixing`, `likelihoods` and `priors` are its three seams. Each holds a file for each choice.
 """

@@ -1,4 +1,4 @@
-"""Learning the basis, and the noise scales that weigh it. This is the one place that does."""
+"""The basis of the scores: principal components, weighted by each observation's precision."""
 
 from collections.abc import Iterable
 from typing import NamedTuple, TypeVar

@@ -94,7 +94,7 @@ class Encoder(NamedTuple):
         return moved_back(rows, shifts, grid), shifts
 
     def encode(self, values: np.ndarray, stated: Mapping[str, np.ndarray]) -> EncodedRows:
-        """`stated` holds what is known of the values: the fields of `Stated`, or a prior's offset."""
+        """`stated` holds the fields of `Stated` that are known, and any offset of the prior."""
         usable, rows = self.usable_rows(values)
         stated = dict(stated)
         prior_mean_offset = (

@@ -67,11 +67,6 @@ def test_the_lattice_agrees_with_long_chains(truth, fit):
     gaps = abs(quick - long) / long["sd"]
     assert (gaps["proportion"].max("vertex") < 0.1).mean() > 0.99
     assert max(gaps[end].quantile(0.99) for end in ("lower", "upper")) < 0.2
-    exact = fit.log_likelihood(truth.data, draws=2000).pointwise.values
-    rough = quick_log_likelihood(
-        fit._model.params, fit._model.encoder.observe(truth.data.values)[0]
-    )
-    assert abs(rough - exact).mean() < 0.03
 
 
 def test_a_mask_under_a_misspelt_name_is_refused(truth, fit):

@@ -9,7 +9,6 @@ from scipy.special import softmax
 
 import bhmix
 from bhmix.cli import main
-from bhmix.inference.em import factor_analysis
 from bhmix.inference.posterior import irls
 from bhmix.models.likelihoods.variance_law import TERMS, Stated
 
@@ -113,7 +112,13 @@ def test_a_library_of_tracers_may_put_every_class_in_a_sample():
     fit = bhmix.unmix(values, library=library, classes=classes, progress=False)
     assert rmse(fit, true) < 0.025
     assert cover(fit, true) > 0.8
-    assert (fit.maps["presence"] == 1).all()
+    assert (fit.maps["presence"].values[true > 0.12] > 0.9).all()
+    rest = np.einsum(
+        "nj,njb->nb", np.tile([0.5, 0.5, 0, 0, 0, 0], (9, 1)), np.tile(means, (9, 1, 1))
+    )
+    later = pd.DataFrame(rest * rng.normal(1, 0.07, rest.shape), columns=columns)
+    presence = fit.infer(later)["presence"].values
+    assert presence[:, :2].min() > 0.99 and presence[:, 2:].mean() < 0.25
 
 
 def test_an_error_that_all_samples_share_widens_the_intervals():
@@ -179,6 +184,7 @@ def test_a_few_of_many_sources_are_found_among_look_alikes():
     true[:, [0, 7, 21]] = [[0.5, 0.3, 0.2], [0.4, 0.6, 0]]
     fit = linear(rng.multinomial(3000, true @ many), known_vertices=many, noise="counts")
     found = fit.proportions.values
+    assert fit.settings["prior"] == "sparse"
     assert_allclose(found[:, 2:], true[:, 2:], atol=0.04)
     assert_allclose(found[:, :2], true[:, [0, 0]] / 2, atol=0.1)
 
@@ -203,7 +209,7 @@ def test_bad_input_is_named(options, words):
 
 
 def test_a_plane_of_shapes_keeps_its_totals_however_long_it_is_sought(monkeypatch):
-    monkeypatch.setattr(factor_analysis, "_LEAST_ROUNDS", 60)
+    monkeypatch.setattr("bhmix.inference.em.weighted._WINDOW", 60)
     true = np.random.default_rng(1).dirichlet(np.full(3, 0.5), 100)
     counts = np.random.default_rng(2).multinomial(2000, true @ PROFILES)
     assert rmse(bhmix.unmix(counts, 3, alpha=1, noise="counts", progress=False), true) < 0.04
@@ -259,3 +265,23 @@ def test_only_samples_outside_the_hull_add_to_a_stated_noise(noise):
     birds = pd.DataFrame(rng.normal(true @ foods.values, sd), columns=foods.columns)
     law = linear(birds, known_vertices=foods, vertex_sd=0.6)._model.law
     assert (law.weight("even") > 0.003) == bool(noise)
+
+
+@pytest.mark.parametrize(("bands", "share"), [(6, 0.4), (30, 0.2), (30, 0.4)])
+def test_a_blind_fit_with_many_values_below_a_limit_converges(bands, share):
+    true = np.random.default_rng(1).dirichlet(np.full(3, 0.5), 60)
+    values = np.random.default_rng(2).normal(true @ PEAKS[:, :: 30 // bands], 0.01)
+    limit = max(np.quantile(values, share), 0.02)
+    cells = pd.DataFrame(values, columns=[f"t{a}{b}" for a in "abcde" for b in "uvwxyz"][:bands])
+    fit = linear(cells.astype(object).mask(values < limit, f"<{limit:.4f}"), 3)
+    order = np.corrcoef(true.T, fit.proportions.T)[:3, 3:].argmax(axis=1)
+    assert fit.converged and not any("converge" in warning for warning in fit.warnings)
+    assert rmse(fit, true[:, np.argsort(order)]) < 0.06
+
+
+def test_very_many_sources_that_are_all_present_keep_the_dirichlet_prior():
+    rng = np.random.default_rng(11)
+    pure, true = rng.uniform(1, 10, (32, 60)), rng.dirichlet(np.full(32, 3), 6)
+    fit = linear(rng.normal(true @ pure, 0.1), known_vertices=pure)
+    assert fit.settings["prior"] == "dirichlet" and fit.maps["presence"].mean() > 0.8
+    assert rmse(fit, true) < 0.008 and cover(fit, true) > 0.8

@@ -11,9 +11,12 @@ from numpy.testing import assert_allclose
 from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
+from bhmix.inference.em import population
+from bhmix.inference.em.multistart import Search
 from bhmix.inference.posterior import (
     draws,
     irls,
+    savage_dickey,
     summaries,
     truncated_normal_ep,
     weighted_reduction,
@@ -26,10 +29,11 @@ from bhmix.models.likelihoods import Isotropic
 from bhmix.models.likelihoods.variance_law import TERMS, Stated, VarianceLaw
 from bhmix.models.mixing import Linear, Shapes
 from bhmix.models.params import Observations, Parameters
-from bhmix.models.priors import Dirichlet, Sparse
+from bhmix.models.priors import Dirichlet, IlrNormal, Sparse
 from bhmix.models.reduced import log_likelihood, reduce
 from bhmix.models.sources import Sources
 from bhmix.space.grid import as_grid
+from bhmix.space.simplex import ilr_inverse
 
 GRID, RNG = as_grid(None, 24), np.random.default_rng(0)
 PURE = 0.1 + np.exp(-(((np.arange(24) - np.array([[5], [12], [18]])) / 4.0) ** 2))
@@ -165,3 +169,36 @@ def test_a_concentration_for_each_part_is_what_the_chart_samples():
     reduced = reduce(params, Observations.gaussian(np.full((50, 3), 1 / 3)))
     p = draws.draw(reduced, np.arange(50, dtype="u4"), SETTINGS)[0].mean(axis=(0, 1))
     assert (np.abs(p.mean(axis=0) - prior.concentration / 7.6) < 4 * p.std(axis=0) / 50**0.5).all()
+
+
+@pytest.mark.parametrize("third", [0.0, 0.03, 0.06, 0.1])
+def test_presence_is_the_ratio_of_the_evidence_with_a_part_and_without(third):
+    params = Parameters(PURE.T, Isotropic(0.06**2 * np.eye(24)), Dirichlet(np.ones(3)))
+    reduced = reduce(params, Observations.gaussian(np.array([[0.6 - third, 0.4, third]]) @ PURE))
+    rng = np.random.default_rng(3)
+    whole, face = rng.dirichlet(np.ones(3), (400_000, 1)), np.zeros((40_000, 1, 3))
+    face[..., :2] = rng.dirichlet(np.ones(2), (40_000, 1))
+    with_it, without = (np.exp(log_likelihood(reduced, p)).mean() for p in (whole, face))
+    found = savage_dickey.presence(reduced, 0.0)[0]
+    assert_allclose(found, [1, 1, with_it / (with_it + without)], atol=0.02)
+
+
+@pytest.mark.parametrize("kind", [Dirichlet, IlrNormal, Sparse])
+def test_reweighted_draws_lead_to_the_prior_that_made_the_data(kind):
+    true = {
+        Dirichlet: Dirichlet(np.array([0.7, 2.0, 4.0])),
+        IlrNormal: IlrNormal(np.array([0.8, -0.5]), np.array([[0.5, 0.2], [0.2, 0.9]])),
+        Sparse: Sparse(np.array([0.2, 0.6, 0.2]), np.array([0.4, 1, 2.5])),
+    }[kind]
+    rng = np.random.default_rng(4)
+    p = ilr_inverse(true.draw(rng, 250))
+    params = Parameters(PURE.T, Isotropic(0.1**2 * np.eye(24)), population.default_prior(kind, 3))
+    reduced = reduce(params, Observations.gaussian(rng.normal(p @ PURE, 0.1)))
+    run = population.estimate_prior(reduced, Search(3, SAMPLERS["hmc"], 0, 30, 1, 250))
+    z = true.draw(rng, 20_000)
+    lost = [
+        np.mean(true.log_density(z) - each.log_density(z))
+        for each in (params.prior, run.params.prior)
+    ]
+    # The maximum likelihood estimate from the true proportions loses size / 2n, about 0.01.
+    assert run.converged and lost[1] < 0.05 < 0.25 < lost[0]

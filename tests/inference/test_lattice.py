@@ -19,6 +19,7 @@ from bhmix.inference.posterior import (
     transport_map,
 )
 from bhmix.inference.posterior.draws import ChainSettings
+from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.params import Observations
 from bhmix.models.priors import Clusters, IlrNormal
@@ -57,10 +58,8 @@ def assert_summarises(found, p, weights):
 @pytest.mark.parametrize(("sd", "dof"), [(0.05, np.inf), (0.6, np.inf), (0.1, 4.0)])
 def test_summaries_and_evidence_match_quadrature(sd, dof):
     observations, site = located(params := example_params(sd), dof=dof)
-    found, evidence = (
-        quasi_monte_carlo.summarise([site], 0.9, 0),
-        quick_log_likelihood(params, observations),
-    )
+    found = quasi_monte_carlo.summarise([site], 0.9, 0)
+    evidence, _ = marginal_log_likelihood(reduce(params, observations), np.zeros(2, "u4"), 2000)
     for place, score in enumerate(observations.scores):
         p, weights, exact = quadrature(params, score, 1.0, dof)
         assert_summarises(np.array(found[:4])[..., place], p, weights)

@@ -2,6 +2,6 @@
 
 Blind, noise inside the vertices' plane looks like a change of proportions. Recipes show it, and
 show what goes with it off the plane, so it can be predicted and taken out. `regression` fits one
-form of that model, `trial` chooses among forms by leaving recipes out, and `matching` makes the
-noise agree with the errors of that trial.
+form of that model, `cross_validation` chooses among forms, and `error_model` makes the noise agree
+with the cross-validated errors.
 """

@@ -1,7 +1,7 @@
-"""Choosing the form of a calibration by leaving out one recipe at a time, with its replicates.
+"""Nested leave-one-recipe-out cross-validation (Stone, 1974), which chooses a calibration's form.
 
-The best of many settings flatters a few recipes, so each is scored with the setting that the others
-choose.
+Replicates are left out together. The best of many settings flatters a few recipes, so each recipe
+is scored with the setting that the others choose.
 """
 
 from collections.abc import Callable
@@ -79,7 +79,7 @@ def leave_one_recipe_out(
     least_variance: float,
     tick: Callable[[], object],
 ) -> CrossValidation:
-    """`counts` are numbers of leading scores to try, besides all of them."""
+    """The errors of every treatment, form, number of scores in `counts`, and shrinkage."""
     p, totals = views[0].p, views[0].totals
     masks = folds(p, totals, len(views[0].known))
     held = [np.flatnonzero(out & (totals > 0)) for out in masks]
@@ -127,6 +127,7 @@ def leave_one_recipe_out(
 def recipes_tables(
     trial: CrossValidation, recipes: np.ndarray, count: int, names: list[str]
 ) -> dict[str, xr.Dataset]:
+    """What `Fit.selection` shows of the cross-validation."""
     attrs = {
         "choice": float(trial.shrinkage),
         "rmse": trial.rmse,

@@ -1,6 +1,6 @@
-"""Noise under which the proportions err as those of the recipes that were left out did.
+"""A noise covariance that reproduces the cross-validated errors of the proportions.
 
-So it holds the vertices' own error too.
+Those errors include the vertices' own, so the intervals need no further widening.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,7 @@ class Calibration(NamedTuple):
 def _error_cov(
     standards: Standards, trial: CrossValidation, factors: np.ndarray, is_narrow: bool
 ) -> np.ndarray:
-    """Of a new observation, at a noise scale and a total of 1."""
+    """The covariance of a new observation's error, at a noise scale and a total of 1."""
     p, m, j = standards.p, standards.p.shape[1], len(standards.known)
 
     def leverage(of: np.ndarray, among: np.ndarray) -> float:
@@ -52,6 +52,7 @@ def _error_cov(
 def match_noise_to_errors(
     standards: Standards, trial: CrossValidation, is_narrow: bool
 ) -> Calibration:
+    """The chosen regression, with the noise in its plane set to the left-out recipes' errors."""
     fit = regress(standards, trial.choice.form).leading(trial.choice.k)
     found, basis = _error_cov(standards, trial, fit.factors, is_narrow), helmert(len(fit.vertices))
     directions, (along,), ((across,),) = Spectrum.of(fit, np.array([trial.ridge]))

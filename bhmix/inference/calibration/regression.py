@@ -1,4 +1,4 @@
-"""The regression of scores on recipes, and proportions from it.
+"""Classical multivariate calibration (Brown, 1982): scores on recipes, inverted by weighted NNLS.
 
     c = background + b · total · H q + e      q ∝ factors · p      Σ_e ∝ S + ridge · I
 
@@ -54,6 +54,7 @@ class Regression(NamedTuple):
 
 
 def closed(amounts: np.ndarray, least: float = 1e-300) -> np.ndarray:
+    """Amounts as shares of their sum."""
     return amounts / np.maximum(amounts.sum(axis=-1, keepdims=True), least)
 
 
@@ -72,6 +73,7 @@ def _better_factors(
 
 
 def regress(standards: Standards, form: RegressionForm) -> Regression:
+    """Least squares for the vertices, alternating with the factors and the brightness if asked."""
     scores, scale, p, totals, known = standards
     (n, m), j = p.shape, len(known)
     brightness, logs, sd = np.ones(n), np.zeros(m), form.rigid_sd

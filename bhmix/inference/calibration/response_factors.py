@@ -1,4 +1,4 @@
-"""Factors between shares of signal and of weight, from a few recipes of known sources."""
+"""Response factors between shares of signal and of weight, by regression on log amounts."""
 
 import numpy as np
 

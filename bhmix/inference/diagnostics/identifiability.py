@@ -1,4 +1,4 @@
-"""Reasons not to believe a fit, in plain words."""
+"""Warnings that the data do not identify the vertices, in plain words."""
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
@@ -19,7 +19,7 @@ _DIFFERENT = 0.2  # as a vertex error
 
 
 def unreached(largest: np.ndarray, names: list[str]) -> list[str]:
-    """`largest` holds each vertex's greatest proportion over the observations."""
+    """A warning for each vertex whose `largest` proportion is far from 1."""
     return [
         f"No observation comes near vertex {name}: its largest proportion is {value:.2f}. Its "
         "shape is extrapolated from the model. Try fewer vertices, or a larger spread."
@@ -35,6 +35,7 @@ def is_well_placed(problem: ScoreProblem, params: Parameters) -> bool:
 
 
 def coinciding(params: Parameters, names: list[str]) -> list[str]:
+    """A warning for each pair of vertices that lie within a few sd of the noise."""
     white, _ = params.noise.whiten(params.vertices.T)
     alike = squareform(pdist(white) < _APART)
     return [
@@ -58,6 +59,7 @@ def flat(params: Parameters, proportions: np.ndarray) -> list[str]:
 
 
 def disagreeing(runners_up: list[RunnerUp]) -> list[str]:
+    """A warning if a restart reached other vertices with about the same objective."""
     close = [
         runner_up
         for runner_up in runners_up
@@ -72,7 +74,7 @@ def disagreeing(runners_up: list[RunnerUp]) -> list[str]:
 
 
 def unpredictable(rmse: float, spread: float) -> list[str]:
-    """`spread` is the error of always answering with the recipes' mean."""
+    """A warning if the left-out recipes are off by nearly their own `spread`."""
     if rmse < min(_POOR_RECIPES, _NO_BETTER * spread):
         return []
     return [
@@ -83,6 +85,7 @@ def unpredictable(rmse: float, spread: float) -> list[str]:
 
 
 def wrong_units(params: Parameters) -> list[str]:
+    """A warning if the brightness varies too much to tell the vertices' sizes."""
     if (params.brightness_sd or 0) < _FREE_BRIGHTNESS:
         return []
     return [

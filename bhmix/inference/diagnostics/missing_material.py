@@ -1,4 +1,4 @@
-"""Whether what the vertices leave over is a further material.
+"""A test for a missing material, by the eigenvalue gap of the residuals (Onatski, 2010).
 
 Noise, and the variability of real materials, fade away component by component. A material is a
 component that stands clear of those after it, and that the proportions do not explain.
@@ -35,6 +35,7 @@ def products(columns: np.ndarray, most: int) -> np.ndarray:
 
 
 def _standing_clear(variances: np.ndarray) -> int:
+    """How many leading eigenvalues lie above a gap, or 0."""
     for count in range(1, min(_MOST_MISSING, len(variances) - 2) + 1):
         following = variances[count : count + _FOLLOWING + 1]
         fall = (following[0] - following[-1]) * _FOLLOWING / (len(following) - 1)

@@ -1,4 +1,8 @@
-"""Whether the data mix in another way than the fit assumes, and which option would suit them."""
+"""Tests of the mixing law, and the option that would suit the data better.
+
+Curvature is found by a RESET-type regression (Ramsey, 1969), with a sign-flipping test. Each remedy
+is tried on principal components, and judged by the residual variance that it leaves.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -82,7 +86,7 @@ def _reconstructed(sample: Sample, mixing: MixingLaw, d: int) -> np.ndarray:
     return mixing.whole_curves(sample.values) - misses
 
 
-def _left(sample: Sample, mixing: MixingLaw, d: int) -> float:
+def _residual_variance(sample: Sample, mixing: MixingLaw, d: int) -> float:
     """The variance of the values about d components, for each degree of freedom."""
     misses = mixing.comparable(sample.values) - mixing.restore(_reconstructed(sample, mixing, d))
     n, bands = misses.shape
@@ -111,8 +115,10 @@ def _baseline_gains(sample: Sample, values: Linear, m: int) -> dict[int, float]:
     degrees = [j for j in _DEGREES if j > first and len(values.grid) > 3 * (m + j + 1)]
     if not degrees or len(sample.weights) < 2 * m + 2:
         return {}
-    present = _left(sample, values, m)
-    return {j: present / _left(sample, replace(values, baseline=j), m) for j in degrees}
+    present = _residual_variance(sample, values, m)
+    return {
+        j: present / _residual_variance(sample, replace(values, baseline=j), m) for j in degrees
+    }
 
 
 def _gain_from_albedo(sample: Sample, mixing: MixingLaw, m: int) -> float:
@@ -124,7 +130,7 @@ def _gain_from_albedo(sample: Sample, mixing: MixingLaw, m: int) -> float:
         )
     except ValueError:  # they are no reflectances
         return 1.0
-    return _left(sample, mixing, m) / _left(sample, powder, m)
+    return _residual_variance(sample, mixing, m) / _residual_variance(sample, powder, m)
 
 
 class Remedy(NamedTuple):
@@ -141,7 +147,7 @@ class Remedy(NamedTuple):
 def _remedies(
     sample: Sample, mixing: MixingLaw, m: int, alpha: float | None, is_curved: bool
 ) -> list[Remedy]:
-    """Each is tried, on principal components. The simplest come first."""
+    """A baseline, shifts and intimate mixing, each with its gain. The simplest come first."""
     found, gains, prefix = [], {}, ""
     if isinstance(mixing, Linear):
         gains = _baseline_gains(sample, mixing, m)
@@ -188,7 +194,7 @@ def better_alpha(sample: Sample, mixing: MixingLaw, m: int, is_curved: bool) -> 
 
 
 class Findings(NamedTuple):
-    """At most one, with the likeliest remedy."""
+    """At most one warning, with the likeliest remedy."""
 
     always: tuple[str, ...] = ()
     # Vertices with many observations near each are well placed, however the mixtures bend.
@@ -207,6 +213,7 @@ def _for_alpha(alpha: float, is_shape: bool) -> Remedy:
 def check_model(
     sample: Sample, mixing: MixingLaw, m: int, alpha_was_chosen: bool, are_named: bool = False
 ) -> Findings:
+    """Test for curvature and for a missing material, and name the likeliest remedy."""
     whole, d = sample.thinned(_ROWS), mixing.span(m)
     sample, narrow = basis.narrowed(whole, mixing, _VALUES // len(whole.weights))
     learned = basis.weighted_pca(sample, narrow, d, Robust)
@@ -222,7 +229,9 @@ def check_model(
     best = max((remedy.gain for remedy in remedies), default=0)
     otherwise = ""
     if missing is not None:  # a further vertex can stand in for a remedy, so a tie is the remedy's
-        gain = _left(sample, narrow, d) / _left(sample, narrow, d + missing.rank)
+        gain = _residual_variance(sample, narrow, d) / _residual_variance(
+            sample, narrow, d + missing.rank
+        )
         remedies = [r for r in remedies if r.size <= missing.rank or r.gain > _CLEARLY * gain]
         best = max(best, gain)
         otherwise = " If that cannot be the cause, a material is missing: raise n_vertices."

@@ -1,4 +1,4 @@
-"""Observations that no mixture of the vertices comes near."""
+"""Observations that no mixture of the vertices comes near, by F tests of their residuals."""
 
 import numpy as np
 from scipy.special import fdtri

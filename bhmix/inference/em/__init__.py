@@ -1,1 +1,5 @@
-"""The parameters, given the scores: the start, the E-step, the M-step and their drivers."""
+"""Estimating the parameters by EM (Dempster, Laird and Rubin, 1977).
+
+`loop` runs every fit. Its updates come from `monte_carlo` on principal component scores, from
+`weighted` on single values, and from `population` for the prior alone.
+"""

@@ -1,4 +1,4 @@
-"""Stretches of EM as one compiled loop, with the chains sharded over the devices.
+"""Several iterations of EM as one compiled loop, with the chains sharded over the devices.
 
 A GPU would stall if each iteration's sums went to the host. One CPU does without this: its copies
 are free, and a loop would have to be compiled anew for each shape of data.
@@ -40,7 +40,7 @@ def is_needed() -> bool:
 
 @functools.partial(jax.jit, static_argnums=0)
 def run(form: StaticArguments, arrays: ScoreProblem, carry: Carry) -> tuple[Carry, Outcome]:
-    """The outcomes are stacked. It needs 64 bits."""
+    """`LENGTH` iterations, with their outcomes stacked. It needs 64 bits."""
     n, chains = len(arrays.weights), jax.tree.leaves(carry.chains)[0].shape[-1]
     problem = arrays._replace(
         observations=arrays.observations._replace(dof=form.dof),
@@ -89,7 +89,7 @@ def arguments(
 
 
 def outcomes(problem: ScoreProblem, sampler: Sampler, carry: Carry) -> Iterator[Outcome]:
-    """Without end. The host sees them a stretch at a time."""
+    """The outcome of each iteration, without end. The host sees `LENGTH` of them at a time."""
     with jax.enable_x64(True):
         form, arrays, carry = arguments(problem, sampler, carry)
     layout = jax.tree.map(lambda leaf: leaf.sharding, carry)

@@ -1,8 +1,8 @@
-"""How far the faces of the simplex may lie beyond quiet data.
+"""How far the faces of the simplex may lie beyond quiet data, by endpoint estimation.
 
 Under a prior that reaches the faces, each fitted face rests on the m − 1 outermost observations.
-The true one is further out, and no curvature of the likelihood says by how much. The spacing of
-the next observations does, as for the end of any distribution (Robson and Whitlock, 1964).
+The true one is further out, and no curvature of the likelihood says by how much. The spacing of the
+next observations does, as for the end of any distribution (Robson and Whitlock, 1964).
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The error of the given sources, which all observations share."""
+"""Errors-in-variables regression (Fuller, 1987), which corrects sources that were counted."""
 
 from typing import NamedTuple
 

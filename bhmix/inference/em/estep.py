@@ -1,4 +1,4 @@
-"""The E-step: persistent chains, and the posterior expectations that the updates need."""
+"""The Monte Carlo E-step: persistent chains, and the posterior means that the updates need."""
 
 import math
 from typing import Any, NamedTuple
@@ -72,6 +72,7 @@ def _shift_score(
 
 
 def _terms(shared: tuple[LaplaceApproximation, Array, Array], draw: tuple[Array, Array]) -> tuple:
+    """One draw's weight, and its weighted contribution to each expectation."""
     (approximation, gain, width), (u, weight) = shared, draw
     chart, point = approximation.chart, charts.evaluate(approximation.chart, u)
     p, tau = charts.proportions(chart, point), gain * point.precision_scale
@@ -119,7 +120,7 @@ def _expectations(mode: np.ndarray, weight: np.ndarray, sums: Expectations) -> E
 def _from_amounts(
     reduced: Reduced, amounts: np.ndarray, precision_scale: np.ndarray
 ) -> Expectations:
-    """Of the Gibbs sampler's draws (draw, m, n) and (draw, n)."""
+    """The expectations, from the Gibbs sampler's amounts (draw, m, n) and scales (draw, n)."""
     tau = precision_scale * reduced.gain
     mean = xp.einsum("sn,san->an", tau, amounts) / tau.sum(axis=0)
     offsets, residuals = amounts - mean, reduced.y - reduced.mixed(amounts.mT).mT
@@ -177,6 +178,7 @@ def _advance(
     approximation: LaplaceApproximation,
     state: ChainState,
 ) -> tuple[LaplaceApproximation, ChainState, tuple]:
+    """Follow a chunk's modes to the new parameters, and sum over a block of draws."""
     old, approximation, blocks = (
         approximation,
         laplace.update(tables, chunk, approximation, _NEWTON_STEPS),

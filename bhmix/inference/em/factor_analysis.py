@@ -31,6 +31,7 @@ def _frame(m: int) -> np.ndarray:
 def _with_normal_amounts(
     sources: Sources, gram: np.ndarray, information_vector: np.ndarray, before: GaussianMoments
 ) -> GaussianMoments:
+    """The amounts' posterior under standard normal factors, times each row's total."""
     m = len(sources.curves)
     total, sum_precision = np.maximum(before.mean[:, :m].sum(axis=1), 0.01 * sources.total), 1.0
     if sources.total_sd == 0:
@@ -98,7 +99,7 @@ def _update_loadings(
 def find_plane(
     data: Measurements, mean: Sources, m: int, specification: VarianceSpecification, loop: Loop
 ) -> Run[WeightedState]:
-    """From the `mean` of the observations, as a single source."""
+    """Run weighted EM with free vertices, from the observations' `mean` as a single source."""
     law, first_mean, solve = specification.first, mean.curves[0], _with_normal_amounts
     size = np.ones(len(law.size)) if data.mixing.is_closed else law.size / data.mixing.residual_unit
     factors = _first_factors(mean, irls.initial_fit(data, mean, law, solve), size, m)

@@ -1,4 +1,4 @@
-"""One iteration of EM with a scoring step, for NumPy or for a compiled loop."""
+"""One iteration of Monte Carlo EM with a scoring step, for NumPy or for a compiled loop."""
 
 from typing import NamedTuple
 
@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
 
 
 def begin(problem: ScoreProblem, params: Parameters, sampler: Sampler, seed: np.ndarray) -> Carry:
+    """Warmed-up chains, and no curvature yet."""
     chains = estep.start(reduce(params, problem.observations), sampler, seed)
     size = scoring.size(problem, params)
     return Carry(
@@ -58,7 +59,7 @@ def plain(problem: ScoreProblem, sampler: Sampler, carry: Carry) -> tuple[Carry,
 
 
 def _adapt(rate: Array, slope: Array, curvature: Array, previous: Array) -> Array:
-    """Steps that keep their direction were too short, and steps that reverse were too long."""
+    """The next learning rate: higher if the steps keep their direction, and lower if not."""
     sizes = (slope @ xp.linalg.solve(curvature, slope)) * (previous @ curvature @ previous)
     cosine = slope @ previous / xp.sqrt(sizes + 1e-300)
     return xp.where(previous.any(), xp.clip(rate * xp.exp(0.5 * (cosine + 0.2)), 0.05, 2.0), rate)

@@ -1,4 +1,4 @@
-"""Learning each class's law from a library, and what is left of the model from the data.
+"""Endmember variability: each class's law from a library, then its scales from the data by EM.
 
 The library never holds a scene's own spectra. How far off they are is measured by leaving each
 spectrum out, and explaining it by the nearest of its class.
@@ -92,7 +92,7 @@ def _combine(
 
 
 def from_library(library: LibraryScores, noise: float, seed: int) -> tuple[Bundles, Parameters]:
-    """`noise` is the variance of the data's own, in one score."""
+    """The starting model, from leave-one-out misses. `noise` is the data's own in one score."""
     rng, m, k = np.random.default_rng(seed), library.classes.max() + 1, library.scores.shape[1]
     spectra = [library.scores[library.classes == j] for j in range(m)]
     groups = [_merged(own, rng) for own in spectra]

@@ -32,6 +32,8 @@ class Iteration(NamedTuple):
 
 @dataclass(frozen=True)
 class Run(Generic[T]):
+    """Where a fit stands, and how it got there."""
+
     params: T
     history: list[Iteration]  # empty for an estimate in closed form
     tolerance: float = TOLERANCE
@@ -69,6 +71,8 @@ def record(old: Parameters, new: Parameters, criterion: float) -> Iteration:
 
 
 class Loop(NamedTuple):
+    """The limits of a run."""
+
     max_iterations: int
     tick: Callable[[], object] = lambda: None  # called after each iteration
     tolerance: float = TOLERANCE

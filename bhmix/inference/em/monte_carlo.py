@@ -45,7 +45,7 @@ def _drift(iterates: list[Parameters], gap: float) -> float:
 def _outcomes(
     problem: ScoreProblem, params: Parameters, sampler: Sampler, seed: np.ndarray
 ) -> Iterator[iteration.Outcome]:
-    """Without end."""
+    """Two plain iterations and then accelerated ones, without end."""
     carry = iteration.begin(problem, params, sampler, seed)
     for _ in range(_PLAIN_STEPS):
         carry, outcome = iteration.plain(problem, sampler, carry)

@@ -23,6 +23,7 @@ def shares(problem: ScoreProblem, rows: np.ndarray) -> np.ndarray:
 
 
 def gather(problem: ScoreProblem, rows: np.ndarray, expected: Expectations) -> Moments:
+    """The sufficient statistics of H and Σ_e, averaged over the chains."""
     share = shares(problem, rows)
     scores, p = problem.observations.scores[rows], expected.p
     if not problem.has_brightness:  # float32 leaves the sum a little off

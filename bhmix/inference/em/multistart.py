@@ -101,6 +101,7 @@ class RunnerUp(NamedTuple):
 
 
 def start_at(problem: ScoreProblem, corners: np.ndarray) -> Parameters:
+    """Whole parameters for these `corners`, moved to agree with any recipes."""
     return start.parameters_from_vertices(problem, recipes.anchor(problem, corners))
 
 
@@ -109,7 +110,7 @@ def distance(first: Parameters, second: Parameters) -> float:
 
 
 def objectives(problem: ScoreProblem, params: Parameters) -> np.ndarray:
-    """(n,) each observation's part of the objective."""
+    """(n,) each observation's part of the penalised marginal log-likelihood."""
     reduced = reduce(params, problem.observations)
     # With one seed for all fits, or else the user's would choose among close optima.
     values, _ = marginal_log_likelihood(reduced, seed_words(0), _RANKING_DRAWS)
@@ -162,6 +163,7 @@ def _run_in_lockstep(problem: ScoreProblem, search: Search, starts: list[Paramet
 
 
 def _starts(problem: ScoreProblem, search: Search, probe: Parameters | None) -> list[Parameters]:
+    """N-FINDR's simplices under several views of the data."""
     # The probe came from attempt 0 under another spread, so that attempt is worth repeating.
     attempts = [1, *([0] if probe else []), *range(2, search.restarts)][: search.restarts - 1]
     starts = [probe or search.start(problem), *(search.start(problem, j) for j in attempts)]

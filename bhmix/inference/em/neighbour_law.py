@@ -1,4 +1,7 @@
-"""Learning how alike neighbours are, from the gaps between them."""
+"""The law of the steps between neighbours, by EM for a scale mixture of normals.
+
+Belief propagation supplies the E-step, and the BIC decides whether an axis has links at all.
+"""
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -64,7 +67,7 @@ def _links(edges: Cavities, strangers: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def _roughness(field: Field, law: Neighbours, incoming: np.ndarray) -> float:
-    """The one under which each observation is likeliest, given what it hears."""
+    """The roughness under which each observation is likeliest, given its incoming message."""
     has_message = np.isfinite(field.variance[0]) & (incoming[0, 0] > 1)
     if not has_message.any():
         return 0.0
@@ -104,6 +107,7 @@ def noise_sums(
 def estimate_neighbour_law(
     field: Field, shared_noise: float, spacing: float, seed: int
 ) -> Neighbours:
+    """Alternate between passing messages and estimating each axis's shares."""
     rng, n_axes = np.random.default_rng(seed), field.mean.ndim - 1
     shares = np.zeros((n_axes, len(LADDER)))
     law = Neighbours(

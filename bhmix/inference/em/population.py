@@ -70,6 +70,7 @@ def _statistics(sample: PosteriorSample, prior: Prior) -> Any:
 def reweighted_em(
     sample: PosteriorSample, prior: Prior, penalty: PriorPenalty, steps: int
 ) -> Prior:
+    """So many `steps` of EM for the prior, all on one `sample`."""
     for _ in range(steps):
         prior = m_step(prior, _statistics(sample, prior), penalty)
     return prior
@@ -109,7 +110,7 @@ def _with_brightness_sd(reduced: Reduced, p: np.ndarray) -> Reduced:
 def _updates(
     reduced: Reduced, search: Search, learns_brightness: bool
 ) -> Iterator[tuple[Shared, Iteration]]:
-    """The criterion is how far an update moves the posterior means, in their sd."""
+    """Stochastic approximation EM. The criterion is how far the posterior means move, in sd."""
     d, n = reduced.shape
     # One observation says nothing of how others differ from it. A normal prior also counts one
     # observation of uniform proportions for each vertex.
@@ -140,7 +141,7 @@ def _updates(
 def estimate_prior(
     reduced: Reduced, search: Search, learns_brightness: bool = False
 ) -> Run[Shared]:
-    """From the prior that `reduced` has, which a single observation leaves as it is."""
+    """Estimate the prior from the one in `reduced`. A single observation leaves that as it is."""
     if reduced.shape[1] == 1:
         return Run(reduced.shared, [])
     return search.loop.run(_updates(reduced, search, learns_brightness))

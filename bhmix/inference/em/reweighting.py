@@ -34,6 +34,7 @@ def balance(scores: np.ndarray, weights: np.ndarray, m: int) -> np.ndarray | Non
 def _discount(
     scores: np.ndarray, weights: np.ndarray, view: np.ndarray, m: int, strength: float
 ) -> np.ndarray | None:
+    """Weights that discount the largest of m N-FINDR corners, which are found under `view`."""
     centred = scores - np.average(scores, axis=0, weights=view)
     points = centred @ np.linalg.eigh((centred.T * view) @ centred)[1][:, 1 - m :]
     corners = points[nfindr(points, m, np.random.default_rng(0))]

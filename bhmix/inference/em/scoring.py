@@ -31,6 +31,8 @@ class Derivatives(NamedTuple):
 
 
 class Step(NamedTuple):
+    """A move of all the parameters, in the coordinates above."""
+
     shift: np.ndarray  # E (m, m)
     prior: np.ndarray
     noise: float  # t
@@ -43,7 +45,7 @@ def _free_shifts(problem: ScoreProblem, m: int) -> tuple[np.ndarray, ...]:
     return np.nonzero(allowed & (np.arange(m) >= problem.known.shape[1]))
 
 
-def _tail(problem: ScoreProblem) -> int:
+def _count_scales(problem: ScoreProblem) -> int:
     """How many coordinates follow the prior's: b if there is a brightness, and then t."""
     return 1 + problem.has_brightness
 
@@ -51,7 +53,7 @@ def _tail(problem: ScoreProblem) -> int:
 def size(problem: ScoreProblem, params: Parameters) -> int:
     """The length of a step."""
     shifts = len(_free_shifts(problem, params.vertices.shape[1])[0])
-    return shifts + params.prior.size + _tail(problem)
+    return shifts + params.prior.size + _count_scales(problem)
 
 
 def unpack(vector: np.ndarray, problem: ScoreProblem, m: int) -> Step:
@@ -59,7 +61,7 @@ def unpack(vector: np.ndarray, problem: ScoreProblem, m: int) -> Step:
     shift = put(np.zeros((m, m)), (toward, moved), vector[: len(moved)])
     shift -= xp.diag(shift.sum(axis=0) - xp.diag(shift))
     brightness = vector[-2] if problem.has_brightness else 0.0
-    return Step(shift, vector[len(moved) : -_tail(problem)], vector[-1], brightness)
+    return Step(shift, vector[len(moved) : -_count_scales(problem)], vector[-1], brightness)
 
 
 def _chain_scores(
@@ -93,10 +95,10 @@ def _penalty_slope(problem: ScoreProblem, params: Parameters) -> tuple[np.ndarra
     h = params.vertices
     toward, moved = _free_shifts(problem, h.shape[1])
     on_shifts, sum_precision = np.zeros(len(moved)), np.zeros((len(moved),) * 2)
-    pressure = np.zeros(_tail(problem))
+    on_scales = np.zeros(_count_scales(problem))
     if params.brightness_sd is not None and problem.held_brightness_sd is None:
         own = 0.5 * (USUAL_BRIGHTNESS_SD / params.brightness_sd) ** 2 / problem.weights.sum()
-        pressure, grows = put(pressure, 0, own), np.flatnonzero(toward == moved)
+        on_scales, grows = put(on_scales, 0, own), np.flatnonzero(toward == moved)
         sizes = _size_information(params, params.brightness_sd, len(grows))
         sum_precision = put(sum_precision, np.ix_(grows, grows), xp.minimum(2 * own, 1) * sizes)
     if problem.smoothing:
@@ -109,8 +111,8 @@ def _penalty_slope(problem: ScoreProblem, params: Parameters) -> tuple[np.ndarra
         )
     gradient, curvature = params.prior.penalty_slope(problem.prior_penalty)
     return (
-        xp.concatenate([on_shifts, gradient, pressure]),
-        block_diag(sum_precision, curvature, xp.diag(pressure)),
+        xp.concatenate([on_shifts, gradient, on_scales]),
+        block_diag(sum_precision, curvature, xp.diag(on_scales)),
     )
 
 
@@ -142,13 +144,16 @@ def observation_scores(
 def gradient_and_curvature(
     problem: ScoreProblem, params: Parameters, scores: np.ndarray
 ) -> Derivatives:
+    """The objective's gradient, and its BHHH curvature, within the active bounds."""
     share = problem.weights / problem.weights.sum()
     scores, outside = scores[:-1], scores[-1]
     # Far outside the simplex a squared score overstates the curvature by the squared distance.
-    credit = share / xp.maximum(outside / 2, 1)
+    curvature_weights = share / xp.maximum(outside / 2, 1)
     gradient, curvature = _penalty_slope(problem, params)
     gradient = gradient + scores @ share
-    centred = (scores - (scores @ credit / credit.sum())[:, None]) * xp.sqrt(credit)
+    centred = (scores - (scores @ curvature_weights / curvature_weights.sum())[:, None]) * xp.sqrt(
+        curvature_weights
+    )
     blocked = _active_bounds(problem, params, gradient)
     keep = np.eye(len(gradient)) - blocked
     return Derivatives(keep @ gradient, keep @ (curvature + centred @ centred.T) @ keep + blocked)
@@ -156,9 +161,9 @@ def gradient_and_curvature(
 
 def _active_bounds(problem: ScoreProblem, params: Parameters, gradient: np.ndarray) -> np.ndarray:
     """Projects on the steps in which the gradient presses on a bound, for the rest to ignore."""
-    tail = _tail(problem)
-    first = len(gradient) - tail - params.prior.size
-    own = params.prior.blocked(gradient[first:-tail], problem.prior_penalty)
+    scales = _count_scales(problem)
+    first = len(gradient) - scales - params.prior.size
+    own = params.prior.blocked(gradient[first:-scales], problem.prior_penalty)
     last = [(gradient[-1] < 0) & (xp.diag(params.noise.cov).min() <= 1.001 * problem.noise_floor)]
     if params.brightness_sd is not None:
         last.insert(0, (gradient[-2] > 0) & (params.brightness_sd > 0.99 * WIDEST_BRIGHTNESS_SD))
@@ -175,7 +180,7 @@ def regularise(curvature: np.ndarray, n: int) -> np.ndarray:
 def newton_step(
     gradient: np.ndarray, curvature: np.ndarray, reach: np.ndarray, problem: ScoreProblem, m: int
 ) -> np.ndarray:
-    """The Newton step, damped until it stays where the quadratic model can be believed."""
+    """The Levenberg–Marquardt step that keeps each coordinate within its limit."""
     limits = np.full(len(gradient), _LONGEST_CHANGE)
     limits[: len(_free_shifts(problem, m)[0])] = _LONGEST_SHIFT
     limits = limits * reach

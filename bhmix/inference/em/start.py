@@ -1,4 +1,4 @@
-"""Starting values from the geometry of the scores."""
+"""Starting values from the geometry of the scores, by N-FINDR (Winter, 1999)."""
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -96,6 +96,7 @@ def is_cone(problem: ScoreProblem) -> bool:
 
 
 def has_dark_observations(problem: ScoreProblem, m: int) -> bool:
+    """Whether several observations are over twice as noisy as the quietest."""
     scale = problem.observations.scale
     return len(scale) >= 20 * m and bool(np.sort(scale)[-_FEW_NEIGHBOURS] > 2 * scale.min())
 

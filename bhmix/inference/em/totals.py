@@ -15,19 +15,22 @@ TOTALS = ("auto", "fixed", "free")
 FIXED_SD, FREE_SD = 1e-3, 0.5  # the totals' relative sd up to which, and from which, they are so
 STEADY = (0.05, 0.1)  # that sd, over which the totals cease to speak for their own constancy
 _WIDE = (0.3, FREE_SD)  # that sd, beyond what shade gives a scene
-_INDEPENDENT = (0.5, 0.9)  # the variance ratio, which is 0 for closed amounts and 1 for independent
+_INDEPENDENT = (
+    0.5,
+    0.75,
+)  # the variance ratio, which is 0 for closed amounts and 1 for independent
 _UNIDENTIFIED = (0.3, 0.6)  # the relative standard error of a vertex's size
 _OTHER_UNIT = 3.0  # totals past this factor cannot be 1
 
 
-def _constant_total_sizes(amounts: np.ndarray) -> np.ndarray:
+def constant_total_sizes(amounts: np.ndarray) -> np.ndarray:
     """(m,) the factors on the `amounts` (n, m) that bring their sums closest to 1."""
     return np.linalg.lstsq(amounts, np.ones(len(amounts)))[0]
 
 
 def least_sd(amounts: np.ndarray) -> float:
     """The sd of the totals, at those sizes of the vertices that make it least."""
-    return float((amounts @ _constant_total_sizes(amounts)).std())
+    return float((amounts @ constant_total_sizes(amounts)).std())
 
 
 def freedom(asked: str, sd: float, amounts: np.ndarray | None = None) -> float:
@@ -41,7 +44,7 @@ def freedom(asked: str, sd: float, amounts: np.ndarray | None = None) -> float:
         return float(asked == "free")
     if amounts is None:
         return float(ramp(sd, *_WIDE))
-    sizes = _constant_total_sizes(amounts)
+    sizes = constant_total_sizes(amounts)
     ratio = sd**2 / (amounts * sizes).var(axis=0).sum()
     errors = sd * np.linalg.norm(np.linalg.pinv(amounts), axis=1) / np.maximum(sizes, 1e-300)
     evidence = max(ramp(ratio, *_INDEPENDENT), ramp(min(errors.max(), 1), *_UNIDENTIFIED))
@@ -49,7 +52,7 @@ def freedom(asked: str, sd: float, amounts: np.ndarray | None = None) -> float:
 
 
 def name_of_totals(sd: float | None) -> str:
-    """What `Fit.settings` calls totals of this relative sd. Shapes have none, as theirs are free."""
+    """What `Fit.settings` calls totals of this relative sd. Shapes have none: theirs are free."""
     if sd is None or sd >= FREE_SD:
         return "free"
     return "fixed" if sd <= FIXED_SD else "learned"
@@ -60,7 +63,7 @@ def fixed(sources: Sources) -> Sources:
 
 
 def initial(asked: str, sources: Sources) -> Sources:
-    """For known `sources`, which come with free totals and a rough mean of those.
+    """The totals' law at which a fit of known `sources` starts. They come with free totals.
 
     With no band to spare, a free total would explain anything. It is then 1, unless the data are
     plainly in another unit, which values of both signs cannot show.

@@ -1,4 +1,4 @@
-"""Learning the variance law from residuals, by restricted maximum likelihood."""
+"""Estimating the variance law from residuals, by REML (Patterson and Thompson, 1971)."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ MOST_INDEPENDENT = 50
 
 
 class VarianceSpecification(NamedTuple):
-    """What may be learned of a law."""
+    """Which parts of a law are estimated, and within which bounds."""
 
     first: VarianceLaw  # where it begins, and what few residuals leave it near
     terms: list[str]
@@ -38,7 +38,7 @@ class VarianceSpecification(NamedTuple):
 class Residuals(NamedTuple):
     """Each (n, band)."""
 
-    squares: np.ndarray  # times the trust of their rows
+    squares: np.ndarray  # times their rows' precision scales
     dof: np.ndarray  # the share of each that the fit has left free; 0 where there is none
     variance: np.ndarray  # by the present law
 
@@ -53,7 +53,7 @@ class Residuals(NamedTuple):
 def residuals_of(
     data: Measurements, sources: Sources, fit: WeightedFit, leverage: np.ndarray | float = 0.0
 ) -> Residuals:
-    """Estimated sources take that `leverage`, and the amounts take their own."""
+    """Squared residuals and their degrees of freedom, less the `leverage` of fitted sources."""
     own = fit.weight * fit.precision_scale[:, None] * fit.fitted_variance(sources)
     dof = np.clip(1 - own, 1e-6, 1) * np.clip(1 - leverage, 1e-6, 1) * data.measured
     squares = fit.precision_scale[:, None] * fit.residuals(sources) ** 2 * data.measured
@@ -86,6 +86,7 @@ def estimate_variance_weights(
 
 
 def estimate_value_dof(residuals: Residuals) -> float:
+    """The degrees of freedom of each value's Student's t, by the BIC over a few choices."""
     informative = residuals.dof > 0.5
     standard = (residuals.squares / residuals.variance)[informative] / residuals.dof[informative]
     standard = standard[:: len(standard) // _MOST_VALUES + 1]
@@ -96,13 +97,13 @@ def estimate_value_dof(residuals: Residuals) -> float:
         scale = np.mean(standard * (dof + 1) / (dof + standard / scale), axis=1, keepdims=True)
     logs = gammaln((dof + 1) / 2) - gammaln(dof / 2) - np.log(dof * scale) / 2
     logs = (logs - (dof + 1) / 2 * np.log1p(standard / scale / dof)).sum(axis=1)
-    logs[1:] -= np.log(len(standard)) / 2  # heavy tails must earn their parameter
+    logs[1:] -= np.log(len(standard)) / 2  # the BIC's penalty
     best = logs.argmax()
     return float(dof[best, 0]) if best else np.inf
 
 
 def estimate_row_dof(squares: np.ndarray, dof: np.ndarray) -> float:
-    """From each row's sum of standardised squares, by how much more they vary than by chance."""
+    """Those of each row's t, by how much more the rows' χ² vary than by chance."""
     informative = (dof > 1) & (squares > 0)
     if informative.sum() < 3:
         return _ROW_DOFS[1]
@@ -113,7 +114,7 @@ def estimate_row_dof(squares: np.ndarray, dof: np.ndarray) -> float:
 
 
 def estimate_band_factors(residuals: Residuals, law: VarianceLaw, shared: float) -> np.ndarray:
-    """(band,) factors, pulled together by as much as chance explains their spread.
+    """(band,) variance factors, shrunk together by empirical Bayes (Smyth, 2004).
 
     The `shared` part of a band's residuals counts as one error, however many rows repeat it.
     """
@@ -155,7 +156,7 @@ def update_variance_law(
     residuals: Residuals,
     specification: VarianceSpecification,
 ) -> VarianceLaw:
-    """One step for each part of the law."""
+    """One step for the terms' weights, the bands' factors and both kinds of tails."""
     amounts, names = fit.amounts.mean[:, : len(sources.curves)], specification.terms
     at = family_of(law).tangent(data, law, fitted_mixtures(data, sources, fit), amounts)
     terms = np.stack(

@@ -46,6 +46,7 @@ class WeightedProblem(NamedTuple):
 
 
 def _iteration(problem: WeightedProblem, state: WeightedState, is_warm: bool) -> WeightedState:
+    """The M-steps of the variance law, the totals and the vertices, and then one E-step."""
     data, (sources, law, fit, leverage, *_) = problem.data, state
     residuals = variance_components.residuals_of(data, sources, fit, leverage)
     law = variance_components.update_variance_law(
@@ -72,6 +73,7 @@ def _distance(problem: WeightedProblem, old: WeightedState, new: WeightedState) 
 def updates(
     problem: WeightedProblem, state: WeightedState
 ) -> Iterator[tuple[WeightedState, Iteration]]:
+    """The state after each iteration, and how far the last few have moved it."""
     recent = deque([state], maxlen=_WINDOW + 1)
     for count in itertools.count():
         recent.append(_iteration(problem, recent[-1], count >= problem.warm_up))

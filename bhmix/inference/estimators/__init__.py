@@ -13,6 +13,7 @@ from bhmix.inference.fitted import Model
 def choose_estimator(
     problem: UnmixingProblem,
 ) -> Callable[[UnmixingProblem], tuple[Model, FitRecord]]:
+    """By what is known: recipes, all the sources, a library, each value's noise, or nothing."""
     if calibrated.applies(problem):
         return calibrated.estimate
     if problem.weighs_known_sources:

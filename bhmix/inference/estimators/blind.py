@@ -35,6 +35,7 @@ _BALANCED = (
 def _given_start(
     given: Any, encoder: Encoder, on_scores: ScoreProblem, m: int
 ) -> Parameters | None:
+    """The user's starting values as parameters, with the known vertices in their places."""
     if given is None:
         return None
     k, j = on_scores.known.shape
@@ -109,7 +110,7 @@ def place_vertices(
     encoder: Encoder,
     on_scores: ScoreProblem,
     curves_of: CurvesOf,
-    freedom: float | None = None,
+    totals_may_be_free: bool = True,
 ) -> ScoreFit:
     """EM, the estimate's error, the prior that was asked for, the totals and the ambiguity."""
     given = _given_start(problem.start, encoder, on_scores, problem.m)
@@ -127,7 +128,7 @@ def place_vertices(
     warnings = identifiability.disagreeing(runners_up)
     found = ScoreFit(encoder, on_scores, run, draws, tables, _notes(problem), warnings, curves_of)
     found = score_fit.with_prior(problem, found, problem.m)
-    found = with_equal_sums(problem, found, freedom)
+    found = with_equal_sums(problem, found, totals_may_be_free)
     return ambiguity.with_rotational_ambiguity(problem, found)
 
 
@@ -137,7 +138,7 @@ def _on_components(problem: UnmixingProblem, encoder: Encoder) -> ScoreFit:
 
 
 def _checked(problem: UnmixingProblem) -> tuple[ScoreFit, Leftover | None]:
-    """With the checks of the model, which need only the data and so run beside EM."""
+    """The fit, and the checks of the model, which need only the data and so run beside EM."""
     m, sample = problem.m, problem.training.sample
     weighted, encoder = projection.balanced(problem, m)
     tasks: list[Callable[[], Any]] = [
@@ -154,6 +155,7 @@ def _checked(problem: UnmixingProblem) -> tuple[ScoreFit, Leftover | None]:
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
+    """Find the basis, place the vertices in it by EM, and check the model."""
     projection.check_size(problem, problem.m)
     found, missing = score_fit.while_compiling(problem, lambda: _checked(problem))
     model, record = score_model.build_model(problem, found)

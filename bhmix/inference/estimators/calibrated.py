@@ -1,4 +1,4 @@
-"""Vertices and noise from known recipes, where there are enough to leave some out."""
+"""Vertices and noise by regression on known recipes, where there are enough to cross-validate."""
 
 import itertools
 from dataclasses import replace
@@ -43,7 +43,7 @@ class _TreatedData(NamedTuple):
 
 
 def _totals(problem: UnmixingProblem, has_recipe: np.ndarray) -> np.ndarray:
-    """Shapes have lost theirs."""
+    """The totals of the recipes if they are amounts, and otherwise ones."""
     totals = problem.training.totals
     return (
         np.ones(has_recipe.sum())
@@ -52,7 +52,8 @@ def _totals(problem: UnmixingProblem, has_recipe: np.ndarray) -> np.ndarray:
     )
 
 
-def _view(problem: UnmixingProblem, has_recipe: np.ndarray) -> _TreatedData:
+def _treat(problem: UnmixingProblem, has_recipe: np.ndarray) -> _TreatedData:
+    """The scores of the observations with a recipe, under the problem's own treatment."""
     encoder = projection.build_encoder(problem, problem.m)
     d, components = encoder.n_leading, encoder.components
     if problem.options.n_basis:
@@ -71,7 +72,7 @@ def _view(problem: UnmixingProblem, has_recipe: np.ndarray) -> _TreatedData:
 
 
 def _treatments(problem: UnmixingProblem) -> list[UnmixingProblem]:
-    """As measured, and less a baseline where the user has left that open."""
+    """The problem as it is, and with each baseline if the user has left that open."""
     mixing, options = problem.mixing, problem.options
     is_open = not (mixing.is_closed or problem.bands.are_named or options.baseline is not None)
     if not is_open or len(mixing.grid) < 4 * (problem.m + len(_BASELINES)):
@@ -88,7 +89,7 @@ def _treatments(problem: UnmixingProblem) -> list[UnmixingProblem]:
 
 
 def _forms(problem: UnmixingProblem, totals: np.ndarray) -> list[RegressionForm]:
-    """The plainest first. Amounts add up as they are, and may stand on a background."""
+    """The regressions to try, the plainest first. Amounts may stand on a background."""
     if problem.mixing.is_closed:
         return [RegressionForm(_RIGID, False, has_factors, False) for has_factors in (False, True)]
     pairs = list(itertools.product((False, True), repeat=2))
@@ -136,11 +137,13 @@ def _with_learned_prior(problem: UnmixingProblem, found: ScoreFit) -> ScoreFit:
     return score_fit.with_prior(problem, found._replace(on_scores=on_scores, run=run), problem.m)
 
 
-def _pose(view: _TreatedData, found: error_model.Calibration) -> tuple[Encoder, ScoreProblem]:
-    """The problem in which only the prior is left."""
-    fit, problem = found.fit, view.problem
+def _with_held_parameters(
+    treated: _TreatedData, found: error_model.Calibration
+) -> tuple[Encoder, ScoreProblem]:
+    """The problem on scores with the vertices and the noise held, which leaves only the prior."""
+    fit, problem = found.fit, treated.problem
     encoder, on_scores = projection.project(
-        problem, view.encoder, len(fit.background) - _added(view)
+        problem, treated.encoder, len(fit.background) - _count_known_scores(treated)
     )
     components = encoder.components._replace(mean=encoder.components.expand(fit.background))
     scores = on_scores.observations.scores - fit.background
@@ -155,19 +158,19 @@ def _pose(view: _TreatedData, found: error_model.Calibration) -> tuple[Encoder, 
     )
 
 
-def _added(view: _TreatedData) -> int:
+def _count_known_scores(treated: _TreatedData) -> int:
     """How many scores at the end are the known vertices' own."""
-    if not view.problem.known.names:
+    if not treated.problem.known.names:
         return 0
-    d, components = view.encoder.n_leading, view.encoder.components
-    most = view.problem.options.n_basis or max(min(components.rank, d + _BASIS), d)
-    return view.standards.scores.shape[1] - min(most, len(components.curves))
+    d, components = treated.encoder.n_leading, treated.encoder.components
+    most = treated.problem.options.n_basis or max(min(components.rank, d + _BASIS), d)
+    return treated.standards.scores.shape[1] - min(most, len(components.curves))
 
 
 def _notes(
-    problem: UnmixingProblem, view: _TreatedData, form: RegressionForm, fit: Regression
+    problem: UnmixingProblem, treated: _TreatedData, form: RegressionForm, fit: Regression
 ) -> list[str]:
-    notes, degree = [], view.problem.options.baseline
+    notes, degree = [], treated.problem.options.baseline
     if degree != problem.options.baseline:
         notes.append(f"The recipes that were left out chose baseline={degree}.")
     if form.has_factors:
@@ -198,22 +201,28 @@ def applies(problem: UnmixingProblem) -> bool:
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
+    """Cross-validate the regression, match the noise to its errors, and estimate the prior."""
     (has_recipe, p, totals), m, j = _known_recipes(problem), problem.m, len(problem.known.names)
     projection.check_size(problem, m)
-    views = [_view(each, has_recipe) for each in _treatments(problem)]
+    treatments = [_treat(each, has_recipe) for each in _treatments(problem)]
     # Known vertices have scores of their own at the end, which must not be cut off.
     counts = (
-        [] if problem.options.n_basis or j else [views[0].encoder.n_leading + k for k in _FEWER]
+        []
+        if problem.options.n_basis or j
+        else [treatments[0].encoder.n_leading + k for k in _FEWER]
     )
-    forms, standards = _forms(problem, totals / totals.mean()), [view.standards for view in views]
+    forms, standards = (
+        _forms(problem, totals / totals.mean()),
+        [treated.standards for treated in treatments],
+    )
     tried = cross_validation.leave_one_recipe_out(
-        standards, forms, counts, views[0].noise_floor, problem.tick
+        standards, forms, counts, treatments[0].noise_floor, problem.tick
     )
 
-    view, is_open = views[tried.choice.view], "prior" not in problem.options.given
+    treated, is_open = treatments[tried.choice.view], "prior" not in problem.options.given
     prior = _narrow_prior(p[totals > 0]) if is_open and problem.options.spread is None else None
-    found = error_model.match_noise_to_errors(view.standards, tried, prior is not None)
-    (encoder, on_scores), fit = _pose(view, found), found.fit
+    found = error_model.match_noise_to_errors(treated.standards, tried, prior is not None)
+    (encoder, on_scores), fit = _with_held_parameters(treated, found), found.fit
     params = Parameters(
         on_scores.known,
         Full(found.noise_cov),
@@ -221,10 +230,10 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
         on_scores.held_brightness_sd,
     )
     curves_of, vertices = (
-        score_fit.sample_curves(view.problem, encoder),
+        score_fit.sample_curves(treated.problem, encoder),
         encoder.components.expand(fit.vertices),
     )
-    amounts = closed(p * fit.factors) * view.standards.totals[:, None]
+    amounts = closed(p * fit.factors) * treated.standards.totals[:, None]
     residuals = curves_of(np.flatnonzero(has_recipe)) - encoder.components.expand(
         amounts @ fit.vertices
     )
@@ -248,15 +257,15 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
         run=Run(params, []),
         parameter_draws=draws._replace(widens_intervals=prior is not None),
         tables=cross_validation.recipes_tables(tried, p, count, problem.vertex_names),
-        notes=[note, *_notes(problem, view, tried.choice.form, fit)],
+        notes=[note, *_notes(problem, treated, tried.choice.form, fit)],
         warnings=identifiability.unpredictable(tried.rmse, float(np.sqrt(p.var(axis=0).mean()))),
         curves_of=curves_of,
     )
     if prior is None:
         placed = score_fit.while_compiling(
-            problem, lambda: _with_learned_prior(view.problem, placed)
+            problem, lambda: _with_learned_prior(treated.problem, placed)
         )
-    model, record = score_model.build_model(view.problem, placed, is_calibrated=True)
+    model, record = score_model.build_model(treated.problem, placed, is_calibrated=True)
     has_amounts = problem.training.totals is not None and not problem.mixing.is_closed
     if has_amounts or tried.choice.form.has_factors:
         model = replace(

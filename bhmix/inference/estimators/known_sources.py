@@ -112,7 +112,7 @@ def _notes(problem: UnmixingProblem, model: WeightedModel) -> list[str]:
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
-    """The noise and the totals by IRLS, then the errors that bands share, and last the prior."""
+    """Estimate the noise and the totals by IRLS, the errors that bands share, and the prior."""
     prior = population.default_prior(PRIORS[problem.options.prior], problem.m)
     rows = starting_weights.pick_rows(problem, min(FEW_ROWS, 2**22 // problem.m**2))
     curves, data, noise_run = known_noise.estimate_noise(problem, rows)

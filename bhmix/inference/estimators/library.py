@@ -1,4 +1,4 @@
-"""A fit against a library of classes."""
+"""Class fractions from a spectral library: a Bayesian form of MESMA (Roberts and others, 1998)."""
 
 from typing import cast
 
@@ -48,6 +48,7 @@ def _parameter_draws(
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
+    """Learn the basis and the classes' variability from the library, and adapt them to the data."""
     library, options = cast(ClassLibrary, problem.library), problem.options
     rows = problem.training.sample.values
     m, spectra, grid = problem.m, library.values, problem.mixing.grid

@@ -194,9 +194,9 @@ class UnmixingProblem:
     @property
     def has_bands_in_own_units(self) -> bool:
         """Whether named bands go into scores, where the largest unit would drown the others."""
-        is_weighed = self.says_more_of_values or self.weighs_known_sources
+        is_weighted = self.says_more_of_values or self.weighs_known_sources
         is_plain = self.options.baseline is None and self.library is None
-        return self.bands.are_named and is_plain and not is_weighed
+        return self.bands.are_named and is_plain and not is_weighted
 
     @property
     def options_for_scores(self) -> list[str]:

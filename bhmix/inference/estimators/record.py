@@ -117,6 +117,7 @@ def with_leftover(
     missing: Leftover | None,
     is_sure: bool = True,
 ) -> FitRecord:
+    """With the shape of a missing material, and a warning if it `is_sure` or else a note."""
     if missing is None:
         return record
     table = model.label_curves(missing.shape * problem.mixing.residual_unit).to_dataset(

@@ -91,7 +91,7 @@ class Model(ABC):
 
     @property
     def totals(self) -> str:
-        """Either "fixed" or "free", or "learned" where they vary about their mean by a learned sd."""
+        """Either "fixed" or "free", or "learned" where they vary by a learned sd."""
         return name_of_totals(self.params.brightness_sd)
 
     @property

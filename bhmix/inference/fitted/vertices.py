@@ -66,7 +66,7 @@ class VertexModel(Model):
     def _with_outliers(
         self, summary: Summary, rows: EncodedRows, misfits: np.ndarray, level: float
     ) -> Summary:
-        """With the field "unexplained". A calibration knows nothing of such rows, so they widen."""
+        """With the field "unexplained". A calibration's intervals also widen for an interferent."""
         if self.tolerance is None:
             return summary
         off_plane, p = self.off_plane(rows), summary.proportion

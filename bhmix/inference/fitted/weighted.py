@@ -1,4 +1,4 @@
-"""Mixtures of one curve for each vertex, where each value is weighed on its own."""
+"""Mixtures of one curve for each vertex, where each value has a weight of its own."""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -29,7 +29,7 @@ class ClassCounts(NamedTuple):
     replicates: np.ndarray  # (m,)
 
 
-class _WeighedRows(NamedTuple):
+class _ReducedRows(NamedTuple):
     reduced: Reduced
     levels: np.ndarray  # (n,) each row's usual total
     curves: np.ndarray  # (n, band) as the regression took them, and NaN where not measured
@@ -37,7 +37,7 @@ class _WeighedRows(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class WeightedModel(VertexModel):
-    """Its `params` describe the scores as nearly as they can. The posteriors come from these."""
+    """The posteriors come from `sources` and `law`. Its `params` describe scores only roughly."""
 
     sources: Sources
     law: VarianceLaw
@@ -89,19 +89,19 @@ class WeightedModel(VertexModel):
     def _measurements(self, rows: EncodedRows) -> Measurements:
         return irls.measurements(self.encoder.mixing, rows.values, rows.stated, self.law)
 
-    def _weighed(self, rows: EncodedRows) -> list[_WeighedRows]:
-        """On all cores, in slices that stay in the cache."""
+    def _reduce_rows(self, rows: EncodedRows) -> list[_ReducedRows]:
+        """The rows' reduced densities by IRLS, on all cores, in slices that stay in the cache."""
         sources, law, prior = self.sources, self.law, self.params.prior
         has_own_designs = self._has_own_design(rows).any()
 
-        def work(part: slice) -> _WeighedRows:
+        def work(part: slice) -> _ReducedRows:
             if not has_own_designs:
                 curves = self.encoder.mixing.whole_curves(rows.values[part])
-                return _WeighedRows(
+                return _ReducedRows(
                     *weighted_reduction.reduce_evenly(curves, sources, law, prior), curves
                 )
             fit = irls.irls(data := self._measurements(rows.take(part)), sources, law)
-            return _WeighedRows(
+            return _ReducedRows(
                 weighted_reduction.reduce_weighted(data, sources, law, fit, prior),
                 weighted_reduction.levels(sources, fit),
                 np.where(data.measured, fit.response, np.nan),
@@ -109,7 +109,7 @@ class WeightedModel(VertexModel):
 
         return by_slices(work, *rows.values.shape)
 
-    def _misfit_by_band(self, parts: list[_WeighedRows], amounts: np.ndarray) -> np.ndarray:
+    def _misfit_by_band(self, parts: list[_ReducedRows], amounts: np.ndarray) -> np.ndarray:
         grid, ignored = self.encoder.mixing.grid, self.encoder.mixing.ignored()
         each = np.split(amounts, np.cumsum([len(part.levels) for part in parts]))
 
@@ -122,7 +122,7 @@ class WeightedModel(VertexModel):
         return np.maximum(np.concatenate(deal(work, len(parts), cores())), 0)
 
     def _likelihood(self, rows: EncodedRows) -> Reduced:
-        return joined([part.reduced for part in self._weighed(rows)])
+        return joined([part.reduced for part in self._reduce_rows(rows)])
 
     def _summarise_alike(
         self,
@@ -131,7 +131,7 @@ class WeightedModel(VertexModel):
         identifiers: np.ndarray,
         options: PosteriorOptions,
     ) -> tuple[Summary, np.ndarray]:
-        parts = self._weighed(rows)
+        parts = self._reduce_rows(rows)
         signal = joined([part.reduced for part in parts])
         levels = np.concatenate([part.levels for part in parts])
         reduced = self._with_covariates(self._by_weight(signal), rows)
@@ -159,7 +159,7 @@ class WeightedModel(VertexModel):
         return summary, self._misfit_by_band(parts, amounts)
 
     def _noise_about(self, rows: EncodedRows) -> NoiseAdder:
-        """Normal, with each value's present variance."""
+        """Draws normal noise, with each value's present variance."""
         fit = irls.irls(self._measurements(rows), self.sources, self.law)
         totals = fit.amounts.mean[:, : len(self.names)].sum(axis=1, keepdims=True)
         sd = np.sqrt(fit.variance / fit.precision_scale[:, None])

@@ -1,8 +1,8 @@
-"""A sampler of the proportions together with their law, as `models.effects` defines it.
+"""Metropolis-within-Gibbs for the proportions and their law, as `models.effects` defines it.
 
 B and Σ have closed-form updates given z. Those crawl where each observation says little, so they
-alternate with moves that carry z along (Yu and Meng, 2011). Chains run side by side, on the first
-axis of every array.
+are interweaved with non-centred moves that carry z along (Yu and Meng, 2011). Chains run side by
+side, on the first axis of every array.
 """
 
 import itertools
@@ -214,7 +214,7 @@ class _HierarchyChains:
 
 
 def sweeps(reduced: Reduced, design: Design, seed: int) -> Iterator[Sweep]:
-    """Without end, after a warm-up. The prior in `reduced` gives only the start."""
+    """The chains' states without end, after a warm-up. The prior in `reduced` gives the start."""
     chains = _HierarchyChains(reduced, design, seed)
     for count in itertools.count():
         stop_if_abandoned()

@@ -1,8 +1,8 @@
-"""Draws of a population's mean proportions.
+"""A population's mean proportions, by the Bayesian bootstrap (Rubin, 1981).
 
 The proportions of a group's observations are drawn under a law that the group has to itself. Their
-mean under random weights then stands for the population's (Rubin, 1981), whatever that law's shape.
-A few new observations from the law join them, so that a small group keeps a wide interval.
+mean under random weights then stands for the population's, whatever that law's shape. A few new
+observations from the law join them, so that a small group keeps a wide interval.
 """
 
 from collections.abc import Callable
@@ -61,6 +61,7 @@ def _averager(sample: GroupSample, rng: np.random.Generator) -> Callable[..., np
 def under_normal_laws(
     reduced: Reduced, sample: GroupSample, sums: np.ndarray, seed: int, tick: Callable[[], object]
 ) -> tuple[np.ndarray, Mixing]:
+    """(draw, group, m) with an ilr-normal law for each group, and how the chains mixed."""
     rng = np.random.default_rng([seed, 1])
     average = _averager(sample, rng)
 

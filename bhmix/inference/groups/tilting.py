@@ -1,8 +1,8 @@
-"""A group's law as the fit's own prior times exp(λ · p), for priors that have no normal form.
+"""Exponential tilting: a group's law as the fit's own prior times exp(λ · p).
 
-The likeliest λ makes the law's mean equal to that of the group's posteriors, so it undoes their
-pull toward the whole. For pure observations this is the adjustment of class frequencies by Saerens,
-Latinne and Decaestecker (2002).
+This serves priors that have no normal form. The likeliest λ makes the law's mean equal to that of
+the group's posteriors, so it undoes their shrinkage toward the whole. For pure observations this is
+the adjustment of class frequencies by Saerens, Latinne and Decaestecker (2002).
 """
 
 from typing import NamedTuple

@@ -1,9 +1,9 @@
-"""What its neighbours say of each observation, by Gaussian belief propagation.
+"""The neighbours' messages to each observation, by Gaussian belief propagation (Pearl, 1988).
 
 In the principal directions of the likelihood the messages are diagonal, and only the edges' weights
-join the directions. Messages run along one axis and then along the next, so that no observation is
-heard twice, as it would be around the lattice's loops. They travel one step in each round. So a
-block with a `margin` gives exactly what the whole scene gives.
+join the directions. Messages run along one axis and then along the next, so that no observation
+counts twice, as it would around the lattice's loops. They travel one step in each round. So a block
+with a `margin` gives exactly what the whole scene gives.
 """
 
 import math
@@ -154,7 +154,7 @@ def _infer_edges(field: Field, law: Neighbours, own: np.ndarray) -> dict[int, Li
 
 
 def propagate(field: Field, law: Neighbours) -> tuple[np.ndarray, list[Cavities]]:
-    """The belief that each observation hears of its s_i, and the edges along each axis."""
+    """Each observation's incoming message on its s_i, and the edges along each axis."""
     n_axes, precision = len(law.shares), 1 / (own_noise(field, law) + np.float32(law.roughness))
     own = np.array([precision + _TINY, precision * field.mean])
     links, incoming = _infer_edges(field, law, own), np.zeros_like(own)

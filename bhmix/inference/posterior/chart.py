@@ -79,7 +79,7 @@ class Chart(NamedTuple):
 
     def rough_gradient(self, u: Array) -> Array:
         # NumPy pays by the call, and the exact map takes fewer.
-        return gradient(evaluate(self, u, rough.soften if is_jax(u) else soften))
+        return gradient(evaluate(self, u, rough.softplus_parts if is_jax(u) else softplus_parts))
 
     def energy_and_log_defensive(self, u: Array) -> tuple[Array, Array]:
         point = evaluate(self, u)
@@ -185,7 +185,7 @@ def join_parts(others: Array, own: Array, reference: Array) -> Array:
     return xp.stack(parts)
 
 
-def soften(u: Array) -> tuple[Array, Array, Array]:
+def softplus_parts(u: Array) -> tuple[Array, Array, Array]:
     """softplus, its logarithm and its derivative. Only the logarithm goes on below the floor."""
     clipped = xp.maximum(u, rough.FLOOR)
     small = xp.exp(-xp.abs(clipped))
@@ -211,7 +211,7 @@ def from_log_ratios(chart: Chart, log_q: Array) -> Array:
 
     # Σa = 1 + s · softplus(−w), where a_ref = s · softplus(w). Each round gains threefold.
     def improve(_: Array, log_sum: Array) -> Array:
-        return xp.log1p(chart.own_knee * soften(-_inverse_softplus(log_own + log_sum))[0])
+        return xp.log1p(chart.own_knee * softplus_parts(-_inverse_softplus(log_own + log_sum))[0])
 
     log_sum = loop(0, 12, improve, xp.zeros_like(log_own))
     return _inverse_softplus(log_q + log_own + log_sum - chart.log_knee)
@@ -224,7 +224,7 @@ def near(chart: Chart, proportions: Array) -> Array:
 
 
 def _likelihood(chart: Chart, parts: Array) -> tuple[Array, Brightness | None, Array, Array, Array]:
-    """The residual, the brightness, the trust, the pull and the energy."""
+    """The residual, the brightness, the precision's scale, the score and the energy."""
     offset = matvec(chart.design, parts)
     residual = chart.y - offset
     if chart.shading is None:
@@ -244,11 +244,14 @@ def _likelihood(chart: Chart, parts: Array) -> tuple[Array, Brightness | None, A
     return residual, Brightness(mixture, excess, variance), precision_scale, score, energy
 
 
-def evaluate(chart: Chart, u: Array, soften: Callable[[Array], tuple] = soften) -> Point:
-    softplus, log_softplus, sigmoid = soften(u)
+def evaluate(
+    chart: Chart, u: Array, softplus_parts: Callable[[Array], tuple] = softplus_parts
+) -> Point:
+    """The energy at u (d, n), with the parts that its derivatives need."""
+    softplus, log_softplus, sigmoid = softplus_parts(u)
     amounts = chart.knee * softplus
     taken = total(amounts)
-    own, log_own, own_sigmoid = soften((1 - taken) / chart.own_knee)
+    own, log_own, own_sigmoid = softplus_parts((1 - taken) / chart.own_knee)
     left = chart.own_knee * own
     closing, rate = 1 / (taken + left), own_sigmoid / left
     parts = amounts * closing

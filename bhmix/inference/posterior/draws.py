@@ -83,8 +83,8 @@ class _KernelSetup(NamedTuple):
     d: int
 
 
-def _set_up(approximation: LaplaceApproximation, sampler: Sampler, warped: bool) -> _KernelSetup:
-    if warped and sampler.for_standard_normal:
+def _set_up(approximation: LaplaceApproximation, sampler: Sampler, is_mapped: bool) -> _KernelSetup:
+    if is_mapped and sampler.for_standard_normal:
         return _KernelSetup(
             sampler.for_standard_normal,
             reparameterisation.find(approximation),
@@ -168,12 +168,12 @@ def _chains(
     compiled: bool,
 ) -> Callable[[np.ndarray, bool], ChainOutput]:
     """Runs the chain (n,) of each of a chunk's `rows`, with sample statistics if asked for."""
-    # Thinned chains are for odd posteriors, which no warp suits. Short ones cannot repay it.
-    warped = thin == 1 and settings.draws > BLOCK
+    # Thinned chains are for odd posteriors, which no smooth map suits. Short ones cannot repay it.
+    is_mapped = thin == 1 and settings.draws > BLOCK
     setup = (
         None
         if reduced.has_zeros
-        else _set_up(_locate(reduced, rows, compiled), settings.sampler, warped)
+        else _set_up(_locate(reduced, rows, compiled), settings.sampler, is_mapped)
     )
 
     def run(chain: np.ndarray, with_stats: bool) -> ChainOutput:

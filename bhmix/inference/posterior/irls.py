@@ -1,4 +1,8 @@
-"""Each observation's weights on the bands, which depend on its fit and are renewed with it."""
+"""Each observation's amounts by iteratively reweighted least squares (IRLS; Green, 1984).
+
+The likelihood gives a working response and weights at the last fit. Expectation propagation keeps
+the amounts positive, and takes in the values that lie below a limit.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,6 +21,7 @@ from bhmix.models.sources import Sources
 _MOST_ROUNDS = 10  # a cap; each row stops once it has settled
 _SETTLED = 0.05  # sd by which the amounts move in a round; the weights then move them far less
 _USUALLY_PRESENT = 6  # sources in one mixture
+_MOST_LEVERAGE = 0.9  # of a censored value: it is measured on the last sources, and can pass 1
 _SWEEPS = 2  # of the constraints, in a round
 
 # From the likelihood's precision and information vector, and the last posterior, to the next.
@@ -26,6 +31,7 @@ Solver = Callable[[Sources, np.ndarray, np.ndarray, GaussianMoments], GaussianMo
 def measurements(
     mixing: MixingLaw, values: np.ndarray, stated: Stated, law: VarianceLaw
 ) -> Measurements:
+    """The `values` as the likelihood takes them, with those that are missing or censored marked."""
     values = family_of(law).values(values, stated, law)
     seen, below, bounds = ~np.isnan(values), None, values
     if "stated" in law.used:
@@ -123,13 +129,13 @@ def on_the_simplex(
 def _censored_response(
     data: Measurements, sources: Sources, before: WeightedFit, fitted: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The response and the precision of the Gaussian that acts as lying below the limit does."""
-    own, variance = (
-        before.weight * before.precision_scale[:, None],
-        before.fitted_variance(sources) + 1e-300,
+    """The normal site that acts as lying below the limit does, by expectation propagation."""
+    variance = before.fitted_variance(sources) + 1e-300
+    leverage = np.minimum(
+        variance * before.weight * before.precision_scale[:, None], _MOST_LEVERAGE
     )
-    rest = variance / np.maximum(1 - variance * own, 1e-6)
-    centre = fitted + rest * own * (fitted - before.response)
+    rest = variance / (1 - leverage)
+    centre = fitted + leverage / (1 - leverage) * (fitted - before.response)
     sd = np.sqrt(rest + noise)
     room = np.clip((data.curves - centre) / sd, -30, 6)
     lift = truncated_normal_ep.inverse_mills_ratio(room)
@@ -140,7 +146,13 @@ def _censored_response(
 def initial_fit(
     data: Measurements, sources: Sources, law: VarianceLaw, solve: Solver = on_the_simplex
 ) -> WeightedFit:
-    """From equal proportions."""
+    """One step from equal proportions, in which a censored value counts as what stands for it.
+
+    So wide a start would let each censored value push as if it were the only one.
+    """
+    if data.below is not None:
+        curves = np.where(data.seen, data.mixing.whole_curves(data.values), 0)
+        data = data._replace(curves=curves, below=None)
     n, m, count = len(data.curves), len(sources.curves), len(sources.columns)
     totals = np.full(n, sources.total)
     if np.isinf(sources.total_sd):
@@ -195,7 +207,7 @@ def irls_step(
 
 
 def irls(data: Measurements, sources: Sources, law: VarianceLaw) -> WeightedFit:
-    """Each row stops on its own, so that no row's result depends on the others."""
+    """Iterate until each row has settled. It stops on its own, so no row depends on the others."""
     before = initial_fit(data, sources, law)
     found = latest = irls_step(data, sources, law, before)
     rows = np.arange(len(found.precision_scale))

@@ -1,4 +1,7 @@
-"""Finding where each posterior lies: its reference part, its mode and its Gaussian frame."""
+"""Each posterior's Laplace approximation in the chart, by damped Gauss–Newton steps.
+
+It whitens the posterior for the samplers and for quasi-Monte Carlo.
+"""
 
 from typing import NamedTuple
 
@@ -74,7 +77,7 @@ def _curvature(chart: Chart, point: Point, jacobian: Array | float) -> Array:
 class _Descent(NamedTuple):
     best: Array  # (d, n)
     lowest: Array  # (n,) its energy
-    factor: Array  # (d, d, n) its frame
+    factor: Array  # (d, d, n) of its covariance
     proportions: Array  # (m, n)
     coupling: Array  # (d, d, n)
     direction: Array  # (d, n)
@@ -89,7 +92,7 @@ def _find_mode(
     """Gauss-Newton descent. Each observation shortens its own step, and stops on its own."""
 
     def is_open(at: _Descent) -> Array:
-        # One step is always taken, so that a frame settles once the parameters do.
+        # One step is always taken, so that the whitening settles once the parameters do.
         return (at.length * at.distance > tolerance) | (at.steps < 2)
 
     def descend(at: _Descent) -> _Descent:
@@ -158,9 +161,10 @@ def approximate(
     tolerance: float,
     jacobian: float,
 ) -> LaplaceApproximation:
-    """The chart, and the frame at the mode near `guess` (m, n). With `jacobian=0`, the mode in z.
+    """The chart, and the whitening at the mode near `guess` (m, n).
 
-    The reference changes only when another part is clearly fitter, which keeps chains in place.
+    With `jacobian=0` it is the mode in z. The reference changes only when another part is clearly
+    better, which keeps chains in place.
     """
     sd = charts.likelihood_sd(tables, chunk)
     # A step of EM can leave a part that the guess counts on far outside the simplex.
@@ -177,7 +181,7 @@ def approximate(
 def update(
     tables: ChartTables, chunk: Chunk, approximation: LaplaceApproximation, steps: int = _MOST_STEPS
 ) -> LaplaceApproximation:
-    """For parameters that have moved."""
+    """The approximation for parameters that have moved, from the last one's mode."""
     return approximate(
         tables, chunk, approximation.mode, approximation.chart.reference, steps, _ROUGHLY, 1.0
     )
@@ -187,9 +191,9 @@ def update(
 def carry_over(
     old: Whitening, new: Whitening, references: tuple[Array, Array], position: Array
 ) -> Array:
-    """A chain's `position` in the new frame, at its old offset from the mode.
+    """A chain's `position` in the new whitening, at its old offset from the mode.
 
-    The position itself would not do: far along a tail, a slight turn of the frame would throw the
+    The position itself would not do: far along a tail, a slight turn of the axes would throw the
     chain out of the posterior. Where the reference has changed, it starts again from the mode.
     """
     offset = matvec(old.factor, position)
@@ -206,9 +210,9 @@ def mode_in_z(tables: ChartTables, chunk: Chunk, approximation: LaplaceApproxima
 def from_least_squares(
     tables: ChartTables, chunk: Chunk, compiled: bool = True
 ) -> LaplaceApproximation:
-    """From least squares, with a second pass in case the first had a poor reference.
+    """The approximation from least squares, with a second pass in case of a poor reference.
 
-    All that follows from the site is compiled if it is, and runs in NumPy otherwise.
+    All that follows from it is `compiled` if it is, and runs in NumPy otherwise.
     """
     sd = charts.likelihood_sd(tables, chunk)
     parts = np.maximum(least_squares(tables, chunk), charts.knees(sd))

@@ -1,4 +1,4 @@
-"""Evenly spread points, as normal scores, for integrals in a few dimensions."""
+"""Randomly shifted rank-1 lattice rules (Sloan and Joe, 1994), as normal scores."""
 
 import functools
 

@@ -1,4 +1,7 @@
-"""The marginal log-likelihood of each observation, by importance sampling."""
+"""Each observation's marginal log-likelihood, by importance sampling.
+
+This one estimate ranks restarts, chooses m and the prior, and is what users get.
+"""
 
 import jax
 import numpy as np

@@ -1,7 +1,7 @@
-"""Summaries in closed form, for posteriors that are normal.
+"""Summaries in closed form, where the Laplace approximation is exact enough.
 
 Far from every face the chart is linear, so a normal law of u is one of the proportions. The density
-is probed on each axis of the frame, and an observation that departs from that law gets a lattice.
+is probed on each principal axis, and an observation that departs from that law gets a lattice.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The ends of intervals, from weighted points that are never sorted."""
+"""The ends of intervals from weighted points, by bisection and a Cornish–Fisher correction."""
 
 import numpy as np
 from scipy import special

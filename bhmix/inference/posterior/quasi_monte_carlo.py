@@ -1,7 +1,7 @@
-"""Posterior summaries from a weighted lattice of points.
+"""Posterior summaries by quasi-Monte Carlo importance sampling (Owen, 2013).
 
-Once `transport` has carried them to a posterior, a few hundred evenly spread points do the work of
-many thousands of gradients. The weights say for each observation whether to trust the result.
+Once `transport_map` has carried a lattice rule to a posterior, a few hundred points do the work of
+many thousands of gradients. The weights' ESS says for each observation whether that is enough.
 """
 
 from collections.abc import Sequence
@@ -30,12 +30,12 @@ class LatticeSummary(NamedTuple):
     ess: np.ndarray  # (n,) Kish's, of the weights
     rhat: np.ndarray  # (n,)
     is_done: np.ndarray  # (n,) False for the few of a chunk that still need the fine lattice
-    chances: np.ndarray  # (site, n) each one's share of the posterior
+    chances: np.ndarray  # (cluster, n) each one's share of the posterior
 
 
 class _WeightedMoments(NamedTuple):
     shares: np.ndarray  # (block, n) which make the weights sum to 1
-    chances: np.ndarray  # (site, n)
+    chances: np.ndarray  # (cluster, n)
     shift: np.ndarray  # (m, n) of the mean from the centre
     sd: np.ndarray
     skew: np.ndarray
@@ -95,7 +95,7 @@ def summarise(
     last: bool = True,
     odds: Sequence[float] = (1,),
 ) -> LatticeSummary:
-    """Of the posteriors under a prior of several parts, with these `odds` and a site for each.
+    """Summaries under a prior of several parts, with these `odds` and an approximation for each.
 
     Unless it is their `last` chance, a few observations are left for a chunk of their like. An
     observation's own weights choose its lattice, so the rest of the chunk changes nothing.

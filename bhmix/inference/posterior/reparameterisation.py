@@ -1,7 +1,8 @@
-"""A smooth likeness of `transport`, through which a posterior is close to a standard normal law.
+"""A smooth transport map, through which HMC sees nearly a standard normal law.
 
-There short trajectories mix better than long ones do in the frame. Finding it costs more than an
-E-step does, so it serves only long chains.
+This is map-accelerated MCMC (Parno and Marzouk, 2018). Short trajectories there mix better than
+long ones do after whitening alone. Finding the map costs more than an E-step, so it serves only
+long chains.
 """
 
 from typing import NamedTuple
@@ -53,6 +54,7 @@ class Reparameterisation(NamedTuple):
 
 
 def find(approximation: LaplaceApproximation) -> Reparameterisation:
+    """The map that meets the tables of `transport_map` at the median and on both sides."""
     axes, table = transport_map.prepare(approximation)
     places = np.searchsorted(transport_map.SCORES, [-_MATCHED, 0, _MATCHED])
     low, middle, high = np.asarray(table)[:, places].swapaxes(0, 1)

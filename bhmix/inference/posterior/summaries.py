@@ -1,4 +1,4 @@
-"""Summaries of each observation's proportions, given the parameters."""
+"""The maps' summaries of each posterior: in closed form, by quasi-Monte Carlo, or from chains."""
 
 import functools
 from collections.abc import Callable

@@ -1,8 +1,8 @@
-"""A map from normal scores to about each posterior, for weighted points to correct.
+"""A transport map from normal scores to about each posterior, for importance weights to correct.
 
-It has three steps. Each axis is stretched by a table, which follows the density along that axis.
-The axes are those of the frame, with the parts nearest a face first. Last, a shear lets the other
-parts make up for what those take in truth, and not by the frame's straight line.
+It has three steps. Each axis is stretched by a table of quantiles of the density along that axis.
+The axes are those of a Cholesky factor of the Laplace approximation, with the parts nearest a face
+first. Last, a shear lets the other parts make up for what those take beyond a straight line.
 """
 
 import functools
@@ -21,7 +21,7 @@ from bhmix.inference.posterior.laplace import LaplaceApproximation
 
 MOST_POINTS = 256  # in one call
 SCORES = np.linspace(-4, 4, 17)  # at which a table is given
-# Where the density is probed along each axis, in the frame's standard deviations.
+# Where the density is probed along each axis, in the approximation's standard deviations.
 _SIDE = np.array([0.7, 1.5, 2.5, 4, 7.5, 20])
 _PROBES = np.concatenate([-_SIDE[::-1], [0], _SIDE], dtype="f4")
 _DEEPEST = 60.0  # energy that counts, above the mode's
@@ -76,7 +76,7 @@ def find_axes(approximation: LaplaceApproximation) -> Axes:
     start = covariance, *zeros, mode / xp.sqrt(variances), xp.zeros_like(mode[0])
     _, ordered, shear, _, log_volume = loop(0, d, condition, start)
     height, slope = _ramp(mode)
-    # Where the ramp is flat at the mode, the frame still follows softplus's own small slope.
+    # Where the ramp is flat at the mode, the whitening still follows softplus's own small slope.
     slope = xp.where(slope > 0, slope, 1 / (1 + xp.exp(-mode)))
     tangent = xp.stack([height - slope * mode, slope])
     return Axes(mode, ordered.swapaxes(0, 1), shear, tangent, log_volume)
@@ -97,7 +97,7 @@ def pull_back(axes: Axes, slopes: Array, gradient: Array) -> Array:
 
 def _log_weight(shared: tuple[Chart, Axes], at: tuple[Array, Array]) -> tuple[Array, Array]:
     (chart, axes), (x, log_stretch) = shared, at
-    point = charts.evaluate(chart, shear(axes, x)[0], rough.soften)
+    point = charts.evaluate(chart, shear(axes, x)[0], rough.softplus_parts)
     log_weight = log_stretch + charts.log_volume(point, rough.log) - point.energy_z
     return xp.where(xp.isnan(log_weight), -np.inf, log_weight), charts.proportions(chart, point)
 

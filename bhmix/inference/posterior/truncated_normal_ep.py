@@ -43,7 +43,10 @@ def _updated_sites(mean: np.ndarray, variance: np.ndarray, sites: np.ndarray) ->
 def expectation_propagation(
     precision: np.ndarray, information_vector: np.ndarray, sites: np.ndarray, sweeps: int
 ) -> GaussianMoments:
-    """Of exp(pull · a − ½ aᵀ precision a), for (n, part, part) and (n, part), from `sites`."""
+    """The moments of exp(b · a − ½ aᵀ P a) for positive a, after `sweeps` from these `sites`.
+
+    P is the `precision` (n, part, part), and b the `information_vector` (n, part).
+    """
     m = sites.shape[-1]
     first = np.arange(m)
     for sweep in range(sweeps + 1):

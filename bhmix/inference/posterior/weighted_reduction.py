@@ -1,4 +1,4 @@
-"""From weights on the bands to the reduced density, which the samplers take."""
+"""From IRLS's working response and weights to the reduced density, which the samplers take."""
 
 from typing import Any
 
@@ -21,6 +21,7 @@ def brightness_sd(sources: Sources) -> float | None:
 
 
 def levels(sources: Sources, fit: WeightedFit) -> np.ndarray:
+    """(n,) the total about which each row's brightness varies."""
     if np.isfinite(sources.total_sd):
         return np.full(len(fit.precision_scale), sources.total)
     return np.maximum(fit.amounts.mean[:, : len(sources.curves)].sum(axis=1), 1e-6 * sources.total)
@@ -60,6 +61,7 @@ def spare_bands(sources: Sources, law: VarianceLaw) -> float:
 def reduce_weighted(
     data: Measurements, sources: Sources, law: VarianceLaw, fit: WeightedFit, prior: Prior
 ) -> Reduced:
+    """The reduced density with a design for each row, from its own weights."""
     m, worth, sd = len(sources.curves), effective_weight(sources, law), brightness_sd(sources)
     sizes = np.column_stack(
         [np.outer(levels(sources, fit), np.ones(m)), np.ones(len(fit.precision_scale))]

@@ -11,7 +11,7 @@ SAMPLERS = {
         weighted=False,
         blocks_per_step=1,
         short_paths=partial(hmc.advance, lengths=hmc.FEWER_LEAPFROGS, first=0),
-        for_standard_normal=partial(hmc.advance, lengths=hmc.WARPED_LEAPFROGS, first=0),
+        for_standard_normal=partial(hmc.advance, lengths=hmc.MAPPED_LEAPFROGS, first=0),
         runs_in_numpy=True,
     ),
     "nuts": Sampler(nuts.advance, weighted=False, blocks_per_step=1),

@@ -62,8 +62,8 @@ class NoWhitening(NamedTuple):
 class ChainState(NamedTuple):
     """What a chain carries from one call to the next.
 
-    The position is relative to the frame. Each observation has its own stream, so its draws do not
-    depend on the rest of the chunk.
+    The position is in whitened coordinates. Each observation has its own stream, so its draws do
+    not depend on the rest of the chunk.
     """
 
     position: Array  # (d, n)
@@ -82,7 +82,7 @@ Kernel = Callable[[Target, Whitening, ChainState, int], tuple[ChainState, DrawBl
 
 
 class Sampler(NamedTuple):
-    """`advance(target, frame, state, warmup)` makes a block of draws. `warmup` tune it."""
+    """`advance(target, whitening, state, warmup)` makes a block of draws. `warmup` tune it."""
 
     advance: Kernel
     weighted: bool
@@ -101,12 +101,12 @@ class Sampler(NamedTuple):
         return self._replace(advance=functools.partial(self.short_paths, first=self.first))
 
     def with_short_blocks(self, draws: int = BLOCK // 2) -> "Sampler":
-        """For an E-step that may be rough: its brisk form makes only the last draws of a block."""
+        """For an E-step that may be rough: short paths make only the last draws of a block."""
         return self._replace(first=BLOCK - draws) if self.short_paths else self
 
 
 def start_chains(seed: Array, identifiers: Array, d: int) -> ChainState:
-    """Chains spread over their frames."""
+    """Chains drawn from their Laplace approximations."""
     streams, uniform = draw_uniform(open_streams(seed, identifiers), (d,))
     return ChainState(to_normal(uniform), np.full(identifiers.shape, 0.4, np.float32), streams)
 

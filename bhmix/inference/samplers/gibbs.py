@@ -26,7 +26,7 @@ from bhmix.models.reduced import Chunk, Reduced, Shared
 
 _LONGEST = 100.0  # move, where no part ends the line
 _SMALLEST = 1e-12  # amount of a part that is present
-_MOST_SWEPT = 12  # parts: a draw takes m³ steps, so more go to `samplers.swaps`
+_MOST_SWEPT = 12  # parts: a draw takes m³ steps, so more go to `add_delete_swap`
 
 
 class GibbsTables(NamedTuple):
@@ -161,7 +161,7 @@ def _move(
 def advance(
     tables: GibbsTables, chunk: Chunk, state: GibbsState
 ) -> tuple[GibbsState, tuple[Array, Array]]:
-    """A block of amounts (BLOCK, m, n), and of the trust (BLOCK, n)."""
+    """A block of amounts (BLOCK, m, n), and of the precision's scale (BLOCK, n)."""
     if chunk.own is not None:
         tables = tables._replace(design=chunk.own.design)
     m, bordered = len(state.amounts), _bordered(tables, chunk)

@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo with a few jittered leapfrog steps, all observations in lockstep."""
+"""Hamiltonian Monte Carlo (Neal, 2011) with a few jittered leapfrog steps, all rows in lockstep."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from bhmix.inference.samplers.random_streams import draw_uniform, to_normal
 # Taken in turn. The short paths suit a Gaussian, and the long ones reach into the tail at a face.
 LEAPFROGS = np.resize([5, 14], BLOCK).astype("i4")
 FEWER_LEAPFROGS = np.resize([3, 5], BLOCK).astype("i4")
-WARPED_LEAPFROGS = np.resize([3, 6], BLOCK).astype("i4")
+MAPPED_LEAPFROGS = np.resize([3, 6], BLOCK).astype("i4")
 _DIVERGENCE = 1000.0  # as in Stan and NumPyro
 
 
@@ -37,16 +37,16 @@ def advance(
     # A path of no length comes first. It finds the energy and the slope with no code of its own.
     def transition(index: Array, carry: tuple) -> tuple:
         x, potential, slope, draw, step_size, draws, records = carry
-        row, is_opening = xp.maximum(index, first), index < first
+        row, is_first = xp.maximum(index, first), index < first
         momentum, (jitter, toss) = to_normal(uniforms[row, :d]), uniforms[row, d:]
-        step = xp.where(is_opening, 0, step_size * (0.6 + 0.8 * jitter))
+        step = xp.where(is_first, 0, step_size * (0.6 + 0.8 * jitter))
 
         def leapfrog(_: Array, phase: tuple[Array, ...]) -> tuple[Array, ...]:
             position = phase[0] + step * phase[1]
             force = whitening.pull_back(target.rough_gradient(whitening.place(position)))
             return position, phase[1] - step * force, force
 
-        count = xp.where(is_opening, 1, lengths[row])
+        count = xp.where(is_first, 1, lengths[row])
         end, velocity, end_slope = loop(
             0, count, leapfrog, (x, momentum - 0.5 * step * slope, slope)
         )
@@ -55,7 +55,7 @@ def advance(
         error = end_potential - potential + kinetic_change
         error = xp.where(xp.isnan(error), np.inf, error)
         acceptance = xp.exp(-xp.maximum(error, 0))
-        accept = is_opening | (toss < acceptance)
+        accept = is_first | (toss < acceptance)
         x = xp.where(accept, end, x)
         potential = xp.where(accept, end_potential, potential)
         draw = xp.where(accept, end_draw, draw)

@@ -1,7 +1,7 @@
-"""Importance sampling from a Student's t on each observation's frame, mixed with the prior.
+"""Defensive importance sampling (Hesterberg, 1995): a Student's t at the mode, and the prior.
 
-The prior's share bounds the weights where the posterior reaches far beyond the frame, as it does
-under heavy-tailed noise.
+The prior's share bounds the weights where the posterior reaches far beyond its Laplace
+approximation, as it does under heavy-tailed noise.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""NumPyro's NUTS kernel, one chain for each observation under `jax.vmap`."""
+"""NumPyro's NUTS kernel (Hoffman and Gelman, 2014), one chain for each row under `jax.vmap`."""
 
 import jax
 import jax.numpy as jnp

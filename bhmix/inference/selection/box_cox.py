@@ -133,6 +133,7 @@ def _has_white_noise(view: _View) -> bool:
 
 
 def compare(sample: Sample, shapes: Shapes, m: int) -> Comparison:
+    """How far the mixtures bend in each geometry of the Box–Cox family (Box and Cox, 1964)."""
     sample, shapes = basis.narrowed(sample, shapes, max(_BANDS, _VALUES // len(sample.weights)))
     views = [_view(sample, replace(shapes, alpha=alpha), m) for alpha in ALPHAS]
     best = max(views, key=lambda view: view.log_likelihood)

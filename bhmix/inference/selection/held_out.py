@@ -1,4 +1,4 @@
-"""Choosing the number of vertices and the smoothing on held-out observations."""
+"""Choosing the number of vertices by the BIC, and the smoothing by the held-out error."""
 
 import itertools
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Comparing the data with data simulated from the fitted model."""
+"""Predictive checks: the data beside data that are simulated from the fitted model."""
 
 import numpy as np
 from scipy.special import rel_entr

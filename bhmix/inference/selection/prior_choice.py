@@ -1,4 +1,4 @@
-"""Going on from a plain fit to the sparse prior or to clusters, and choosing among them."""
+"""Starts for the sparse prior and for clusters, and the choice of a prior on held-out rows."""
 
 from typing import NamedTuple, cast
 
@@ -46,7 +46,7 @@ def _lowest_bic(trials: list[Trial]) -> Clusters:
     return min(trials, key=lambda trial: trial.bic).prior
 
 
-def _posed(problem: ScoreProblem, prior: Clusters) -> ScoreProblem:
+def _with_cluster_prior(problem: ScoreProblem, prior: Clusters) -> ScoreProblem:
     """The spread is worth one observation of unit variance in each cluster."""
     return problem._replace(prior=Clusters, spread=len(prior.weights) / problem.weights.sum())
 
@@ -74,15 +74,17 @@ def as_clusters(
     if len(prior.weights) > 1 and problem.known.shape[1] < search.m:
         wider = _dilated(small, params)
         first = clusters.most_separate(clusters.sample(small, wider, seed), count, seed)
-        moved = search.explore(_posed(small, first), wider._replace(prior=first), STREAM).params
+        moved = search.explore(
+            _with_cluster_prior(small, first), wider._replace(prior=first), STREAM
+        ).params
         again = clusters.compare(clusters.sample(small, moved, seed), None, seed)
         recounted = len(_lowest_bic(again).weights)
         if 1 < recounted <= len(first.weights) + 1 and divergence(small, moved, seed) < _FITTING:
             moved = moved if count else moved._replace(prior=_lowest_bic(again))
-            return Start(_posed(problem, cast(Clusters, moved.prior)), moved, again)
+            return Start(_with_cluster_prior(problem, cast(Clusters, moved.prior)), moved, again)
         if recounted == 1 and count is None:
             trials, prior = again, trials[0].prior
-    held = _posed(problem, prior)._replace(known=params.vertices, smoothing=0.0)
+    held = _with_cluster_prior(problem, prior)._replace(known=params.vertices, smoothing=0.0)
     return Start(held, params._replace(prior=prior), trials)
 
 

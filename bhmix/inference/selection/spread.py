@@ -1,4 +1,4 @@
-"""Choosing the spread from the model's misfit."""
+"""Choosing the spread from the misfit that a predictive check finds."""
 
 import numpy as np
 

@@ -1,7 +1,7 @@
-"""Errors that bands have in common, and errors that observations have in common.
+"""The design effect (Kish, 1965) of errors that bands, or observations, have in common.
 
-Neither averages away. Only what lies outside the sources' plane can be seen, so the measure is
-taken in the directions most like the plane's: those in which groups of bands disagree about the
+Neither kind averages away. Only what lies outside the sources' plane can be seen, so the effect is
+measured in the directions most like the plane's: those in which groups of bands disagree about the
 amounts.
 """
 
@@ -41,7 +41,7 @@ def _projected(
 def estimate_design_effect(
     sources: Sources, fit: WeightedFit, sizes: np.ndarray, is_ordered: bool
 ) -> DesignEffect:
-    """The groups are bands of like `sizes`, and neighbours on the grid if there is one."""
+    """From groups of bands of like `sizes`, and of neighbours on the grid if there is one."""
     columns, weight, residuals = (
         sources.columns,
         fit.weight * fit.precision_scale[:, None],

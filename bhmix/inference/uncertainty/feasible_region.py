@@ -23,7 +23,7 @@ _PILING = (0.75, 2.25)  # the log odds that samples pile up on a face
 _FAINT = (0.8, 1.2)  # the tail index, about that of uniform proportions
 _NEGATIVE = (0.01, 0.03)  # a vertex's lowest value, over its peak
 _MORE_ZEROS = (0.05, 0.15)  # as a share of the bands
-_AGREEING = (0.03, 0.05)  # the sd of the vertices, as proportions
+_AGREEING = (0.02, 0.08)  # the sd of the vertices, as proportions
 _RUNS = (2.0, 2.5)  # of zeros, where the two tails of a single peak give 2
 _APART = (0.75, 0.85)  # of the most zeros that vertices can have; peaks on a floor reached 0.64
 
@@ -37,6 +37,7 @@ class Simplices(NamedTuple):
 def constraints(
     encoder: Encoder, params: Parameters, some: ScoreProblem, curves: np.ndarray
 ) -> Constraints:
+    """That no proportion and no value of a vertex is negative, with the noise of each."""
     reduced = reduce(params, some.observations)
     p, m = free_proportions(params, some.observations.scores), params.vertices.shape[1]
     unmixer = least_squares_map(reduced.designs, params.brightness_sd)[0]

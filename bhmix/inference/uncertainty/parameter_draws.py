@@ -61,25 +61,24 @@ class ParameterDraws(NamedTuple):
         weights = simplices @ np.linalg.pinv(eye + own) @ self.weights[each]
         return self._with_shifts(weights, (simplices @ np.linalg.inv(centre)).mT - eye)
 
-    def toward_equal_sums(
-        self, sums: np.ndarray, sizes: np.ndarray, freedom: float
-    ) -> "ParameterDraws":
-        """For vertices of these `sums`, multiplied by `sizes` to the power `freedom`.
+    def rescaled(self, sizes: np.ndarray, own: np.ndarray, share: float) -> "ParameterDraws":
+        """For vertices multiplied by `sizes` (m,) to the power `share`.
 
-        The whole `sizes` make the sums equal. Halfway there, the draws reach to both ends.
+        Each draw has its `own` such sizes (draw, m). Between shares of 0 and 1, their powers spread
+        toward both ends, and reach the nearer one.
         """
-        count, eye = len(self.steps.shift), np.eye(len(sums))
-        powers = freedom + min(freedom, 1 - freedom) * np.linspace(-1, 1, count)[:, None]
-        moved = eye + self.steps.shift
-        moved *= ((sizes * sums / np.abs(sums @ moved)) ** powers)[:, None]
-        factors = sizes ** powers[np.arange(len(self.weights)) % count]
-        shifts = moved / sizes[:, None] ** freedom - eye
+        count, eye = len(own), np.eye(len(sizes))
+        reach = 2 * min(share, 1 - share)
+        powers = np.clip(share + reach * np.linspace(-1, 1, count)[:, None], 0, 1)
+        shifts = (eye + self.steps.shift) * (own**powers)[:, None] / sizes[:, None] ** share - eye
+        factors = (own**powers)[np.arange(len(self.weights)) % count]
         return self._with_shifts(factors[..., None] * self.weights, shifts)
 
 
 def pack(
     weights: np.ndarray, spanning: np.ndarray, steps: Step, widens_intervals: bool
 ) -> ParameterDraws:
+    """The draws in the smaller of their two forms: as curves, or as weights on `spanning` ones."""
     if (
         len(spanning) > weights[..., 0].size
         or weights[..., 0].size * spanning.shape[1] < _MOST_VALUES

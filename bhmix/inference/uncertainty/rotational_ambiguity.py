@@ -1,8 +1,8 @@
-"""Rotational ambiguity: the simplices that hold the data and have no negative vertex.
+"""Rotational ambiguity (Lawton and Sylvestre, 1971), explored by a Metropolis random walk.
 
-A random walk moves one vertex at a time along an edge, which turns one face. Both constraints are
-as soft as the noise. A vertex that is zero over a good part of the bands is seldom an accident, so
-half of the chains favour that.
+Every simplex that holds the data and has no negative vertex fits alike. The walk moves one vertex
+at a time along an edge, which turns one face. Both constraints are as soft as the noise. A vertex
+that is zero over a good part of the bands is seldom an accident, so half of the chains favour that.
 """
 
 from collections.abc import Callable

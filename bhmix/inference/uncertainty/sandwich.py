@@ -1,7 +1,8 @@
-"""Draws from the sampling distribution of the estimate.
+"""Draws from the sampling distribution of EM's estimate.
 
-Within the vertices' plane they come from the sandwich covariance of the scoring step's
-parameters. Across it, the vertices are a regression, and a multiplier bootstrap resamples that.
+Within the vertices' plane they come from the sandwich covariance (White, 1982) of the scoring
+step's parameters. Across it, the vertices are a regression, which a wild bootstrap resamples (Wu,
+1986).
 """
 
 import numpy as np
@@ -69,7 +70,7 @@ def draw_sandwich(
     sampler: Sampler,
     seed: np.ndarray,
 ) -> ParameterDraws:
-    """`curves` (n, band) are the observations of `problem`, with nothing truncated."""
+    """Draws about `params`. `curves` (n, band) are the observations, with nothing truncated."""
     n, m, j = len(problem.weights), params.vertices.shape[1], problem.known.shape[1]
     reduced, rng = reduce(params, problem.observations), np.random.default_rng(seed)
     chains, scores = estep.start(reduced, sampler, seed), []

@@ -14,7 +14,7 @@ from bhmix.models.mixing.base import Tangent
 
 
 class Measurements(NamedTuple):
-    """Usable rows (n, band), in the forms that weighing needs."""
+    """Usable rows (n, band), in the forms that IRLS needs."""
 
     mixing: MixingLaw
     values: np.ndarray

@@ -79,7 +79,7 @@ def _outliers_only(components: Components, logs: np.ndarray, weights: np.ndarray
 
 
 def _moderate(components: Components, leftover: np.ndarray, weights: np.ndarray) -> NoiseScale:
-    """Pull the scales together by as much as chance explains their spread (empirical Bayes)."""
+    """Shrink the scales together by empirical Bayes, as far as chance explains their spread."""
     floor = NOISE_FLOOR * components.variances.sum()
     rest = components.variances[len(components.curves) :] + floor / len(components.variances)
     dof = rest.sum() ** 2 / (rest**2).sum()
@@ -143,5 +143,5 @@ def _fit_dof(off_plane: np.ndarray, dimensions: int, weights: np.ndarray) -> flo
         constant = gammaln((dof + dimensions) / 2) - gammaln(dof / 2)
         return constant - 0.5 * (dimensions * np.log(dof * variance) + (dof + dimensions) * tail)
 
-    # Heavy tails must earn their parameter.
+    # Finite degrees of freedom pay a penalty of 2 in log-likelihood.
     return max(_DOFS, key=lambda dof: len(weights) * log_likelihood(dof) + 2 * np.isinf(dof))

@@ -68,6 +68,7 @@ def compare_vertices(problem: UnmixingProblem, most: int | None = None) -> xr.Da
 
 
 def settle(problem: UnmixingProblem) -> UnmixingProblem:
+    """The problem with α and the number of vertices chosen, where they were left open."""
     problem = with_alpha(problem)
     if problem.options.n_vertices is not None:
         return problem

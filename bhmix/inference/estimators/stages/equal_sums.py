@@ -12,7 +12,7 @@ EQUAL_SUMS = (
 )
 
 
-def _note(freedom: float, sd: float) -> list[str]:
+def note_on_totals(freedom: float, sd: float) -> list[str]:
     if freedom == 1:
         return [EQUAL_SUMS]
     if not freedom and sd < totals.STEADY[1]:
@@ -26,17 +26,16 @@ def _note(freedom: float, sd: float) -> list[str]:
     return [f"The totals vary by {sd:.0%}. {reading} Set totals='free' for shares of each total."]
 
 
-def with_equal_sums(problem: UnmixingProblem, found: ScoreFit, freedom: float | None) -> ScoreFit:
-    """As far as the totals are free. If that `freedom` is still open, the fit decides it."""
+def with_equal_sums(problem: UnmixingProblem, found: ScoreFit, may_be_free: bool) -> ScoreFit:
+    """As far as the totals are free, unless they are already known not to be."""
     params, scores = found.run.params, found.on_scores.observations.scores
     if params.brightness_sd is None or problem.is_anchored:
         return found
     if problem.totals == "auto" and (problem.mixing.takes_angles or not problem.is_nonnegative):
         return found  # their sums mean nothing
     amounts = scores @ np.linalg.pinv(params.vertices).T
-    if freedom is None:
-        freedom = totals.freedom(problem.totals, params.brightness_sd, amounts)
-    found = found._replace(notes=found.notes + _note(freedom, params.brightness_sd))
+    freedom = may_be_free * totals.freedom(problem.totals, params.brightness_sd, amounts)
+    found = found._replace(notes=found.notes + note_on_totals(freedom, params.brightness_sd))
     if not freedom:
         return found
     curves = found.encoder.components.expand(params.vertices.T)
@@ -47,5 +46,6 @@ def with_equal_sums(problem: UnmixingProblem, found: ScoreFit, freedom: float | 
     sd = np.sqrt(np.average((amounts @ sizes**-freedom - 1) ** 2, weights=weights))
     sd = max(float(sd), params.brightness_sd, freedom * totals.FREE_SD)
     params = params._replace(vertices=params.vertices * sizes**freedom, brightness_sd=sd)
-    draws = found.parameter_draws.toward_equal_sums(sums, sizes, freedom)
+    own = sizes * sums / np.abs(sums + sums @ found.parameter_draws.steps.shift)
+    draws = found.parameter_draws.rescaled(sizes, own, freedom)
     return found._replace(run=found.run.at(params), parameter_draws=draws)

@@ -34,6 +34,7 @@ class PlanePoints(NamedTuple):
 def find_plane(
     problem: UnmixingProblem, rows: np.ndarray
 ) -> tuple[Measurements, Run[WeightedState]]:
+    """The `rows` as measurements, and the run of their weighted factor analysis."""
     mixing, values = problem.mixing, problem.training.sample.values[rows]
     law = starting_weights.variance_specification(
         problem, np.nan_to_num(mixing.whole_curves(values)), 1

@@ -37,6 +37,7 @@ def check_size(problem: UnmixingProblem, m: int) -> None:
 
 
 def count_components(problem: UnmixingProblem, encoder: Encoder, m: int) -> int:
+    """How many scores to keep: as asked, or the mixtures' and the white ones after them."""
     options, components, d = problem.options, encoder.components, encoder.n_leading
     if components.rank < d - len(problem.known.names) or len(components.curves) < d:
         raise ValueError(
@@ -58,7 +59,7 @@ def count_components(problem: UnmixingProblem, encoder: Encoder, m: int) -> int:
 
 
 def build_encoder(problem: UnmixingProblem, m: int) -> Encoder:
-    """With all the components."""
+    """The weighted principal components, all of them, and each observation's noise scale."""
     collected, n_splines = problem.training, problem.options.n_splines
     components, scale, _ = basis.weighted_pca(
         collected.sample, problem.mixing, problem.mixing.span(m), problem.noise, n_splines
@@ -85,6 +86,7 @@ def _held_brightness_sd(problem: UnmixingProblem) -> float | None:
 
 
 def project(problem: UnmixingProblem, encoder: Encoder, k: int) -> tuple[Encoder, ScoreProblem]:
+    """The encoder with k scores and the known vertices' own, and the problem on those scores."""
     options, sample, d = problem.options, problem.training.sample, encoder.n_leading
     known = encoder.curves(problem.known.values)
     components = encoder.components.truncate(k).extend(known)
@@ -129,7 +131,7 @@ def _is_varied(problem: UnmixingProblem, encoder: Encoder) -> bool:
 
 
 def balanced(problem: UnmixingProblem, m: int) -> tuple[UnmixingProblem, Encoder]:
-    """The encoder with all the components, after a large, variable material has lost weight."""
+    """The problem with any dominant, variable material weighted down, and its encoder."""
     encoder, sample = build_encoder(problem, m), problem.training.sample
     if (
         not reweighting.strength_for(problem.n, m)
@@ -159,7 +161,7 @@ def _leading_values(problem: UnmixingProblem, m: int) -> np.ndarray:
 def project_blind(
     problem: UnmixingProblem, encoder: Encoder, m: int
 ) -> tuple[Encoder, ScoreProblem]:
-    """The problem in which EM finds the vertices and the noise. It may hold a few recipes."""
+    """`project` for unknown vertices. A short, wide table gets its white noise's variance."""
     d, k = encoder.n_leading, count_components(problem, encoder, m)
     is_short = 2 * problem.n <= len(problem.mixing.grid) and not problem.mixing.is_closed
     if not (is_short and problem.options.n_basis is None and issubclass(problem.noise, Isotropic)):

@@ -1,4 +1,7 @@
-"""Learning the shifts' law and their templates, before any estimator sees the observations."""
+"""Curve registration: the shifts' law and their templates, by Procrustes iterations.
+
+The observations are moved back before any estimator sees them (Ramsay and Li, 1998).
+"""
 
 from dataclasses import replace
 
@@ -32,6 +35,7 @@ def _templates(fixed: np.ndarray, curves: np.ndarray, count: int) -> tuple[np.nd
 
 
 def estimate_alignment(problem: UnmixingProblem) -> Alignment:
+    """Alternate between the templates, by principal components, and each row's shift."""
     mixing, grid, values = problem.mixing, problem.mixing.grid, problem.training.sample.values
     curves = mixing.whole_curves(bridged(values[evenly(len(values), FEW_ROWS)], grid))
     known = mixing.whole_curves(problem.known.values) if problem.known.names else curves[:0]
@@ -61,7 +65,7 @@ def estimate_alignment(problem: UnmixingProblem) -> Alignment:
 
 
 def aligned(problem: UnmixingProblem) -> tuple[UnmixingProblem, Alignment, list[str]]:
-    """The problem with its observations moved back, and any doubt."""
+    """The problem with its observations moved back, their alignment, and any warning."""
     alignment, training, mixing = estimate_alignment(problem), problem.training, problem.mixing
     values, grid = training.sample.values, mixing.grid
     shifts = alignment.likeliest(

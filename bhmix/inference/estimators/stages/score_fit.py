@@ -64,13 +64,14 @@ def draw_parameters(
     params: Parameters,
     curves_of: CurvesOf,
 ) -> ParameterDraws:
+    """Sandwich and bootstrap draws of the vertices, from a sample of the rows."""
     some, curves = some_rows(problem, on_scores, curves_of)
     seed = seed_words(problem.options.seed)
     return sandwich.draw_sandwich(some, params, encoder.components, curves, SAMPLERS["hmc"], seed)
 
 
 def with_prior(problem: UnmixingProblem, found: ScoreFit, m: int) -> ScoreFit:
-    """From the plain prior's fit to that of the prior which was asked for."""
+    """Go on from the plain prior's fit to that of the prior which was asked for."""
     name, search, tables = problem.options.prior, problem.search(m), dict(found.tables)
     on_scores, params = found.on_scores, found.run.params
     if name == "auto":
@@ -96,6 +97,7 @@ def with_prior(problem: UnmixingProblem, found: ScoreFit, m: int) -> ScoreFit:
 
 
 def while_compiling(problem: UnmixingProblem, work: Callable[[], Result]) -> Result:
+    """Do `work` while the problem's programs are compiled."""
     prior, sampler = PRIORS[problem.options.plain_prior], SAMPLERS[problem.options.sampler]
     return precompile.while_compiling(
         work, problem.n, problem.m, prior, not problem.mixing.is_closed, sampler

@@ -38,7 +38,7 @@ def _baselines(problem: UnmixingProblem, found: ScoreFit) -> np.ndarray:
 
 
 def _tolerance(problem: UnmixingProblem, model: VertexModel, is_calibrated: bool) -> Tolerance:
-    """From the fitted rows. Those with a recipe are ordinary, as are 99% of a large scene."""
+    """The limits of an ordinary misfit. Rows with a recipe are within, as are 99% of a scene."""
     values, recipes = problem.training.sample.values, problem.training.recipes
     picked = np.arange(len(values))[evenly(len(values), SOME_ROWS)]
     has_recipe = np.zeros(len(values), bool) if recipes is None else ~np.isnan(recipes[:, 0])
@@ -81,6 +81,7 @@ def identifiability_warnings(problem: UnmixingProblem, found: ScoreFit) -> list[
 def build_model(
     problem: UnmixingProblem, found: ScoreFit, is_calibrated: bool = False
 ) -> tuple[Model, FitRecord]:
+    """The model with its baselines and its limits for outliers, and the record of the fit."""
     model = VertexModel(
         encoder=found.encoder,
         params=found.run.params,

@@ -1,4 +1,4 @@
-"""Where a fit that weighs each value begins: its rows, its variance law and its totals."""
+"""Where a fit with a weight for each value starts: its rows, its variance law and its totals."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _MOST_UNDERSTATED = 4.0  # a stated variance, if no residual shows it
 
 
 def pick_rows(problem: UnmixingProblem, most: int) -> np.ndarray:
-    """By their weights, so that they are a plain sample of the data. Recipes are kept."""
+    """At most `most` rows, drawn by their weights to be a plain sample. Recipes are kept."""
     weights, recipes = problem.training.sample.weights, problem.training.recipes
     size = min(most, max(_MOST_VALUES // len(problem.mixing.grid), 64))
     if len(weights) <= size:
@@ -40,7 +40,10 @@ def _sizes(problem: UnmixingProblem, curves: np.ndarray) -> np.ndarray:
 def variance_specification(
     problem: UnmixingProblem, curves: np.ndarray, spare_bands: int
 ) -> VarianceSpecification:
-    """`curves` (j, band) show how the mixtures differ. Residuals have `spare_bands` dimensions."""
+    """The starting law, and which of its terms may be estimated within which bounds.
+
+    `curves` (j, band) show how the mixtures differ. Residuals have `spare_bands` dimensions.
+    """
     mixing, training, is_named = problem.mixing, problem.training, problem.bands.are_named
     is_counts, size = problem.options.noise == "counts", _sizes(problem, curves)
     is_robust, even = problem.options.noise == "robust", curves.var(axis=0)
@@ -93,7 +96,7 @@ def measured(problem: UnmixingProblem, rows: np.ndarray, law: VarianceLaw) -> Me
 
 
 def with_free_totals(curves: np.ndarray, data: Measurements, law: VarianceLaw) -> Sources:
-    """Those of shapes are 1, and their level is one more thing to ignore."""
+    """The `curves` as sources with free totals. A shape's total is 1, and its level is free."""
     one, mixing = np.asarray(1.0), data.mixing
     if mixing.is_closed:
         level = 1 + (mixing.geometry or 0) * curves.mean(axis=0, keepdims=True)

@@ -1,4 +1,4 @@
-"""What fits that weigh each value share: their model as scores, and their record."""
+"""From a fit with a weight for each value to the model that unmixes new rows."""
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def assemble(
     prior: Prior,
     parameter_draws: ParameterDraws,
 ) -> WeightedModel:
-    """`curves` are the vertices as users see them. The scores span those."""
+    """The model of the vertices `curves`, with scores that span them for `Fit.params`."""
     (sources, law, fit, *_), mixing = state, problem.mixing
     grid, ignored = mixing.grid, mixing.ignored()
     flat = curves - curves @ (ignored * grid.weights).T @ ignored
