@@ -23,4 +23,4 @@ nav:
   - index.md
   - Using it: [choosing.md, sources.md, mixtures.md, libraries.md, tables.md, formats.md]
   - Looking up: [api.md, reference.md, model.md, architecture.md]
-  - Evidence: [accuracy.md, scenes.md, performance.md, paper.md]
+  - Evidence: [accuracy.md, scenes.md, performance.md, ablation.md, paper.md]
