@@ -11,6 +11,7 @@ ESTIMATORS, UNCERTAINTY = "bhmix.inference.estimators.", "bhmix.inference.uncert
 SELECTION, POSTERIOR = "bhmix.inference.selection.", "bhmix.inference.posterior."
 ROBUST, LAW = "bhmix.models.likelihoods.robust.", "bhmix.models.likelihoods.variance_law."
 REGION, VARIANCES = UNCERTAINTY + "feasible_region.", EM + "variance_components."
+ON_SCORES = EM + "monte_carlo."
 NEVER = (1e9, 2e9)  # the range of a ramp that nothing reaches
 
 
@@ -29,16 +30,18 @@ def argument(place: int) -> Any:
 
 
 STARTS = {
-    "start without the brightness": Rule(EM + "start.is_cone", always(False)),
-    "start from dark observations": Rule(EM + "start.has_dark_observations", always(False)),
-    "second run for a close restart": Rule(EM + "multistart.RunnerUp.is_within", always(False)),
+    "start without the brightness": Rule(ON_SCORES + "start.is_cone", always(False)),
+    "start from dark observations": Rule(ON_SCORES + "start.has_dark_observations", always(False)),
+    "second run for a close restart": Rule(
+        ON_SCORES + "multistart.RunnerUp.is_within", always(False)
+    ),
     "second probe of the spread": Rule(SELECTION + "spread.is_superseded", always(False)),
     "spread from the misfit": Rule(SELECTION + "spread.divergence", always(0.0)),
-    "stopping by the drift": Rule(EM + "monte_carlo._drift", always(np.inf)),
+    "stopping by the drift": Rule(ON_SCORES + "driver._drift", always(np.inf)),
     "curvature of the sizes": Rule(
-        EM + "scoring._size_information", lambda params, sd, count: np.zeros((count, count))
+        ON_SCORES + "scoring._size_information", lambda params, sd, count: np.zeros((count, count))
     ),
-    "weights for a dominant material": Rule(EM + "reweighting.balance", always(None)),
+    "weights for a dominant material": Rule(ON_SCORES + "reweighting.balance", always(None)),
 }
 NOISE_ON_SCORES = {
     "white noise of a short table": Rule("bhmix.models.basis.white_variance", always(None)),

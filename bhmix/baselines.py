@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bhmix.compute.least_squares import nonnegative_least_squares
-from bhmix.inference.em import start
+from bhmix.inference.em.monte_carlo import start
 from bhmix.io.source import Source, open_source
 from bhmix.prepare.options import check_choice, check_integer, check_number
 from bhmix.space.operations import clr, clr_inverse, normalize

@@ -8,8 +8,8 @@ from jax import export
 from scipy import special, stats
 
 from bhmix import Params, simulate
-from bhmix.inference.em.estep import Expectations
-from bhmix.inference.em.problem import Roughness, ScoreProblem
+from bhmix.inference.em.monte_carlo.estep import Expectations
+from bhmix.inference.em.monte_carlo.problem import Roughness, ScoreProblem
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Dirichlet
 from bhmix.models.priors.base import Ratios

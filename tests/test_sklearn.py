@@ -7,7 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from bhmix import simulate
-from bhmix.inference.em import estep
+from bhmix.inference.em.monte_carlo import estep
 from bhmix.sklearn import Unmixer
 
 

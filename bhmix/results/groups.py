@@ -16,7 +16,7 @@ from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.inference.groups import means
 from bhmix.inference.groups.hierarchy import Mixing
 from bhmix.inference.groups.means import GroupSample
-from bhmix.inference.posterior.lattice_rule import normal_scores
+from bhmix.inference.posterior.cubature.lattice_rule import normal_scores
 from bhmix.inference.uncertainty.propagation import under_shifts
 from bhmix.io.matching import listed
 from bhmix.io.source import Source

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bhmix.inference.em.scoring import Step
+from bhmix.inference.em.monte_carlo.scoring import Step
 from bhmix.inference.estimators.record import FitRecord
 from bhmix.inference.fitted import MODELS
 from bhmix.inference.fitted.base import Model

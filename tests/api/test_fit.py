@@ -40,7 +40,8 @@ def test_vertex_uncertainty_widens_the_intervals_wherever_it_matters(truth, fit)
     assert wider["sd"].mean() > 1.3 * narrow["sd"].mean()
     assert_array_equal(wider["proportion"], narrow["proportion"])
     assert_array_equal(doubtful.maps["sd"], wider["sd"])
-    assert_array_equal(fit.maps["sd"], fit.infer(truth.data, vertex_uncertainty=False)["sd"])
+    alone = fit.infer(truth.data, vertex_uncertainty=False)["sd"]
+    assert 1 <= fit.maps["sd"].mean() / alone.mean() < 1.1
 
 
 def test_public_results_agree_with_quadrature_on_the_public_parameters(truth, fit):

@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, NUTS
 import bhmix
 import bhmix.plots
 from bhmix.cli import main
-from bhmix.inference.groups import hierarchy, means
+from bhmix.inference.groups import hierarchy
 from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.convergence import rhat_and_ess
 from bhmix.inference.posterior.draws import ChainSettings
@@ -23,6 +23,7 @@ from bhmix.models.likelihoods import Isotropic
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import IlrNormal
 from bhmix.models.reduced import reduce
+from bhmix.results import groups
 from bhmix.sklearn import Unmixer
 from bhmix.space import ilr_inverse
 from bhmix.space.simplex import helmert
@@ -167,7 +168,9 @@ def test_zones_of_a_scene_are_streamed_and_hold_the_vertices_error(monkeypatch):
     mapped = fit.proportions.values.reshape(3, 80, 3).mean(axis=1)[:2]
     assert list(found["group"]) == [1, 2] and list(found["count"]) == [80, 80]
     assert_allclose(found["proportion"], mapped, atol=0.02)
-    assert means.with_vertex_error(fit._model, np.tile(mapped, (64, 1, 1))).std(axis=0).min() > 1e-3
+    assert (
+        groups._with_vertex_error(fit._model, np.tile(mapped, (64, 1, 1))).std(axis=0).min() > 1e-3
+    )
 
 
 def test_many_small_levels_are_pooled():

@@ -54,6 +54,13 @@ def test_fractions_and_intervals_hold_the_classes_variability(fitted):
     assert ((fitted.maps["lower"] <= P) & (fitted.maps["upper"] >= P)).values[P > 0].mean() > 0.8
 
 
+def test_groups_are_compared_under_a_library(fitted):
+    is_roof = P[:, 0] > 0.5
+    found = fitted.compare(DATA, np.where(is_roof, "a", "b"))
+    true = pd.DataFrame(P).groupby(np.where(is_roof, "a", "b")).mean()
+    assert_allclose(found["proportion"].sel(group=["a", "b"]), true, atol=0.03)
+
+
 def test_the_fast_path_equals_the_numpyro_model():
     """By weighting draws from the NumPyro model's prior with its own likelihood."""
     fit = bhmix.unmix(DATA, library=spectra(2), classes="kind", n_basis=3)

@@ -35,7 +35,8 @@ def fitted():
 
 def test_shares_vertices_and_brightness_come_back_in_the_datas_units(fitted):
     rmse, coverage, order = judged(fitted)
-    assert rmse < 0.015 and coverage > 0.8 and fitted.warnings == fitted.notes == []
+    assert rmse < 0.015 and coverage > 0.8 and fitted.warnings == []
+    assert ["taken for a brightness" in note for note in fitted.notes] == [True]
     assert_allclose(fitted.vertices[order], VERTICES, atol=0.05 * VERTICES.max())
     brightness = DATA.sum(axis=1) / (P @ VERTICES).sum(axis=1)
     assert_allclose(fitted.settings["brightness_sd"], brightness.std(), rtol=0.05)

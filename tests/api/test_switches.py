@@ -57,8 +57,9 @@ def samples_leave_the_faces(t):
 
 
 def vertices_lose_their_zeros(t):
-    values = noisy(shares([10, 10, 1.5]) @ peaks(0.07, 0.1 * t), 0.002)
-    return values, {"n_vertices": 3}
+    """With a start, since restarts would end at different optima whatever the rules."""
+    pure = peaks(0.07, 0.1 * t)
+    return noisy(shares([10, 10, 1.5]) @ pure, 0.002), {"n_vertices": 3, "start": pure}
 
 
 def one_material_becomes_dominant(t):
@@ -142,7 +143,6 @@ FADES = {
     blind_totals: says("equal sums"),
     blind_totals_with_stated_errors: says("equal sums"),
     samples_leave_the_faces: says("range of simplices"),
-    vertices_lose_their_zeros: lambda fit: fit.vertices.min() < 0.02,
     one_material_becomes_dominant: says("weighted to count"),
     samples_leave_the_hull: lambda fit: fit._model.law.weight("even") > 0.003,
 }
@@ -170,6 +170,12 @@ def test_two_models_agree_where_one_takes_over(path):
     at, side = functools.cache(lambda t: answer(*path(t))), SWITCHES[path]
     assert side(at(0.0).fit) != side(at(1.0).fit)
     assert is_small(step := largest_step(at, side)), step
+
+
+def test_zeros_fade_out_within_the_scatter_of_the_random_walk():
+    """The walk's Monte Carlo error alone changes these widths by half."""
+    moved, widened = largest_step(lambda t: answer(*vertices_lose_their_zeros(t)), halvings=6)
+    assert moved < 1 / 3 and widened < np.log(1.7)
 
 
 def test_the_sweep_finds_a_jump_where_there_is_one():

@@ -11,7 +11,7 @@ from oracles import compilations
 import bhmix
 from bhmix import metrics, simulate, space
 from bhmix.inference.diagnostics import identifiability
-from bhmix.inference.em.multistart import RunnerUp
+from bhmix.inference.em.monte_carlo.multistart import RunnerUp
 from bhmix.prepare import training
 
 

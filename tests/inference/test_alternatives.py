@@ -73,7 +73,7 @@ def test_a_small_material_beside_a_large_variable_one_keeps_its_vertex(monkeypat
     data = p @ vertices + p[:, :1] * variability + rng.normal(0, 1e-3, (800, 100))
     fit = bhmix.unmix(data, 3, mixing="linear", max_iterations=40)
     assert metrics.spectral_angle(vertices, fit.vertices) < 0.01 and "weighted" in fit.notes[0]
-    monkeypatch.setattr("bhmix.inference.em.reweighting._DOMINANT", (1e9, 2e9))
+    monkeypatch.setattr("bhmix.inference.em.monte_carlo.reweighting._DOMINANT", (1e9, 2e9))
     unweighted = bhmix.unmix(data, 3, mixing="linear", max_iterations=40)
     assert metrics.spectral_angle(vertices, unweighted.vertices) > 0.02
 

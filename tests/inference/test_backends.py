@@ -11,9 +11,10 @@ from oracles import compilations, example_params, example_problem, linear_params
 import bhmix
 from bhmix.compute.backend import is_jax
 from bhmix.compute.devices import cpu_chunk, seed_words
-from bhmix.inference.em import compiled_loop, estep, iteration
-from bhmix.inference.em.problem import Roughness
-from bhmix.inference.posterior import chart, laplace, quasi_monte_carlo
+from bhmix.inference.em.monte_carlo import compiled_loop, estep, iteration
+from bhmix.inference.em.monte_carlo.problem import Roughness
+from bhmix.inference.posterior import chart, laplace
+from bhmix.inference.posterior.cubature import quasi_monte_carlo
 from bhmix.inference.samplers import SAMPLERS, base
 from bhmix.models.likelihoods import Diagonal, Isotropic
 from bhmix.models.params import Observations
@@ -63,7 +64,7 @@ def problems():
     smooth = {"smoothing": 0.5, "roughness": Roughness(np.eye(4), np.ones(4))}
     clusters = Clusters.of(np.array([0.4, 0.6]), [shapes.prior, IlrNormal.standard(3)])
     return {
-        "normal": (shapes, smooth | {"widest": 2.0, "known": shapes.vertices[:, :1]}),
+        "normal": (shapes, smooth | {"max_variance": 2.0, "known": shapes.vertices[:, :1]}),
         "dirichlet": (linear._replace(noise=Isotropic(0.01 * np.eye(4))), {"recipes": recipes}),
         "clusters": (shapes._replace(prior=clusters, noise=Diagonal(0.01 * np.eye(4))), {}),
         "sparse": (linear._replace(prior=Sparse(np.full(3, 1 / 3), np.ones(3))), {}),

@@ -12,7 +12,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 from bhmix.inference.em import population
-from bhmix.inference.em.multistart import Search
+from bhmix.inference.em.monte_carlo.multistart import Search
 from bhmix.inference.posterior import (
     draws,
     irls,

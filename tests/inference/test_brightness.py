@@ -13,7 +13,7 @@ from oracles import (
 )
 
 from bhmix.compute.devices import seed_words
-from bhmix.inference.em import estep, recipes, scoring
+from bhmix.inference.em.monte_carlo import estep, recipes, scoring
 from bhmix.inference.posterior.draws import ChainSettings, draw
 from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.samplers import SAMPLERS

@@ -11,16 +11,13 @@ from oracles import example_params, linear_params, lowered
 
 import bhmix
 from bhmix.compute import devices
-from bhmix.inference.em import estep, mstep
-from bhmix.inference.em.problem import Roughness
-from bhmix.inference.posterior import (
-    chart,
-    laplace,
+from bhmix.inference.em.monte_carlo import estep, mstep
+from bhmix.inference.em.monte_carlo.problem import Roughness
+from bhmix.inference.posterior import chart, laplace, reparameterisation
+from bhmix.inference.posterior.cubature import (
     lattice_rule,
-    marginal_likelihood,
     quantiles,
     quasi_monte_carlo,
-    reparameterisation,
     transport_map,
 )
 from bhmix.inference.samplers import SAMPLERS, base, gibbs
@@ -33,9 +30,9 @@ from bhmix.models.reduced import OwnDesign, load_chunk, reduce
 
 SHARDED = """
 import sys, numpy as np, bhmix
-from bhmix.inference.posterior import sites
-from bhmix.inference.em import stretches
-seen, original, loop, shared = set(), laplace.from_least_squares, stretches.run, set()
+from bhmix.inference.em.monte_carlo import compiled_loop
+from bhmix.inference.posterior import laplace
+seen, original, loop, shared = set(), laplace.from_least_squares, compiled_loop.run, set()
 def watched(*arguments):
     site = original(*arguments)
     seen.update(site.mode.devices())
@@ -44,7 +41,7 @@ def watched_loop(*arguments):
     carry, outcomes = loop(*arguments)
     shared.add(len({str(shard.index) for shard in carry.chains.sites[0].mode.addressable_shards}))
     return carry, outcomes
-laplace.from_least_squares, stretches.run = watched, watched_loop
+laplace.from_least_squares, compiled_loop.run = watched, watched_loop
 data = bhmix.simulate.mixtures(3, 2048, seed=1).data
 bhmix.unmix(data, 3, device="cpu", progress=False).save(sys.argv[1])
 print(len(seen), *shared)
@@ -103,7 +100,6 @@ def test_every_sampling_step_lowers_for_cuda(make):
             state,
             0,
         ),
-        (marginal_likelihood.log_unit, site.chart, site.whitening),
         *((sampler.advance, site.chart, site.whitening, state, 0) for sampler in SAMPLERS.values()),
     ]
     sparse = reduced.shared._replace(prior=Sparse(np.full(3, 1 / 3), np.ones(3)))

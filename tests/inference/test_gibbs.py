@@ -10,7 +10,7 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 from bhmix.compute.devices import seed_words
-from bhmix.inference.em import estep
+from bhmix.inference.em.monte_carlo import estep
 from bhmix.inference.posterior.draws import ChainSettings, draw
 from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.samplers import SAMPLERS, truncated_normal

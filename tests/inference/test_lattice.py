@@ -7,15 +7,11 @@ from numpy.testing import assert_allclose
 from oracles import example_params, linear_params, quadrature
 from scipy import special
 
-from bhmix.inference.posterior import (
-    chart,
-    laplace,
+from bhmix.inference.posterior import chart, laplace, normal_summary, reparameterisation, summaries
+from bhmix.inference.posterior.cubature import (
     lattice_rule,
-    normal_summary,
     quantiles,
     quasi_monte_carlo,
-    reparameterisation,
-    summaries,
     transport_map,
 )
 from bhmix.inference.posterior.draws import ChainSettings

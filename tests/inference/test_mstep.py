@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from oracles import example_params, example_problem, expectations_of
 
 from bhmix import Params, space
-from bhmix.inference.em import mstep
-from bhmix.inference.em.problem import Roughness
+from bhmix.inference.em.monte_carlo import mstep
+from bhmix.inference.em.monte_carlo.problem import Roughness
 from bhmix.models.likelihoods import NOISES
 from bhmix.models.params import Observations
 

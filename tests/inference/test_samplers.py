@@ -7,7 +7,7 @@ from scipy import stats
 
 from bhmix import space
 from bhmix.compute.devices import seed_words
-from bhmix.inference.em import estep, scoring
+from bhmix.inference.em.monte_carlo import estep, scoring
 from bhmix.inference.posterior import chart, laplace, summaries
 from bhmix.inference.posterior.convergence import rhat_and_ess
 from bhmix.inference.posterior.draws import ChainSettings, draw, draw_chunk

@@ -13,7 +13,7 @@ from oracles import example_problem, expectations_of
 
 import bhmix
 from bhmix import space
-from bhmix.inference.em import mstep, recipes
+from bhmix.inference.em.monte_carlo import mstep, recipes
 from bhmix.inference.posterior import chart, laplace
 from bhmix.models.joint import joint_model
 from bhmix.models.likelihoods import NOISES

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
-from bhmix.inference.em.multistart import RunnerUp
-from bhmix.inference.em.problem import ScoreProblem
-from bhmix.inference.em.start import NEAR
+from bhmix.inference.em.monte_carlo.multistart import RunnerUp
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo.start import NEAR
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import free_proportions
 

@@ -14,8 +14,8 @@ from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
 from bhmix.inference.em.loop import Iteration, Run
-from bhmix.inference.em.multistart import Search
-from bhmix.inference.em.problem import USUAL_BRIGHTNESS_SD
+from bhmix.inference.em.monte_carlo.multistart import Search
+from bhmix.inference.em.monte_carlo.problem import USUAL_BRIGHTNESS_SD
 from bhmix.inference.posterior import draws
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers.base import Sampler

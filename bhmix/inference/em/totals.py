@@ -7,18 +7,16 @@ stay near 1 tell the vertices' sizes, and free ones do not, so that the vertices
 import numpy as np
 
 from bhmix.compute.ramp import ramp
-from bhmix.inference.em.problem import USUAL_BRIGHTNESS_SD
+from bhmix.inference.em.monte_carlo.problem import USUAL_BRIGHTNESS_SD
 from bhmix.inference.posterior.irls import WeightedFit
 from bhmix.models.sources import Sources
 
 TOTALS = ("auto", "fixed", "free")
-FIXED_SD, FREE_SD = 1e-3, 0.5  # the totals' relative sd up to which, and from which, they are so
+# The totals' relative sd up to which, and from which, they are so. Both are exact in 32 bits.
+FIXED_SD, FREE_SD = 2**-10, 0.5
 STEADY = (0.05, 0.1)  # that sd, over which the totals cease to speak for their own constancy
 _WIDE = (0.3, FREE_SD)  # that sd, beyond what shade gives a scene
-_INDEPENDENT = (
-    0.5,
-    0.75,
-)  # the variance ratio, which is 0 for closed amounts and 1 for independent
+_INDEPENDENT = (0.5, 0.75)  # the variance ratio: 0 for closed amounts, and 1 for independent
 _UNIDENTIFIED = (0.3, 0.6)  # the relative standard error of a vertex's size
 _OTHER_UNIT = 3.0  # totals past this factor cannot be 1
 

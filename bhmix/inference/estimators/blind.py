@@ -12,10 +12,10 @@ import xarray as xr
 from bhmix.compute.threads import side_by_side
 from bhmix.inference.diagnostics import identifiability, misspecification
 from bhmix.inference.diagnostics.missing_material import Leftover
-from bhmix.inference.em import paper, start
 from bhmix.inference.em.loop import Run
-from bhmix.inference.em.multistart import RunnerUp, best_of_restarts
-from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo import paper, start
+from bhmix.inference.em.monte_carlo.multistart import RunnerUp, best_of_restarts
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.inference.estimators.problem import UnmixingProblem
 from bhmix.inference.estimators.record import NOT_TESTED, FitRecord, with_leftover
 from bhmix.inference.estimators.stages import ambiguity, projection, score_fit, score_model

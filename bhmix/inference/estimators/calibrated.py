@@ -9,9 +9,9 @@ import numpy as np
 from bhmix.inference.calibration import bootstrap, cross_validation, error_model
 from bhmix.inference.calibration.regression import Regression, RegressionForm, Standards, closed
 from bhmix.inference.diagnostics import identifiability
-from bhmix.inference.em import start
 from bhmix.inference.em.loop import Run
-from bhmix.inference.em.problem import UNBOUND_BRIGHTNESS_SD, ScoreProblem
+from bhmix.inference.em.monte_carlo import start
+from bhmix.inference.em.monte_carlo.problem import UNBOUND_BRIGHTNESS_SD, ScoreProblem
 from bhmix.inference.estimators.problem import UnmixingProblem
 from bhmix.inference.estimators.record import FitRecord, note_on_factors
 from bhmix.inference.estimators.stages import projection, score_fit, score_model

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bhmix.inference.em.multistart import FINAL_ROWS, Search
+from bhmix.inference.em.monte_carlo.multistart import FINAL_ROWS, Search
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.basis import Sample
 from bhmix.models.likelihoods import NOISES, Noise, Robust

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import special
 
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import laplace, transport_map
+from bhmix.inference.posterior import laplace
 from bhmix.inference.posterior.chart import ChartTables
+from bhmix.inference.posterior.cubature import transport_map
+from bhmix.inference.posterior.cubature.quasi_monte_carlo import LatticeSummary
 from bhmix.inference.posterior.laplace import LaplaceApproximation
-from bhmix.inference.posterior.quasi_monte_carlo import LatticeSummary
 from bhmix.models.reduced import Chunk
 
 _CLEAR = 5.0  # sd from a face, where even a Dirichlet law's spike holds under 1e-4 of the mass

@@ -13,10 +13,10 @@ import numpy as np
 from bhmix.compute.backend import Array, is_jax, xp
 from bhmix.compute.small import total
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import transport_map
 from bhmix.inference.posterior.chart import Chart
+from bhmix.inference.posterior.cubature import transport_map
+from bhmix.inference.posterior.cubature.transport_map import Axes
 from bhmix.inference.posterior.laplace import LaplaceApproximation
-from bhmix.inference.posterior.transport_map import Axes
 
 _MATCHED = 1.5  # the normal score on each side at which it meets the tables
 _MOST_SKEW = 0.6  # well under 1, where the warp would fold

@@ -9,10 +9,11 @@ import numpy as np
 
 from bhmix.compute.devices import map_chunks, split_rows
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import laplace, normal_summary, quasi_monte_carlo
+from bhmix.inference.posterior import laplace, normal_summary
 from bhmix.inference.posterior.convergence import rhat_and_ess
+from bhmix.inference.posterior.cubature import quasi_monte_carlo
+from bhmix.inference.posterior.cubature.quasi_monte_carlo import LatticeSummary
 from bhmix.inference.posterior.draws import ChainSettings, count_pieces, draw_chunk
-from bhmix.inference.posterior.quasi_monte_carlo import LatticeSummary
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.priors import Clusters

@@ -11,8 +11,8 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from bhmix.inference.em import population
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.inference.em.population import PosteriorSample
-from bhmix.inference.em.problem import ScoreProblem
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.samplers.base import BLOCK
 from bhmix.models.params import Parameters

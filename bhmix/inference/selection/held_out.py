@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from bhmix.compute.devices import seed_words
-from bhmix.inference.em import estep
-from bhmix.inference.em.multistart import Search
-from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo import estep
+from bhmix.inference.em.monte_carlo.multistart import Search
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.selection.spread import least_spread
 from bhmix.models.params import Parameters

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from bhmix.compute.devices import seed_words
-from bhmix.inference.em.multistart import Search
-from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo.multistart import Search
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.selection import clusters
 from bhmix.inference.selection.clusters import Trial

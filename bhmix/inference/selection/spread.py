@@ -3,9 +3,9 @@
 import numpy as np
 
 from bhmix.compute.rows import SOME_ROWS
-from bhmix.inference.em import multistart
-from bhmix.inference.em.multistart import Search
-from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo import multistart
+from bhmix.inference.em.monte_carlo.multistart import Search
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.inference.selection import predictive
 from bhmix.models.params import Parameters
 

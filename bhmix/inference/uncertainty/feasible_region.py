@@ -11,7 +11,7 @@ import numpy as np
 
 from bhmix.compute.ramp import ramp
 from bhmix.compute.rows import evenly
-from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.inference.uncertainty import rotational_ambiguity
 from bhmix.inference.uncertainty.rotational_ambiguity import Constraints
 from bhmix.models.encoder import Encoder

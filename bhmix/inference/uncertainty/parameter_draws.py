@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.inference.em.scoring import Step
+from bhmix.inference.em.monte_carlo.scoring import Step
 
 CURVE_DRAWS = 200  # which leave ten beyond each end of a 90% band
 SHIFT_DRAWS = 32  # of them for the maps, which give an sd to an eighth

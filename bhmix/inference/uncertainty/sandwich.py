@@ -7,9 +7,9 @@ step's parameters. Across it, the vertices are a regression, which a wild bootst
 
 import numpy as np
 
-from bhmix.inference.em import endpoint, estep, recipes, scoring
-from bhmix.inference.em.problem import ScoreProblem
-from bhmix.inference.em.scoring import Step
+from bhmix.inference.em.monte_carlo import endpoint, estep, recipes, scoring
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo.scoring import Step
 from bhmix.inference.samplers.base import Sampler
 from bhmix.inference.uncertainty.parameter_draws import CURVE_DRAWS, ParameterDraws, pack
 from bhmix.models.params import Parameters

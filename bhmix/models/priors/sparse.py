@@ -3,8 +3,9 @@
 An observation holds s parts, with the probability `sizes[s − 1]`. Which they are has a probability
 in proportion to the product of their `odds`. On that face the proportions are uniform.
 
-The penalty is that of three more observations, whose sizes follow a geometric law, plus
-⅛ Σ (log odds)². A scoring step is in the logarithms of the sizes and of the odds.
+The penalty is that of three more observations, whose sizes follow a geometric law, and of a gamma
+prior on the odds, under which look-alikes share their odds. A scoring step is in the logarithms of
+the sizes and of the odds.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from bhmix.space.simplex import helmert, ilr, ilr_inverse
 
 _PSEUDO_COUNT = 3.0  # observations
 _FEWER = 0.7  # how much less likely one more part is, before any observation is seen
-_ODDS_PRECISION = 0.25  # of their logarithms, about 0
+_ODDS_SHAPE = 0.25  # of the gamma prior, whose mean is 1
 _ABSENT = 1e-20  # stands for zero in z, which has no such value
 _TRACE = 1e-3  # likewise for its moments
 
@@ -150,10 +151,9 @@ class Sparse(NamedTuple):
         return SparseStatistics(sizes[:, None], (weights @ present)[:, None])
 
     def penalty(self, prior_penalty: PriorPenalty) -> float:
-        logs, counts = np.log(self.odds), _pseudo_counts(len(self.odds))
-        return (
-            float(_ODDS_PRECISION * logs @ logs / 2 - counts @ np.log(self.sizes)) / prior_penalty.n
-        )
+        on_odds = _ODDS_SHAPE * (self.odds - 1 - np.log(self.odds)).sum()
+        on_sizes = -_pseudo_counts(len(self.odds)) @ np.log(self.sizes)
+        return float(on_odds + on_sizes) / prior_penalty.n
 
     def updated(
         self,
@@ -168,9 +168,10 @@ class Sparse(NamedTuple):
             return self._replace(sizes=counts / counts.sum())
 
         def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-            odds, shrinkage = np.exp(logs), _ODDS_PRECISION * logs
-            value = sizes @ np.log(_subset_sums(odds)[0, 1:]) + (shrinkage / 2 - present) @ logs
-            return value, _inclusion(odds) @ sizes + shrinkage - present
+            odds = np.exp(logs)
+            value = sizes @ np.log(_subset_sums(odds)[0, 1:]) - present @ logs
+            slope = _inclusion(odds) @ sizes - present
+            return value + _ODDS_SHAPE * (odds - logs).sum(), slope + _ODDS_SHAPE * (odds - 1)
 
         limits = [(-10, 10)] * len(sizes)
         return self._replace(
@@ -186,11 +187,10 @@ class Sparse(NamedTuple):
         return xp.vstack([size - self.sizes[:, None], present - _inclusion(self.odds) @ size])
 
     def penalty_slope(self, prior_penalty: PriorPenalty) -> tuple[np.ndarray, np.ndarray]:
-        m, expected = len(self.odds), _PSEUDO_COUNT * self.sizes
-        counts = _pseudo_counts(m)
-        gradient = xp.append(counts - expected, -_ODDS_PRECISION * xp.log(self.odds))
+        counts, expected = _pseudo_counts(len(self.odds)), _PSEUDO_COUNT * self.sizes
+        gradient = xp.append(counts - expected, _ODDS_SHAPE * (1 - self.odds))
         # A rare size has a count that the scores' variance understates.
-        curvature = block_diag(xp.diag(counts + expected), _ODDS_PRECISION * np.eye(m))
+        curvature = block_diag(xp.diag(counts + expected), _ODDS_SHAPE * xp.diag(1 + self.odds) / 2)
         return gradient / prior_penalty.n, curvature / prior_penalty.n
 
     def blocked(self, gradient: np.ndarray, prior_penalty: PriorPenalty) -> np.ndarray:

@@ -5,10 +5,11 @@ import numpy as np
 from bhmix.compute.devices import MOST_IN_NUMPY
 from bhmix.compute.least_squares import nonnegative_factors
 from bhmix.compute.rows import evenly
-from bhmix.inference.em import population, start
+from bhmix.inference.em import population
 from bhmix.inference.em.loop import Run
-from bhmix.inference.em.problem import ScoreProblem
-from bhmix.inference.em.start import NEAR
+from bhmix.inference.em.monte_carlo import start
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo.start import NEAR
 from bhmix.inference.estimators.problem import UnmixingProblem
 from bhmix.inference.estimators.stages import score_fit
 from bhmix.inference.estimators.stages.score_fit import CurvesOf, ScoreFit

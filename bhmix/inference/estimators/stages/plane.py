@@ -7,7 +7,7 @@ import numpy as np
 
 from bhmix.inference.em import factor_analysis, totals
 from bhmix.inference.em.loop import Run
-from bhmix.inference.em.problem import Roughness, ScoreProblem
+from bhmix.inference.em.monte_carlo.problem import Roughness, ScoreProblem
 from bhmix.inference.em.weighted import WeightedState
 from bhmix.inference.estimators.problem import UnmixingProblem
 from bhmix.inference.estimators.stages import projection, starting_weights

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bhmix.inference.em import reweighting, totals
-from bhmix.inference.em.problem import UNBOUND_BRIGHTNESS_SD, Roughness, ScoreProblem
+from bhmix.inference.em import totals
+from bhmix.inference.em.monte_carlo import reweighting
+from bhmix.inference.em.monte_carlo.problem import UNBOUND_BRIGHTNESS_SD, Roughness, ScoreProblem
 from bhmix.inference.estimators.problem import UnmixingProblem
 from bhmix.models import basis
 from bhmix.models.encoder import Encoder

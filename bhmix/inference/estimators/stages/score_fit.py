@@ -8,9 +8,9 @@ import xarray as xr
 
 from bhmix.compute.devices import seed_words
 from bhmix.compute.rows import SOME_ROWS
-from bhmix.inference.em import precompile, start
 from bhmix.inference.em.loop import Run
-from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo import precompile, start
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.inference.estimators.problem import UnmixingProblem
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.selection import clusters, prior_choice

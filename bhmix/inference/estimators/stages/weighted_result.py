@@ -5,7 +5,7 @@ import numpy as np
 from bhmix.inference.diagnostics import missing_material
 from bhmix.inference.diagnostics.missing_material import Leftover
 from bhmix.inference.em import totals
-from bhmix.inference.em.problem import WIDEST_BRIGHTNESS_SD
+from bhmix.inference.em.monte_carlo.problem import WIDEST_BRIGHTNESS_SD
 from bhmix.inference.em.weighted import WeightedState
 from bhmix.inference.estimators.problem import UnmixingProblem
 from bhmix.inference.fitted import WeightedModel

@@ -14,8 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bhmix.compute.backend import block_diag, loop_while, put, xp
-from bhmix.inference.em.estep import Expectations
-from bhmix.inference.em.problem import USUAL_BRIGHTNESS_SD, WIDEST_BRIGHTNESS_SD, ScoreProblem
+from bhmix.inference.em.monte_carlo.estep import Expectations
+from bhmix.inference.em.monte_carlo.problem import (
+    USUAL_BRIGHTNESS_SD,
+    WIDEST_BRIGHTNESS_SD,
+    ScoreProblem,
+)
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import Reduced
 

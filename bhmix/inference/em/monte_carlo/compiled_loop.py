@@ -13,9 +13,9 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from bhmix.compute.devices import devices_in_use
-from bhmix.inference.em import estep, iteration
-from bhmix.inference.em.iteration import Carry, Outcome
-from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo import estep, iteration
+from bhmix.inference.em.monte_carlo.iteration import Carry, Outcome
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.inference.samplers.base import Sampler
 
 LENGTH = 8  # iterations, which is the shortest window of the stopping rule

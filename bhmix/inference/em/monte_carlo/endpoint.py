@@ -8,7 +8,7 @@ next observations does, as for the end of any distribution (Robson and Whitlock,
 import numpy as np
 
 from bhmix.compute.backend import xp
-from bhmix.inference.em.estep import Expectations
+from bhmix.inference.em.monte_carlo.estep import Expectations
 from bhmix.models.params import Parameters
 
 

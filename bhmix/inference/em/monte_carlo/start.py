@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from bhmix.compute.least_squares import barycentric, nonnegative_least_squares
-from bhmix.inference.em.problem import WIDEST_BRIGHTNESS_SD, ScoreProblem
+from bhmix.inference.em.monte_carlo.problem import WIDEST_BRIGHTNESS_SD, ScoreProblem
 from bhmix.models.params import Observations, Parameters
 from bhmix.space.simplex import ilr
 

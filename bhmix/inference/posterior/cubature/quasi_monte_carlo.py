@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from bhmix.compute.backend import Array, program, sum_each, xp
-from bhmix.inference.posterior import lattice_rule, quantiles, transport_map
+from bhmix.inference.posterior.cubature import lattice_rule, quantiles, transport_map
 from bhmix.inference.posterior.laplace import LaplaceApproximation
 
 LEAST_ESS = 100  # which gives a mean to 0.1 sd

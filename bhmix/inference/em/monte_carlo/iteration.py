@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bhmix.compute.backend import Array, xp
-from bhmix.inference.em import endpoint, estep, mstep, recipes, scoring
-from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo import endpoint, estep, mstep, recipes, scoring
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import Reduced, reduce

@@ -8,7 +8,7 @@ import numpy as np
 
 from bhmix.compute.least_squares import barycentric
 from bhmix.compute.ramp import ramp
-from bhmix.inference.em.start import nfindr
+from bhmix.inference.em.monte_carlo.start import nfindr
 
 _DOMINANT = (2.5, 4.0)  # its share over the others' mean, over which the weights fade in
 _ENOUGH_ROWS = (20, 30)  # for each vertex, likewise: in fewer, the rest are too few to rely on

@@ -11,9 +11,9 @@ import numpy as np
 from bhmix.compute.devices import FEW_VERTICES, repays_compiling, seed_words
 from bhmix.compute.rows import SOME_ROWS
 from bhmix.compute.threads import side_by_side
-from bhmix.inference.em import compiled_loop, monte_carlo, recipes, start
 from bhmix.inference.em.loop import TOLERANCE, Loop, Run
-from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo import compiled_loop, driver, recipes, start
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
@@ -54,7 +54,7 @@ class Search(NamedTuple):
         if is_rough or len(problem.weights) > 2 * SOME_ROWS:
             sampler = sampler.with_short_blocks()
         seed = seed_words(self.seed, stream)
-        updates = monte_carlo.updates(problem, params, sampler, seed, tolerance)
+        updates = driver.updates(problem, params, sampler, seed, tolerance)
         return Loop(limit, self.tick, tolerance).progress(updates)
 
     def run(self, problem: ScoreProblem, params: Parameters, stream: int) -> Run:

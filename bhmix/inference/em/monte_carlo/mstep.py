@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from bhmix.compute.backend import Array, program, xp
-from bhmix.inference.em.estep import Expectations
-from bhmix.inference.em.problem import (
+from bhmix.inference.em.monte_carlo.estep import Expectations
+from bhmix.inference.em.monte_carlo.problem import (
     USUAL_BRIGHTNESS_SD,
     WIDEST_BRIGHTNESS_SD,
     Roughness,

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bhmix.inference.em import estep, mstep
 from bhmix.inference.em.loop import Iteration, Run, record, relative_change
-from bhmix.inference.em.multistart import Search
-from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo import estep, mstep
+from bhmix.inference.em.monte_carlo.multistart import Search
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.models.likelihoods import Noise
 from bhmix.models.params import Parameters
 from bhmix.models.priors import IlrNormal

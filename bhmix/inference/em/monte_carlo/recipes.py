@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 
 from bhmix.compute.backend import put, xp
 from bhmix.compute.least_squares import barycentric
-from bhmix.inference.em.estep import Expectations
-from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo.estep import Expectations
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.models.reduced import Reduced, likeliest_brightness
 
 _GUESS_WEIGHT = 0.01  # of a geometric vertex, beside an observation with a recipe

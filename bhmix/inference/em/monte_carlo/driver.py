@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from bhmix.compute.backend import is_jax
-from bhmix.inference.em import compiled_loop, iteration
 from bhmix.inference.em.loop import Iteration, record
-from bhmix.inference.em.problem import ScoreProblem
+from bhmix.inference.em.monte_carlo import compiled_loop, iteration
+from bhmix.inference.em.monte_carlo.problem import ScoreProblem
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters, average
 from bhmix.space.matching import relative_distance

@@ -9,9 +9,10 @@ import numpy as np
 
 from bhmix.compute.devices import devices_in_use, repays_compiling, split_rows
 from bhmix.compute.threads import side_by_side
-from bhmix.inference.em import estep
+from bhmix.inference.em.monte_carlo import estep
 from bhmix.inference.posterior import chart as charts
-from bhmix.inference.posterior import laplace, quasi_monte_carlo
+from bhmix.inference.posterior import laplace
+from bhmix.inference.posterior.cubature import quasi_monte_carlo
 from bhmix.inference.samplers import importance
 from bhmix.inference.samplers.base import BLOCK, Sampler, start_chains
 from bhmix.models.likelihoods import Isotropic

@@ -1,0 +1,1 @@
+"""Posterior means and quantiles without a chain: a lattice rule under a transport map."""
