@@ -64,9 +64,9 @@ def proportions(
         sizes = 1.0 * (np.arange(m) < 3)
         z = Sparse(sizes / sizes.sum(), np.ones(m)).draw(rng, n)
     elif kind == "mixture":
-        offset_names = np.eye(m)[:3] if m > 2 else np.array([[1.3, 0], [0, 0], [0, 1.3]])
+        directions = np.eye(m)[:3] if m > 2 else np.array([[1.3, 0], [0, 0], [0, 1.3]])
         covs = np.tile(0.25 * np.eye(m - 1), (3, 1, 1))
-        z = Clusters(np.array([0.45, 0.33, 0.22]), 3 * offset_names @ helmert(m), covs).draw(rng, n)
+        z = Clusters(np.array([0.45, 0.33, 0.22]), 3 * directions @ helmert(m), covs).draw(rng, n)
     elif kind == "spatial":
         z = _patches(m, shape, rng)
     else:

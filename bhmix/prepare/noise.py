@@ -40,7 +40,7 @@ def with_noise_settled(problem: UnmixingProblem) -> tuple[UnmixingProblem, list[
     if names and clash:
         raise ValueError(
             f"{clash} cannot be used with {names[0]}. It belongs to a fit on principal components, "
-            "and here each value is weighed on its own. Leave one of them out."
+            "and here each value is weighted on its own. Leave one of them out."
         )
     if asked["noise='counts'"] and asked["uncertainty"]:
         raise ValueError("Counts tell their own noise. Leave out uncertainty, or noise='counts'.")

@@ -121,9 +121,9 @@ def compare(problem: ScoreProblem, params: Parameters, search: Search) -> PriorC
     return PriorComparison([name_of(each.prior) for each in fits], logs @ share, errors)
 
 
-def prior_table(verdict: PriorComparison) -> xr.Dataset:
+def prior_table(comparison: PriorComparison) -> xr.Dataset:
     columns = {
-        "held_out_log_likelihood": ("prior", verdict.held_out),
-        "standard_error": ("prior", verdict.standard_error),
+        "held_out_log_likelihood": ("prior", comparison.held_out),
+        "standard_error": ("prior", comparison.standard_error),
     }
-    return xr.Dataset(columns, {"prior": verdict.names}, {"choice": verdict.choice})
+    return xr.Dataset(columns, {"prior": comparison.names}, {"choice": comparison.choice})

@@ -51,7 +51,7 @@ def _nearness(bounds: Constraints, corners: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def zero_share(bounds: Constraints, corners: np.ndarray) -> np.ndarray:
-    """(...) of the telling bands, for vertices at these `corners` (..., m)."""
+    """(...) of the informative bands, for vertices at these `corners` (..., m)."""
     near, informative = _nearness(bounds, corners)
     return near @ informative / max(informative.sum(), 10)
 

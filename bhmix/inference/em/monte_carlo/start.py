@@ -83,8 +83,8 @@ def geometric_vertices(
     vertices = axes @ _affine_vertices(flat, m, rng, attempt) + centre[:, None]
     if np.ptp(level):  # each takes the brightness of the observations that are most like it
         amounts = nonnegative_least_squares(vertices.T, scores) + 1e-12
-        likeness = amounts / amounts.sum(axis=1, keepdims=True)
-        near = (likeness / likeness.max(axis=0)) ** 8 * problem.weights[:, None]
+        shares = amounts / amounts.sum(axis=1, keepdims=True)
+        near = (shares / shares.max(axis=0)) ** 8 * problem.weights[:, None]
         vertices *= amounts.sum(axis=1) @ near / near.sum(axis=0)
     return np.hstack([problem.known, vertices[:, len(known) :]])
 

@@ -76,9 +76,9 @@ def with_prior(problem: UnmixingProblem, found: ScoreFit, m: int) -> ScoreFit:
     on_scores, params = found.on_scores, found.run.params
     if name == "auto":
         tables["prior"] = prior_choice.prior_table(
-            verdict := prior_choice.compare(on_scores, params, search)
+            comparison := prior_choice.compare(on_scores, params, search)
         )
-        name = verdict.choice
+        name = comparison.choice
     if name == "sparse":
         on_scores, params, _ = prior_choice.as_sparse(on_scores, params, search)
     elif name == "mixture":
