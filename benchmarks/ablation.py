@@ -77,6 +77,8 @@ def changes(own: pd.DataFrame, full: pd.DataFrame) -> dict[str, Any]:
             parts.append(f"cover {before['cover']:.2f} to {now['cover']:.2f}")
         if now["unconverged"] > before["unconverged"]:
             parts.append("no convergence")
+        elif now["warned"] != before["warned"]:
+            parts.append("more warnings" if now["warned"] > before["warned"] else "fewer warnings")
         if parts:
             named.append(f"{task} ({', '.join(parts)})")
     return {"tasks": len(own), "error": stats.gmean(ratios), "clear changes": "; ".join(named)}

@@ -9,7 +9,7 @@ from bhmix.inference.uncertainty.design_effect import DesignEffect
 EM, STAGES = "bhmix.inference.em.", "bhmix.inference.estimators.stages."
 ESTIMATORS, UNCERTAINTY = "bhmix.inference.estimators.", "bhmix.inference.uncertainty."
 SELECTION, POSTERIOR = "bhmix.inference.selection.", "bhmix.inference.posterior."
-ROBUST, LAW = "bhmix.models.likelihoods.robust.", "bhmix.models.likelihoods.variance_law."
+ROBUST = "bhmix.models.likelihoods.robust."
 REGION, VARIANCES = UNCERTAINTY + "feasible_region.", EM + "variance_components."
 ON_SCORES = EM + "monte_carlo."
 NEVER = (1e9, 2e9)  # the range of a ramp that nothing reaches
@@ -31,7 +31,6 @@ def argument(place: int) -> Any:
 
 STARTS = {
     "start without the brightness": Rule(ON_SCORES + "start.is_cone", always(False)),
-    "start from dark observations": Rule(ON_SCORES + "start.has_dark_observations", always(False)),
     "second run for a close restart": Rule(
         ON_SCORES + "multistart.RunnerUp.is_within", always(False)
     ),
@@ -63,9 +62,6 @@ NOISE_BY_VALUE = {
     "heavy tails on each value": Rule(VARIANCES + "estimate_value_dof", always(np.inf)),
     "heavy tails on each row": Rule(VARIANCES + "estimate_row_dof", always(30.0)),
     "one variance by the BIC": Rule(VARIANCES + "gain_over_even", always(np.inf)),
-    "floor under a count's mean": Rule(
-        LAW + "_LEAST_OF_BAND", 1e-9, LAW + "VarianceLaw.floored_counts"
-    ),
     "cap on a stated noise": Rule(STAGES + "known_noise._excess_outside_hull", always(np.inf)),
     "correction of counted sources": Rule(STAGES + "known_noise.are_whole", always(False)),
     "sharper weights for many sources": Rule(

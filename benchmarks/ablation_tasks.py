@@ -90,6 +90,7 @@ def scenes(folder: Path) -> Tasks:
         yield name, [by_angle(pixels, vertices, alpha="auto")]
     pixels, vertices, _ = scene_data.load("m = 6, 30 dB, rare", folder, 4)
     yield "rare and dark", [by_angle(pixels, vertices, alpha="auto")]
+    yield "rare and dark, linear", [by_angle(pixels, vertices, mixing="linear")]
     true = np.loadtxt(folder / "hysu/DLR_HySU_SVC_ASCII.txt", skiprows=8)[:, 1:].T
     yield "HySU", [by_angle(bhmix.read(folder / "hysu/All.hdr"), true, mixing="linear")]
 
@@ -190,6 +191,15 @@ def stray_counts(seed: int) -> Trial:
     return by_proportions(counts, true, known_vertices=pure, noise="counts")
 
 
+def drifting_baseline(seed: int) -> Trial:
+    """Six recipes, on a baseline that differs from one sample to the next."""
+    rng, pure = np.random.default_rng(seed), peaks(0.1, 0)
+    true = rng.dirichlet(np.ones(3), 50)
+    data = rng.normal(true @ pure + rng.normal(0, 0.3, (50, 3)) @ AXIS ** np.c_[:3], 0.01)
+    recipes = np.where(np.arange(50)[:, None] < 6, true, np.nan)
+    return by_proportions(data, true, slice(6, None), known_proportions=recipes)
+
+
 def noisy_rows(seed: int) -> Trial:
     """Some samples are measured far worse than others."""
     rng, pure = np.random.default_rng(seed), peaks(0.2, 0.3)
@@ -221,6 +231,10 @@ def simulations(folder: Path) -> Tasks:
             overlapping, 1, 60, 0.05, seed, known_vertices=overlapping
         ),
         "scarce sources": scarce_sources,
+        "peaks on a floor": lambda seed: linear(
+            peaks(0.07, 0.08), [10, 10, 1.5], 60, 0.002, seed, n_vertices=3
+        ),
+        "drifting baseline": drifting_baseline,
         "dilutions": dilutions,
         "stray counts": stray_counts,
         "noisy rows": noisy_rows,

@@ -301,7 +301,7 @@ def test_importing_is_light_and_changes_no_setting():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
-def test_dark_rare_materials_give_a_start_by_their_brightness():
+def test_dark_rare_materials_are_found():
     rng, x = np.random.default_rng(0), np.linspace(0, 1, 150)
     shapes = 1 + 0.4 * np.cos(np.pi * np.arange(1, 5)[:, None] * x)
     pure = shapes * np.array([[1], [0.8], [0.15], [0.1]])

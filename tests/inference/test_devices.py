@@ -39,7 +39,8 @@ def watched(*arguments):
     return site
 def watched_loop(*arguments):
     carry, outcomes = loop(*arguments)
-    shared.add(len({str(shard.index) for shard in carry.chains.approximations[0].mode.addressable_shards}))
+    shards = carry.chains.approximations[0].mode.addressable_shards
+    shared.add(len({str(shard.index) for shard in shards}))
     return carry, outcomes
 laplace.from_least_squares, compiled_loop.run = watched, watched_loop
 data = bhmix.simulate.mixtures(3, 2048, seed=1).data

@@ -158,7 +158,7 @@ def update_variance_law(
 ) -> VarianceLaw:
     """One step for the terms' weights, the bands' factors and both kinds of tails."""
     amounts, names = fit.amounts.mean[:, : len(sources.curves)], specification.terms
-    at = family_of(law).tangent(data, law, fitted_mixtures(data, sources, fit), amounts)
+    at = family_of(law).tangent(data, law, fitted_mixtures(data, sources, fit))
     terms = np.stack(
         [
             law.by_band * np.broadcast_to(law.term(name, at, amounts, data.sd), fit.weight.shape)

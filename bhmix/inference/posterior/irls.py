@@ -184,7 +184,7 @@ def irls_step(
     mixture = fitted_mixtures(data, sources, before)
     fitted = before.amounts.mean @ columns if data.mixing.is_closed else mixture
     amounts = before.amounts.mean[:, : len(sources.curves)]
-    at = family.tangent(data, law, mixture, amounts)
+    at = family.tangent(data, law, mixture)
     response = family.working_response(data, mixture, at)
     variance = law.variance(at, amounts, data.sd)
     weight = data.seen / variance

@@ -39,10 +39,8 @@ class Continuous:
         return values
 
     @staticmethod
-    def tangent(
-        data: Measurements, law: VarianceLaw, mixture: np.ndarray, amounts: np.ndarray
-    ) -> Tangent:
-        """The inverse link and its slope at the `mixture`, which `amounts` (n, m) make."""
+    def tangent(data: Measurements, law: VarianceLaw, mixture: np.ndarray) -> Tangent:
+        """The inverse link and its slope at the `mixture`."""
         return data.mixing.tangent(mixture, data.values, law.exposure)
 
     @staticmethod

@@ -19,14 +19,12 @@ class Counts(Continuous):
         return values
 
     @staticmethod
-    def tangent(
-        data: Measurements, law: VarianceLaw, mixture: np.ndarray, amounts: np.ndarray
-    ) -> Tangent:
+    def tangent(data: Measurements, law: VarianceLaw, mixture: np.ndarray) -> Tangent:
         """The slope takes the variance's floor too, so that a count keeps its Poisson score."""
-        at, alpha = Continuous.tangent(data, law, mixture, amounts), data.mixing.geometry
+        at, alpha = Continuous.tangent(data, law, mixture), data.mixing.geometry
         if alpha is None:
             return at
-        lift = law.floored_counts(at, amounts) / (at.expected * law.exposure + 1e-300)
+        lift = law.floored_counts(at) / (at.expected * law.exposure + 1e-300)
         return at._replace(slope=at.slope * np.maximum(lift, 1) ** (1 - alpha))
 
     @staticmethod

@@ -20,8 +20,7 @@ import numpy as np
 from bhmix.models.mixing.base import Tangent
 
 TERMS = ("even", "flat", "size", "mean", "square", "stated", "spread")
-# No count is expected under these shares of its band's usual one, and of its observation's mean.
-_LEAST_OF_BAND, _LEAST_OF_ROW = 0.05, 1e-3
+_LEAST_COUNT = 1e-3  # that is expected, over its observation's mean, so that weights stay finite
 
 
 class Stated(NamedTuple):
@@ -60,13 +59,10 @@ class VarianceLaw(NamedTuple):
     def weight(self, name: str) -> float:
         return float(self.weights[TERMS.index(name)])
 
-    def floored_counts(self, at: Tangent, amounts: np.ndarray) -> np.ndarray:
+    def floored_counts(self, at: Tangent) -> np.ndarray:
         """(n, band) the expected ones."""
         counts = np.abs(at.expected) * self.exposure
-        total = at.level * amounts.sum(axis=1, keepdims=True)
-        least = np.abs(total) * (_LEAST_OF_BAND * self.size * self.exposure)
-        least += _LEAST_OF_ROW * counts.mean(axis=1, keepdims=True)
-        return np.maximum(counts, least, out=counts)
+        return np.maximum(counts, _LEAST_COUNT * counts.mean(axis=1, keepdims=True), out=counts)
 
     def term(
         self, name: str, at: Tangent, amounts: np.ndarray, sd: np.ndarray | None
@@ -84,7 +80,7 @@ class VarianceLaw(NamedTuple):
         elif name != "mean":
             variance = (total * (self.size if name == "size" else self.unit)) ** 2
         elif self.is_counts:
-            return self.floored_counts(at, amounts) * (self.exposure * at.slope) ** -2.0
+            return self.floored_counts(at) * (self.exposure * at.slope) ** -2.0
         else:
             variance = np.abs(at.expected) * self.unit * np.abs(total)
         return variance * at.slope**-2.0

@@ -167,12 +167,9 @@ def _starts(problem: ScoreProblem, search: Search, probe: Parameters | None) -> 
     # The probe came from attempt 0 under another spread, so that attempt is worth repeating.
     attempts = [1, *([0] if probe else []), *range(2, search.restarts)][: search.restarts - 1]
     starts = [probe or search.start(problem), *(search.start(problem, j) for j in attempts)]
-    rng = np.random.default_rng(search.seed)
     if problem.has_brightness:
+        rng = np.random.default_rng(search.seed)
         corners = start.geometric_vertices(problem, search.m, rng, 0, shaded=False)
-        starts.append(start_at(problem, corners))
-    elif start.has_dark_observations(problem, search.m) and not problem.known.size:
-        corners = start.unscaled_vertices(problem, search.m, rng)
         starts.append(start_at(problem, corners))
     return starts
 

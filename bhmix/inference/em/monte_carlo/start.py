@@ -9,7 +9,6 @@ from bhmix.models.params import Observations, Parameters
 from bhmix.space.simplex import ilr
 
 NEAR = 0.75  # the proportion from which an observation counts as near a vertex
-_FEW_NEIGHBOURS = 3  # the fewest among which one outlier is outvoted
 
 
 def nfindr(
@@ -93,26 +92,6 @@ def is_cone(problem: ScoreProblem) -> bool:
     """Whether all but a few observations lie to one side of the origin, as positive data do."""
     first = np.append(problem.observations.scores[:, 0], problem.known[0])
     return bool(np.mean(first * np.median(first) > 0) > 0.98)
-
-
-def has_dark_observations(problem: ScoreProblem, m: int) -> bool:
-    """Whether several observations are over twice as noisy as the quietest."""
-    scale = problem.observations.scale
-    return len(scale) >= 20 * m and bool(np.sort(scale)[-_FEW_NEIGHBOURS] > 2 * scale.min())
-
-
-def unscaled_vertices(problem: ScoreProblem, m: int, rng: np.random.Generator) -> np.ndarray:
-    """(k, m) the corners of the largest simplex once each observation has its brightness back.
-
-    Noise that is added before normalisation makes the scale an inverse brightness. Dark materials
-    whose shapes are too noisy to show in the leading scores still differ in that.
-    """
-    scores, scale, *_ = problem.observations
-    size = np.sqrt(np.average((scores**2).sum(axis=1), weights=problem.weights / scale**2))
-    points = np.column_stack([scores[:, : m - 2], np.full(len(scores), size)]) / scale[:, None]
-    corners = points[nfindr(points, m, rng)]
-    _, near = cKDTree(points).query(corners, _FEW_NEIGHBOURS)
-    return scores[near].mean(axis=1).T
 
 
 def _misses(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
