@@ -85,8 +85,9 @@ def unmix(
             "counts" takes the values as counts, and so too known vertices of whole numbers.
         uncertainty: The sd of each value, as anything that `data` can be; or of each band.
         spread: Presses the proportions toward the faces of the simplex, and so keeps the vertices
-            closer to the data. For shapes, it is added to the variances of their coordinates.
-        smoothing: The weight of the vertices' roughness, or "auto".
+            closer to the data. For shapes, it is added to the variances of their coordinates, as
+            the paper's λ_tr is.
+        smoothing: The weight of the vertices' roughness (the paper's λ_sm), or "auto".
         known_vertices: Vertices to hold fixed, as anything that `data` can be, or as a mapping
             from names to curves. They are resampled if they have a grid of their own.
         vertex_sd: How much the known vertices vary, or are in error: an sd for each of their
@@ -108,7 +109,7 @@ def unmix(
         sampler: The E-step's sampler: "hmc", "nuts" or "importance".
         start: Starting values, as `Params` or as one curve for each vertex.
         restarts: How many starts the default method tries, if `start` is not given. It adds one
-            where some observations are much noisier than others, and two for the sparse prior.
+            unless shapes mix, and two for the sparse prior.
         max_iterations: The most EM iterations of a run: 300, or 50 for the paper's method.
         batch_fraction: The share of the observations that the E-step sees. By default that is
             8,192 observations at most, or 0.2 for the paper's method.

@@ -19,7 +19,7 @@ class Weights(NamedTuple):
     )  # () the sum of a recipe's amounts at a brightness of 1; 0 if they were shares
 
 
-def by_weight(reduced: Reduced, factors: np.ndarray) -> Reduced:
+def as_mass_fractions(reduced: Reduced, factors: np.ndarray) -> Reduced:
     """The same likelihood, of p where it was of q.
 
     The amounts are f · a for a along p. What held their sum near 1 becomes one more score.

@@ -67,7 +67,7 @@ def _check_totals(problem: UnmixingProblem) -> None:
             "the totals vary. Leave totals out."
         )
     is_partly_known = problem.known.names and not problem.all_are_known
-    if asked == "free" and is_partly_known and not problem.says_more_of_values:
+    if asked == "free" and is_partly_known and not problem.has_noise_by_value:
         raise ValueError(
             "With totals='free', nothing tells the size of an unknown vertex beside the known "
             "ones. Give all the vertices, or use mixing='shape' with alpha=1 for shares of shape."

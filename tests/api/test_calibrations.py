@@ -21,7 +21,7 @@ from bhmix.models.mixing import Intimate
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import IlrStudent
 from bhmix.models.reduced import reduce
-from bhmix.models.weights import by_weight
+from bhmix.models.weights import as_mass_fractions
 from bhmix.space.grid import as_grid
 
 X = np.arange(80.0)
@@ -114,7 +114,7 @@ def test_the_recipes_prior_and_the_factors_agree_with_nuts():
     prior, factors = IlrStudent(np.array([0.2, -0.3]), 0.05 * np.eye(2)), np.array([1.5, 1, 0.7])
     params = Parameters(np.eye(3) + 0.2, Isotropic(0.03**2 * np.eye(3)), prior, 0.05)
     scores = np.array([[0.6, 0.5, 0.5], [1.0, 0.3, 0.3]])
-    reduced = by_weight(reduce(params, Observations.gaussian(scores)), factors)
+    reduced = as_mass_fractions(reduce(params, Observations.gaussian(scores)), factors)
     settings = ChainSettings(SAMPLERS["hmc"], 2, 200, 0, 1)
     fast = summaries.summarise(reduced, np.arange(2, dtype="u4"), settings, 0.9)
     mcmc = MCMC(NUTS(joint_model), num_warmup=200, num_samples=2000, progress_bar=False)

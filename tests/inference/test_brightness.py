@@ -61,7 +61,9 @@ def test_scores_are_derivatives_of_the_marginal_likelihood(sd, dof):
     for _ in range(5):
         chains, expected = estep.step(reduced, SAMPLERS["hmc"], chains)
         steps.append(
-            scoring.observation_scores(problem, params, reduced, chains.rows.ravel(), expected)[:-1]
+            scoring.observation_gradients(problem, params, reduced, chains.rows.ravel(), expected)[
+                :-1
+            ]
         )
 
     def evidence(at):
@@ -83,7 +85,7 @@ def test_scores_of_known_recipes_are_exact(make, dof):
     chains = estep.start(reduced, SAMPLERS["hmc"], seed_words(0))
     rows, (_, expected) = chains.rows.ravel(), estep.step(reduced, SAMPLERS["hmc"], chains)
     expected = recipes.substitute(problem, reduced, rows, expected)
-    scores = scoring.observation_scores(problem, params, reduced, rows, expected)[:-1]
+    scores = scoring.observation_gradients(problem, params, reduced, rows, expected)[:-1]
     direction = rng.normal(size=len(scores))
     exact = slopes(
         problem, params, direction, lambda at: log_likelihood(reduce(at, observations), p)

@@ -73,7 +73,9 @@ def test_scores_are_derivatives_of_the_marginal_likelihood(name, sd, dof):
     for _ in range(5):
         chains, expected = estep.step(reduced, SAMPLERS[name], chains)
         steps.append(
-            scoring.observation_scores(problem, params, reduced, chains.rows.ravel(), expected)[:-1]
+            scoring.observation_gradients(problem, params, reduced, chains.rows.ravel(), expected)[
+                :-1
+            ]
         )
     for direction in np.random.default_rng(0).normal(size=(2, len(steps[0]))):
         moved = [

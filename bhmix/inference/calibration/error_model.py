@@ -1,4 +1,4 @@
-"""A noise covariance that reproduces the cross-validated errors of the proportions.
+"""A noise covariance that matches the proportions' cross-validated errors, by their moments.
 
 Those errors include the vertices' own, so the intervals need no further widening.
 """

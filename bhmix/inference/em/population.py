@@ -1,7 +1,8 @@
 """Estimating the prior of the proportions, where the likelihood is settled.
 
 This is Monte Carlo maximum likelihood (Geyer and Thompson, 1992): draws under one prior are
-reweighted to stand for those under the next, so that many M-steps share one E-step.
+reweighted to stand for those under the next, so that many M-steps share one E-step. Successive
+E-steps are averaged, as in stochastic approximation EM.
 """
 
 import itertools

@@ -1,7 +1,8 @@
 """Whether the observations' totals are fixed, vary about 1 as a brightness, or are free.
 
-This is the one place that decides. Where the vertices are unknown it matters most: totals that
-stay near 1 tell the vertices' sizes, and free ones do not, so that the vertices get equal sums.
+`freedom` is the one place that reads this from the data, and `update_total_law` is the M-step of a
+brightness. Where the vertices are unknown it matters most: totals that stay near 1 tell the
+vertices' sizes, and free ones do not, so that the vertices get equal sums.
 """
 
 import numpy as np

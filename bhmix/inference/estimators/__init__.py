@@ -13,14 +13,17 @@ from bhmix.inference.fitted import Model
 def choose_estimator(
     problem: UnmixingProblem,
 ) -> Callable[[UnmixingProblem], tuple[Model, FitRecord]]:
-    """By what is known: recipes, all the sources, a library, each value's noise, or nothing."""
+    """By what is known: recipes, all the sources, a library, each value's noise, or nothing.
+
+    Known sources with an option that only scores have, such as `smoothing`, go to `blind` frozen.
+    """
     if calibrated.applies(problem):
         return calibrated.estimate
-    if problem.weighs_known_sources:
+    if problem.fits_known_sources_by_irls:
         return known_sources.estimate
     if problem.library is not None:
         return library.estimate
-    return weighted_blind.estimate if problem.says_more_of_values else blind.estimate
+    return weighted_blind.estimate if problem.has_noise_by_value else blind.estimate
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:

@@ -1,6 +1,6 @@
 """Vertices from the data themselves, by Monte Carlo EM on principal component scores.
 
-Some vertices may be known, and are then frozen. So may a few recipes.
+Some vertices, or all, may be known, and are then frozen. So may a few recipes.
 """
 
 from collections.abc import Callable

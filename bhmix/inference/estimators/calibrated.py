@@ -191,7 +191,7 @@ def _known_recipes(problem: UnmixingProblem) -> tuple[np.ndarray, np.ndarray, np
 
 def applies(problem: UnmixingProblem) -> bool:
     """Whether there are recipes to leave out, and no option that says what the noise is."""
-    is_open = problem.noise is Robust and not problem.says_more_of_values
+    is_open = problem.noise is Robust and not problem.has_noise_by_value
     if problem.training.recipes is None or not is_open or problem.options.smoothing != 0:
         return False
     _, p, totals = _known_recipes(problem)

@@ -9,6 +9,7 @@ from bhmix.compute.devices import MOST_IN_NUMPY, MOST_VERTICES
 from bhmix.compute.rows import FEW_ROWS, evenly
 from bhmix.inference.calibration import response_factors
 from bhmix.inference.em import population
+from bhmix.inference.em.loop import Run
 from bhmix.inference.em.weighted import WeightedState
 from bhmix.inference.estimators import blind
 from bhmix.inference.estimators.problem import UnmixingProblem
@@ -28,9 +29,9 @@ from bhmix.inference.uncertainty import design_effect, source_error
 from bhmix.inference.uncertainty.design_effect import DesignEffect
 from bhmix.inference.uncertainty.parameter_draws import ParameterDraws, of_vertices
 from bhmix.models.priors import PRIORS, Sparse
-from bhmix.models.reduced import Reduced
+from bhmix.models.reduced import Reduced, Shared
 from bhmix.models.sources import Sources
-from bhmix.models.weights import Weights, by_weight
+from bhmix.models.weights import Weights, as_mass_fractions
 
 _CLEARLY_PRESENT = 0.75  # as a probability; with no evidence it is a half
 _UNSEEN_NOISE = (
@@ -43,7 +44,7 @@ def _suits_scores(problem: UnmixingProblem, sources: Sources, effect: DesignEffe
     """Whether the misfit is smooth along a grid, which principal components describe better."""
     has_room = problem.n > problem.m and 2 * problem.m < len(problem.mixing.grid)
     is_tied = np.isfinite(sources.total_sd) and 0.5 < sources.total < 2
-    is_plain = not (problem.says_more_of_values or problem.bands.are_named)
+    is_plain = not (problem.has_noise_by_value or problem.bands.are_named)
     is_plain = is_plain and problem.training.recipes is None and problem.m <= MOST_VERTICES
     return bool(effect.between_groups > design_effect.CLEAR and has_room and is_tied and is_plain)
 
@@ -93,6 +94,20 @@ def _from_recipes(
     return weights, draws._replace(steps=of_vertices(shifts), widens_intervals=True)
 
 
+def _with_prior(
+    problem: UnmixingProblem, state: WeightedState, reduced: Reduced
+) -> tuple[Run[Shared], WeightedState]:
+    """EM for the prior, and the totals' sd under it. Over their mean, that is the brightness sd."""
+    sources = state.sources
+    has_brightness = bool(0 < sources.total_sd < np.inf) and problem.training.recipes is None
+    some = _with_default_prior(problem, reduced.take(evenly(reduced.shape[1], MOST_IN_NUMPY)))
+    run = population.estimate_prior(some, problem.search(problem.m), has_brightness)
+    if not has_brightness:
+        return run, state
+    total_sd = np.asarray(sources.total * run.params.brightness_sd)
+    return run, state._replace(sources=sources._replace(total_sd=total_sd))
+
+
 def _notes(problem: UnmixingProblem, model: WeightedModel) -> list[str]:
     notes = problem.note_unused("all the vertices are known", "restarts", "batch_fraction")
     if problem.n == 1:
@@ -112,7 +127,10 @@ def _notes(problem: UnmixingProblem, model: WeightedModel) -> list[str]:
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
-    """Estimate the noise and the totals by IRLS, the errors that bands share, and the prior."""
+    """Estimate the noise and the totals by IRLS, the errors that bands share, and the prior.
+
+    A misfit that is smooth variation, and not noise, goes to the fit on scores instead.
+    """
     prior = population.default_prior(PRIORS[problem.options.prior], problem.m)
     rows = starting_weights.pick_rows(problem, min(FEW_ROWS, 2**22 // problem.m**2))
     curves, data, noise_run = known_noise.estimate_noise(problem, rows)
@@ -128,15 +146,9 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
     reduced = weighted_reduction.reduce_weighted(data, sources, law, fit, prior)
     if problem.training.recipes is not None:
         weights, draws = _from_recipes(problem, rows, state, draws)
-        reduced = by_weight(reduced, weights.factors)
+        reduced = as_mass_fractions(reduced, weights.factors)
 
-    has_brightness = bool(0 < sources.total_sd < np.inf) and weights is None
-    some = _with_default_prior(problem, reduced.take(evenly(len(rows), MOST_IN_NUMPY)))
-    run = population.estimate_prior(some, problem.search(problem.m), has_brightness)
-    if has_brightness:
-        total_sd = np.asarray(sources.total * run.params.brightness_sd)
-        state = state._replace(sources=sources._replace(total_sd=total_sd))
-
+    run, state = _with_prior(problem, state, reduced)
     model = weighted_result.assemble(problem, curves, state, run.params.prior, draws)
     model = replace(model, weights=weights)
     if problem.library is not None:

@@ -154,7 +154,7 @@ class UnmixingProblem:
         return len(self.known.names) == self.options.n_vertices
 
     @property
-    def says_more_of_values(self) -> bool:
+    def has_noise_by_value(self) -> bool:
         """Whether something is known of each value's noise, which scores would lose."""
         is_stated = any(part is not None for part in (*self.training.stated, self.known.sd))
         return is_stated or self.options.noise == "counts"
@@ -180,7 +180,7 @@ class UnmixingProblem:
         return bool(-np.minimum(curves, 0).sum() < _NEGATIVE_NOISE * np.maximum(curves, 0).sum())
 
     @property
-    def weighs_known_sources(self) -> bool:
+    def fits_known_sources_by_irls(self) -> bool:
         """Whether all the vertices are known, and the fit is on the values and not on scores.
 
         Isotropic noise means the same on both, and too few observations have no scores.
@@ -194,7 +194,7 @@ class UnmixingProblem:
     @property
     def has_bands_in_own_units(self) -> bool:
         """Whether named bands go into scores, where the largest unit would drown the others."""
-        is_weighted = self.says_more_of_values or self.weighs_known_sources
+        is_weighted = self.has_noise_by_value or self.fits_known_sources_by_irls
         is_plain = self.options.baseline is None and self.library is None
         return self.bands.are_named and is_plain and not is_weighted
 

@@ -21,13 +21,13 @@ from bhmix.models.encoder import EncodedRows
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import IlrStudent, Sparse
 from bhmix.models.reduced import Reduced, joined, likeliest_brightness, log_likelihood, reduce
-from bhmix.models.weights import by_weight
+from bhmix.models.weights import as_mass_fractions
 from bhmix.space.simplex import ilr, ilr_inverse
 
 # From proportions (n, m) to the scores of new observations like some rows.
 NoiseAdder = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
-MOST_FOR_COVARIATES = 12  # vertices, past which a random walk over z mixes too slowly
+MOST_FOR_COVARIATES = 12  # vertices, past which a random walk over ilr coordinates mixes too slowly
 _FAR = 6.0  # from the recipes of a narrow design, in their standard deviations
 _OWN_VALUES = 2**21  # of designs and weights, to hold at once
 
@@ -80,9 +80,11 @@ class VertexModel(Model):
         excess = np.maximum(off_plane - self.tolerance.off_plane, 0)
         return interference.widen_for_interference(summary, self.params, excess, level)
 
-    def _by_weight(self, reduced: Reduced) -> Reduced:
+    def _as_mass_fractions(self, reduced: Reduced) -> Reduced:
         return (
-            reduced if np.ptp(self.signal_factors) == 0 else by_weight(reduced, self.signal_factors)
+            reduced
+            if np.ptp(self.signal_factors) == 0
+            else as_mass_fractions(reduced, self.signal_factors)
         )
 
     def _with_amounts(self, summary: Summary, amounts: np.ndarray) -> np.ndarray:
@@ -108,13 +110,13 @@ class VertexModel(Model):
     def smooth_likelihood(self, rows: EncodedRows) -> Reduced | None:
         if isinstance(self.params.prior, Sparse) or len(self.names) > MOST_FOR_COVARIATES:
             return None
-        return self._by_weight(self._likelihood(rows))
+        return self._as_mass_fractions(self._likelihood(rows))
 
     def draw_prior(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return ilr_inverse(self.params.prior.draw(rng, n))
 
     def reduce(self, rows: EncodedRows, lattice: Lattice | None = None) -> Reduced:
-        reduced = self._with_covariates(self._by_weight(self._likelihood(rows)), rows)
+        reduced = self._with_covariates(self._as_mass_fractions(self._likelihood(rows)), rows)
         if lattice is None or self.neighbours is None:
             return reduced
         return with_neighbours(reduced, self.neighbours, rows.usable, lattice)
@@ -133,7 +135,7 @@ class VertexModel(Model):
         scores = rows.observations.scores
         return np.concatenate(by_slices(work, *scores.shape)) + rows.leftover
 
-    def _summarise_alike(
+    def _summarise_one_design(
         self,
         rows: EncodedRows,
         nearby: np.ndarray | None,
@@ -164,13 +166,13 @@ class VertexModel(Model):
             _OWN_VALUES // (len(self.names) ** 2 + rows.values.shape[1]),
         )
         if not has_own.any():
-            return self._summarise_alike(rows, nearby, identifiers, options)
+            return self._summarise_one_design(rows, nearby, identifiers, options)
         # Complete rows keep the shared design, so no result depends on the rest of its block.
         groups = np.array_split(np.flatnonzero(has_own), 1 + has_own.sum() // most)
         if not has_own.all():
             groups.append(np.flatnonzero(~has_own))
         found = [
-            self._summarise_alike(
+            self._summarise_one_design(
                 rows.take(at), None if nearby is None else nearby[..., at], identifiers[at], options
             )
             for at in groups

@@ -124,7 +124,7 @@ class WeightedModel(VertexModel):
     def _likelihood(self, rows: EncodedRows) -> Reduced:
         return joined([part.reduced for part in self._reduce_rows(rows)])
 
-    def _summarise_alike(
+    def _summarise_one_design(
         self,
         rows: EncodedRows,
         nearby: np.ndarray | None,
@@ -134,7 +134,7 @@ class WeightedModel(VertexModel):
         parts = self._reduce_rows(rows)
         signal = joined([part.reduced for part in parts])
         levels = np.concatenate([part.levels for part in parts])
-        reduced = self._with_covariates(self._by_weight(signal), rows)
+        reduced = self._with_covariates(self._as_mass_fractions(signal), rows)
         # One pass over the rows repays compiling later than the many passes of EM do.
         settings = options.chain_settings._replace(size=options.size / _PASSES)
         summary = summaries.summarise(
@@ -165,7 +165,8 @@ class WeightedModel(VertexModel):
         sd = np.sqrt(fit.variance / fit.precision_scale[:, None])
 
         def scores(p: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-            curves = totals * p @ self.sources.curves + sd * rng.standard_normal(sd.shape)
+            signal = p * self.signal_factors / (p @ self.signal_factors)[:, None]
+            curves = totals * signal @ self.sources.curves + sd * rng.standard_normal(sd.shape)
             return self.encoder.components.project(curves)
 
         return scores

@@ -1,4 +1,7 @@
-"""Choosing the number of vertices by the BIC, and the smoothing by the held-out error."""
+"""Choosing the number of vertices by the BIC, and the smoothing by the held-out error.
+
+Where the model fits too badly for the BIC, the explained variance decides the number.
+"""
 
 import itertools
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""Choosing the spread from the misfit that a predictive check finds."""
+"""Choosing the spread, the paper's λ_tr, from the misfit that a predictive check finds.
+
+The rule is empirical. Its constants follow from no model, and the ablation shows what it is worth.
+"""
 
 import numpy as np
 

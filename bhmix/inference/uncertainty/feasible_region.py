@@ -1,7 +1,7 @@
-"""Which simplices non-negative data allow, and which of those the evidence favours.
+"""The area of feasible solutions of curve resolution, and the simplices in it that data favour.
 
 Samples that pile up on a face hold it in place. Zeros in most bands, or in many separate stretches,
-place a vertex. Each piece of evidence counts by a weight that rises smoothly over a range.
+place a vertex. Each piece of evidence counts by a heuristic weight that rises over a range.
 """
 
 from collections.abc import Callable

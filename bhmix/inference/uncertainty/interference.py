@@ -1,4 +1,7 @@
-"""Wider intervals for a sample that holds something which a calibration has never seen."""
+"""Wider intervals for a sample that holds something which a calibration has never seen.
+
+Such a sample is found by its Q residual, against a limit from the median absolute deviation.
+"""
 
 from typing import NamedTuple
 

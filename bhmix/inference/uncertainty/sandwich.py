@@ -79,7 +79,7 @@ def draw_sandwich(
         chains, expected = estep.step(reduced, sampler, chains)
         expected = recipes.substitute(problem, reduced, chains.rows.ravel(), expected)
         scores.append(
-            scoring.observation_scores(problem, params, reduced, chains.rows.ravel(), expected)
+            scoring.observation_gradients(problem, params, reduced, chains.rows.ravel(), expected)
         )
     vectors = _draw_steps(problem, params, np.mean(scores, axis=0), rng)
     steps = Step._make(

@@ -70,7 +70,7 @@ def accelerated(problem: ScoreProblem, sampler: Sampler, carry: Carry) -> tuple[
     params, n, m = carry.params, len(problem.weights), carry.params.vertices.shape[1]
     reduced, chains, expected = _expect(problem, sampler, carry)
     rows = chains.rows.ravel()
-    scores = scoring.observation_scores(problem, params, reduced, rows, expected)
+    scores = scoring.observation_gradients(problem, params, reduced, rows, expected)
     gradient, latest = scoring.gradient_and_curvature(problem, params, scores)
     latest = scoring.regularise(latest, n)
     curvature = xp.where(carry.curvature.any(), (carry.curvature + latest) / 2, latest)

@@ -5,7 +5,7 @@ A step has three parts, all free of units:
     H → H (I + E)      the prior's own step      Σ_e → exp(t) Σ_e
 
 with the columns of E summing to 0. With a brightness they need not, and a fourth part takes τ² to
-exp(b) τ². The observations' own scores give both the gradient and, by their covariance, the
+exp(b) τ². The observations' own gradients give both the slope and, by their covariance, the
 curvature (Berndt, Hall, Hall and Hausman).
 """
 
@@ -120,7 +120,7 @@ def _penalty_slope(problem: ScoreProblem, params: Parameters) -> tuple[np.ndarra
     )
 
 
-def observation_scores(
+def observation_gradients(
     problem: ScoreProblem,
     params: Parameters,
     reduced: Reduced,
