@@ -16,7 +16,7 @@ from sklearn.metrics import roc_auc_score
 
 import bhmix
 from bhmix import metrics, simulate
-from bhmix.models.joint import joint_model
+from bhmix.models.score_model import model_of_scores
 
 SEEDS = range(5)
 
@@ -167,7 +167,7 @@ def approximation(folder: Path) -> pd.DataFrame:
 
     def whole() -> None:
         with numpyro.handlers.trace() as sites:
-            joint_model(model.params, scores, 36, scale, dof)
+            model_of_scores(model.params, scores, 36, scale, dof)
         model.neighbours.couple(sites["proportions"]["value"].reshape(6, 6, 3))
 
     maps = fit.infer(tiny, draws=2000, progress=False)

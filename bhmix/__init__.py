@@ -8,8 +8,8 @@ from bhmix.alerts import ConvergenceWarning, DataWarning, FitWarning
 from bhmix.api import select, unmix
 from bhmix.io.reading import read
 from bhmix.io.tables.densities import to_densities
-from bhmix.models.joint import mixture_model
 from bhmix.models.params import Params
+from bhmix.models.score_model import mixture_model
 from bhmix.results.fit import Fit, load
 from bhmix.version import VERSION as __version__
 

@@ -13,11 +13,16 @@ from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
+from bhmix.compute.backend import Array
+from bhmix.models.encoder import Encoder
+from bhmix.models.likelihoods import Full
 from bhmix.models.likelihoods.base import HEAVY_DOF
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Sparse
+from bhmix.space.components import Components
+
+_NEARLY_NORMAL = 200.0  # degrees of freedom
 
 
 class Bundles(NamedTuple):
@@ -48,27 +53,23 @@ class Bundles(NamedTuple):
         """Whether a squared `misfit` is well past what a curve of that squared `size` may have."""
         return misfit > 4 * (self.tolerance[0] ** 2 * size + self.tolerance[1] ** 2)
 
-    def model(self, params: Parameters, scores: ArrayLike | None, n: int) -> None:
-        """The definition in NumPyro. `params` holds Σ_e, τ and the law of the sizes."""
+    def sample_mixture(self, params: Parameters) -> tuple[Array, Array]:
+        """The mixtures' scores and s, as NumPyro sites. `params` holds τ and the sizes' law."""
         import numpyro
         import numpyro.distributions as dist
 
         slots = jnp.ones(self.combinations.shape[1])
-        with numpyro.plate("observation", n):
-            which = numpyro.sample("combination", dist.Categorical(self.prior_chances(params)))
-            picked = jnp.asarray(self.combinations)[which]
-            parts = numpyro.sample("amounts", dist.Exponential(slots).to_event(1)) * (picked >= 0)
-            parts /= parts.sum(axis=-1, keepdims=True)
-            homes = jnp.eye(params.vertices.shape[1])[self.classes][picked]
-            numpyro.deterministic("proportions", (parts[..., None] * homes).sum(axis=-2))
-            shade = dist.LogNormal(np.log(self.brightness), params.brightness_sd)
-            gains = numpyro.sample("gains", dist.LogNormal(0, self.gain_sd * slots).to_event(1))
-            amounts = numpyro.sample("brightness", shade)[..., None] * gains * parts
-            mean = (amounts[..., None] * jnp.asarray(self.members)[picked]).sum(axis=-2)
-            scale = jnp.sqrt(jnp.asarray(self.variances))[which]
-            numpyro.sample(
-                "scores", params.noise.distribution(mean, scale, HEAVY_DOF, None), obs=scores
-            )
+        which = numpyro.sample("combination", dist.Categorical(self.prior_chances(params)))
+        picked = jnp.asarray(self.combinations)[which]
+        parts = numpyro.sample("amounts", dist.Exponential(slots).to_event(1)) * (picked >= 0)
+        parts /= parts.sum(axis=-1, keepdims=True)
+        homes = jnp.eye(params.vertices.shape[1])[self.classes][picked]
+        numpyro.deterministic("proportions", (parts[..., None] * homes).sum(axis=-2))
+        shade = dist.LogNormal(np.log(self.brightness), params.brightness_sd)
+        gains = numpyro.sample("gains", dist.LogNormal(0, self.gain_sd * slots).to_event(1))
+        amounts = numpyro.sample("brightness", shade)[..., None] * gains * parts
+        mixture = (amounts[..., None] * jnp.asarray(self.members)[picked]).sum(axis=-2)
+        return mixture, jnp.sqrt(jnp.asarray(self.variances))[which][..., None]
 
     def draw(self, params: Parameters, n: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         """The combinations (n,), and the amounts (n, slot) of their members."""
@@ -89,3 +90,30 @@ class Bundles(NamedTuple):
     ) -> np.ndarray:
         noise = params.noise.draw(rng, np.sqrt(self.variances[which]), HEAVY_DOF, None)
         return self.mixtures(which, amounts) + noise
+
+
+def stated_variances(encoder: Encoder, values: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """(n, band) of the curves, for a stated `sd` of the `values`. A gap takes its row's mean."""
+    mixing = encoder.mixing
+    slope = mixing.tangent(encoder.curves(values), values, mixing.grid.weights).slope
+    variances = np.where(np.isnan(values), np.nan, sd / slope) ** 2
+    return np.where(np.isnan(variances), np.nanmean(variances, axis=1, keepdims=True), variances)
+
+
+def with_stated_noise(
+    bundles: Bundles, params: Parameters, components: Components, variances: np.ndarray
+) -> tuple[Parameters, float]:
+    """With a Σ_e that adds the stated `variances` (band,) to a usual mixture's noise; and its ν.
+
+    The learned Σ_e already holds the white noise that residuals show, so only the rest is added.
+    That part is normal, which raises ν (Satterthwaite, 1946): small residuals cannot talk it down.
+    """
+    weights, learned = components.grid.weights, params.noise.cov
+    further = np.maximum(variances - bundles.tolerance[1] ** 2 / weights.sum(), 0)
+    projection, usual = (
+        components.curves * weights,
+        bundles.prior_chances(params) @ bundles.variances,
+    )
+    cov = learned + (projection * further) @ projection.T / usual
+    share = np.trace(np.linalg.solve(cov, learned)) / len(cov)
+    return params._replace(noise=Full(cov)), min(HEAVY_DOF / share**2, _NEARLY_NORMAL)

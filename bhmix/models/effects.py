@@ -6,16 +6,11 @@ Each entry of B is N(0, v), as wide as uniform proportions are. The levels of a 
 share a variance of their own, which is inverse Gamma.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
-from bhmix.models.joint import joint_model
-from bhmix.models.params import Parameters
 from bhmix.models.priors import IlrNormal
-from bhmix.models.priors.normal import UNIFORM_VARIANCE
 from bhmix.space.simplex import helmert, ilr_inverse
 
 POOLING = (1.0, 0.1)  # the shape and the rate of the pooled levels' precision
@@ -106,24 +101,3 @@ class Effects(NamedTuple):
             )
         ]
         return np.array(found)
-
-
-def hierarchical_model(
-    params: Parameters, design: Design, scores: ArrayLike, scale: ArrayLike, dof: float
-) -> None:
-    """The definition in NumPyro, with the vertices and the noise of `params`."""
-    import numpyro
-    import numpyro.distributions as dist
-
-    n, d = len(design[0].values), params.vertices.shape[1] - 1
-    mean: Any = 0.0
-    for number, block in enumerate(design):
-        sd: Any = UNIFORM_VARIANCE**0.5
-        if block.is_pooled:
-            sd = numpyro.sample(f"pooling_{number}", dist.Gamma(*POOLING)) ** -0.5
-        law = dist.Normal(0, sd).expand([block.size, d]).to_event(2)
-        mean += block.dense() @ numpyro.sample(f"coefficients_{number}", law)
-    size = numpyro.sample("size", dist.Exponential(1.0))
-    root = numpyro.sample("root", dist.WishartCholesky(d + 2, np.eye(d)))
-    cov = numpyro.deterministic("cov", size * jnp.linalg.inv(root @ root.T))
-    joint_model(params._replace(prior=IlrNormal(mean, cov)), scores, n, scale, dof)

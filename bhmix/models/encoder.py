@@ -57,11 +57,18 @@ class Encoder(NamedTuple):
         """Of usable rows."""
         return self.mixing.curves(rows, self.components.truncate(self.n_leading))
 
-    def _stretch_leftover(self, curves: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    def completed_curves(self, rows: np.ndarray) -> np.ndarray:
         """A filled gap holds no noise, so the bands that were seen stand for all."""
-        leading, weights = self.components.truncate(self.n_leading), self.components.grid.weights
-        fitted = leading.expand(leading.project(curves))
-        return fitted + (curves - fitted) * np.sqrt(weights.sum() / (seen @ weights))[:, None]
+        curves, missing = self.curves(rows), np.isnan(rows)
+        if (gappy := missing.any(axis=1)).any():
+            leading, weights = (
+                self.components.truncate(self.n_leading),
+                self.components.grid.weights,
+            )
+            fitted = leading.expand(leading.project(curves[gappy]))
+            stretch = np.sqrt(weights.sum() / (~missing[gappy] @ weights))[:, None]
+            curves[gappy] = fitted + (curves[gappy] - fitted) * stretch
+        return curves
 
     def observe(self, rows: np.ndarray) -> tuple[Observations, np.ndarray]:
         """Usable rows as scores, and (n,) their squared norms outside the basis."""
@@ -70,11 +77,10 @@ class Encoder(NamedTuple):
         excess = np.zeros((n, len(leading.curves), len(leading.curves)))
 
         def work(part: slice) -> bool:
-            curves, missing = self.curves(rows[part]), np.isnan(rows[part])
+            curves, missing = self.completed_curves(rows[part]), np.isnan(rows[part])
             gappy = missing.any(axis=1)
             if gappy.any():
                 seen = ~missing[gappy]
-                curves[gappy] = self._stretch_leftover(curves[gappy], seen)
                 excess[part][gappy] = excess_of_gaps(seen, leading, self.mixing.free(leading))
             if self.noise_scale is not None:
                 scale[part] = self.noise_scale(curves)

@@ -1,138 +1,80 @@
-"""The NumPyro model: the definition that every faster density is tested against."""
+"""The model in NumPyro: the definition that every faster density is tested against.
+
+    p_i ~ prior      link(y_i) = s_i Hᵀ p_i + e_i
+
+The mixing law gives the link, and the likelihood the law of e_i. This file imports NumPyro.
+"""
 
 import math
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.typing import ArrayLike
+import numpyro
+import numpyro.distributions as dist
 
 from bhmix.compute.backend import Array
-from bhmix.models.likelihoods.variance_law import Stated, VarianceLaw
-from bhmix.models.mixing import MixingLaw
-from bhmix.models.params import Parameters, Params
-from bhmix.models.priors import Prior
-from bhmix.models.sources import Sources
+from bhmix.models import hyperpriors
+from bhmix.models.specification import NO_UNKNOWNS, Likelihood, Specification, Unknowns, total_law
 
 
-def mixture_model(
-    params: Params,
-    scores: ArrayLike | None = None,
-    n_observations: int | None = None,
-    scale: ArrayLike = 1.0,
-    dof: float = math.inf,
-    brightness_sd: float | None = None,
-    prior: Prior | None = None,
-) -> None:
-    """The Bayes Hilbert mixture, for NumPyro's `MCMC` and `Predictive`.
+class Observed(dist.Distribution):
+    """The law of the values (n, band), about their `mixture` and with the noise times `scale`."""
 
-    Give `scores` (n, k) to condition on them, or `n_observations` to simulate. The sites are
-    "z" (n, m − 1), "proportions" (n, m) and "scores" (n, k). The noise of observation i is
-    Student's t with `dof` degrees of freedom and the scale matrix scale_i² Σ_e; the defaults
-    make it Gaussian.
+    support = dist.constraints.real_vector
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
-    With `mixing="linear"`, give the `brightness_sd` of the fit's `settings`. Each mixture is then
-    multiplied by a brightness with a mean of 1, which shares the noise's tails and is integrated
-    out. `prior=fit.prior` takes the place of the ilr-normal in `params`.
-    """
-    if scores is not None:
-        scores = jnp.asarray(scores)
-        if scores.shape[1:] != params.vertices.shape[:1]:
-            raise ValueError(
-                f"The scores must have the shape (n, {len(params.vertices)}), not {scores.shape}."
-            )
-        n_observations = len(scores)
-    if n_observations is None:
-        raise ValueError("Give scores to condition on, or n_observations to simulate.")
-    whole = Parameters.from_public(params)._replace(brightness_sd=brightness_sd)
-    if prior is not None:
-        whole = whole._replace(prior=prior)
-    joint_model(whole, scores, n_observations, scale, dof)
+    def __init__(self, likelihood: Likelihood, mixture: Array, scale: Array) -> None:
+        self.likelihood, self.mixture, self.scale = likelihood, mixture, scale
+        super().__init__(mixture.shape[:-1], likelihood.values.shape[1:])
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        return jnp.asarray(self.likelihood.log_prob(value, self.mixture, self.scale))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        mixture = jnp.broadcast_to(self.mixture, sample_shape + self.mixture.shape)
+        return self.likelihood.draw(key, mixture, self.scale)
 
 
-def joint_model(
-    params: Parameters,
-    scores: ArrayLike | None,
-    n: int,
-    scale: ArrayLike,
-    dof: float,
-    excess: np.ndarray | None = None,
-    factors: np.ndarray | None = None,
-) -> None:
-    """`mixture_model` for any prior and noise, `Observations.excess` and `Weights.factors`."""
-    import numpyro
-
-    vertices = jnp.asarray(params.vertices)
-    with numpyro.plate("observation", n):
-        shares = params.prior.sample_proportions()
-        if factors is not None:
-            shares = shares * factors / (shares * factors).sum(axis=-1, keepdims=True)
-        mean = jnp.matmul(shares, vertices.T, precision="highest")
-        shading = None if params.brightness_sd is None else params.brightness_sd * mean
-        noise = params.noise.distribution(mean, scale, dof, shading, excess)
-        numpyro.sample("scores", noise, obs=scores)
+def _sample_total(mean: float, sd: float) -> Array:
+    """(n, 1) s, or a number if it is fixed."""
+    if sd == 0:
+        return mean
+    return numpyro.sample("total", dist.LogNormal(*total_law(mean, sd)))[..., None]
 
 
-def _expected(mixing: MixingLaw, curves: Array, values: np.ndarray, law: VarianceLaw) -> Array:
-    """The counts that `curves` give."""
-    if mixing.geometry is None:
-        return curves * mixing.residual_unit * law.exposure
-    alpha = mixing.geometry
-    logs = jnp.log(jnp.maximum(1 + alpha * curves, 1e-9)) / alpha if alpha else curves
-    return jax.nn.softmax(logs + np.log(law.exposure)) * (values @ law.exposure)[:, None]
+def _sample_row_scale(dof: float) -> Array:
+    if math.isinf(dof):
+        return 1.0
+    return numpyro.sample("precision", dist.Gamma(dof / 2, dof / 2))[..., None] ** -0.5
 
 
-def band_model(
-    mixing: MixingLaw,
-    sources: Sources,
-    law: VarianceLaw,
-    prior: Prior,
-    values: np.ndarray,
-    stated: Stated,
-    variance: np.ndarray,
-) -> None:
-    """The definition in NumPyro, for complete rows.
+def unmixing_model(fitted: Specification, unknowns: Unknowns = NO_UNKNOWNS) -> None:
+    """The sites are "proportions" and "observed", with those of any `unknowns`."""
+    likelihood, vertices, prior, scale = (
+        fitted.likelihood,
+        fitted.vertices,
+        fitted.prior,
+        jnp.ones(1),
+    )
+    if unknowns.vertices is not None:
+        vertices = hyperpriors.sample_vertices(fitted, unknowns.vertices)
+    if unknowns.noise_factors:
+        scale = hyperpriors.sample_noise_factors(unknowns.noise_factors)
+    if unknowns.population is not None:
+        prior = hyperpriors.sample_population(len(vertices), unknowns.population)
 
-    The `variance` of values that are not counts is the law's at the fit. Letting it follow each
-    draw would read the proportions from the size of the noise, which no law is good enough for.
-    """
-    import numpyro
-    import numpyro.distributions as dist
+    with numpyro.plate("observation", len(likelihood.values)):
+        if fitted.library is None:
+            proportions = prior.sample_proportions()
+            signal = proportions * fitted.signal_factors
+            amounts = _sample_total(*fitted.total) * signal / signal.sum(axis=-1, keepdims=True)
+            mixture = jnp.matmul(amounts, vertices, precision="highest")
+            scale = scale * _sample_row_scale(fitted.row_dof)
+        else:
+            bundles, params = fitted.library
+            mixture, scale = bundles.sample_mixture(params)
+        numpyro.sample("observed", Observed(likelihood, mixture, scale), obs=likelihood.values)
 
-    free = dist.ImproperUniform(dist.constraints.real, (), (len(sources.ignored),))
-    with numpyro.plate("observation", len(values)):
-        amounts = prior.sample_proportions()
-        if np.isinf(sources.total_sd):
-            spread = dist.LogNormal(np.log(sources.total), 5.0)
-            amounts *= numpyro.sample("total", spread)[:, None]
-        elif sources.total_sd > 0:
-            amounts *= numpyro.sample("total", dist.Normal(sources.total, sources.total_sd))[
-                :, None
-            ]
-        curves = amounts @ sources.curves
-        if law.is_counts:
-            mean = _expected(mixing, curves, values, law)
-            excess = law.weight("mean") - 1 + law.weight("square") * mean
-            is_plain = law.used == ["mean"] and law.weight("mean") == 1
-            counts = dist.Poisson(mean) if is_plain else dist.NegativeBinomial2(mean, mean / excess)
-            numpyro.sample("values", counts.to_event(1), obs=(values * law.exposure).round())
-            return
-        if len(sources.ignored):
-            curves += numpyro.sample("ignored", free) @ sources.ignored
-        sd = np.sqrt(variance * sources.inflation)
-        if np.isfinite(law.row_dof):
-            sd /= (
-                numpyro.sample("precision_scale", dist.Gamma(law.row_dof / 2, law.row_dof / 2))[
-                    :, None
-                ]
-                ** 0.5
-            )
-        noise = dist.Normal(curves, sd)
-        if np.isfinite(law.value_dof):
-            noise = dist.StudentT(law.value_dof, curves, sd)
-        logs = noise.log_prob(mixing.whole_curves(values))
-        if stated.limit is not None:
-            below = ~np.isnan(stated.limit)
-            limits = mixing.whole_curves(np.where(below, stated.limit, values))
-            logs = jnp.where(below, jax.scipy.special.log_ndtr((limits - curves) / sd), logs)
-        numpyro.factor("values", logs.sum(axis=1))
+    if fitted.neighbours is not None:
+        neighbours, shape = fitted.neighbours
+        neighbours.couple(proportions.reshape(*shape, -1))

@@ -9,6 +9,7 @@ from bhmix.inference.fitted import Model
 from bhmix.io.labels import find_axis
 from bhmix.io.matching import listed
 from bhmix.io.source import Source, open_source
+from bhmix.models.effects import Design
 from bhmix.prepare import covariates, references
 from bhmix.prepare.columns import with_bands_as_labels
 from bhmix.prepare.uncertainty import with_uncertainty
@@ -79,3 +80,11 @@ def open_with_covariates(
     frame, source = covariates.load(given, open_source(data), model.covariates)
     source, notes = open_for(model, source.array, mask, uncertainty)
     return covariates.with_prior_offset(model, source, frame), notes
+
+
+def design_of(model: Model, data: Any, given: Any) -> Design | None:
+    """Of the covariates that `open_with_covariates` has checked, if the fit has any."""
+    if not model.covariates:
+        return None
+    frame, _ = covariates.load(given, open_source(data), model.covariates)
+    return covariates.design_for(frame, model.covariates)

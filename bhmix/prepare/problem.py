@@ -36,6 +36,11 @@ from bhmix.prepare.vertices import load_vertices, with_sd
 MOST_BANDS = 100_000  # a stated limit; more are probably a table on its side
 _FEWEST_TO_SHIFT = 8  # bands: the least reach on each side leaves two
 
+_AS_SOURCES = (
+    "With detection limits, counts or under 3 bands, each class of the library is one source, with "
+    "its members' mean and sd. No single members are picked."
+)
+
 
 @dataclass(frozen=True)
 class KnownParts:
@@ -54,7 +59,8 @@ def _takes_library_as_sources(source: Source, inputs: Inputs, options: FitOption
     """Replicates of tracers or counts describe a source, where spectra are members to pick from."""
     is_table = all(len(each.dims) < 2 for each in inputs.values() or [source])
     is_of_tracers = source.bands.are_named and is_table and options.n_basis is None
-    return is_of_tracers or options.noise == "counts" or bool(source.companions)
+    others = set(source.stated(range(1))) - ({"sd"} if len(source.grid) >= 3 else set())
+    return is_of_tracers or options.noise == "counts" or bool(others)
 
 
 def _check_totals(problem: UnmixingProblem) -> None:
@@ -109,9 +115,15 @@ class PreparedFit:
             collected = training.collect(
                 source.with_only(covered), law, options.for_mixing, options.seed
             )
+            if source.companions and not source.bands.are_named:
+                notes.append(_AS_SOURCES)
         else:
+            stated = None
+            if source.companions:
+                some = source.thinned(len(rows))
+                rows, stated = some.load(), some.stated()
             rows = np.where(covered, rows, np.nan)
-            collected = training.from_rows(source, rows, law, options.for_mixing)
+            collected = training.from_rows(source, rows, law, options.for_mixing, stated)
         usable, spectra = usable_rows(library.values, collected.bands, law)
         if not usable.all():
             raise ValueError(

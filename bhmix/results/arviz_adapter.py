@@ -1,10 +1,12 @@
 """Posterior draws as the object that the installed ArviZ works with."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from bhmix.alerts import FitWarning, warn
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.io.source import Source
 from bhmix.models.encoder import EncodedRows
@@ -13,12 +15,22 @@ from bhmix.results.stackable import DrawsTree, StackableDraws
 from bhmix.version import VERSION
 
 MOST_BYTES = 4 * 2**30
+RUN = ("chain", "draw")
+_NOT_COMPARABLE = (
+    "This log-likelihood is of the fit's own scores, given each observation's proportions, so it "
+    "cannot compare fits. Use sample(joint=True, log_likelihood=True), or fit.log_likelihood."
+)
 
 
-def check_size(model: Model, options: PosteriorOptions, n: int, predictive: bool) -> None:
-    k, m = model.params.vertices.shape
-    size = 4 * n * options.chains * options.draws * (m + 5 + (k if predictive else 0))
-    if size > MOST_BYTES:
+class WantedGroups(NamedTuple):
+    log_likelihood: bool
+    posterior_predictive: bool
+    prior_predictive: bool
+
+
+def check_size(options: PosteriorOptions, numbers: int) -> None:
+    """For so many `numbers` in each draw."""
+    if (size := 4 * options.chains * options.draws * numbers) > MOST_BYTES:
         raise ValueError(
             f"These draws would take {size / 2**30:.1f} GiB, and the limit is "
             f"{MOST_BYTES / 2**30:.0f}. Sample fewer observations or draws, or use fit.infer, "
@@ -26,51 +38,80 @@ def check_size(model: Model, options: PosteriorOptions, n: int, predictive: bool
         )
 
 
-def sample(
-    model: Model,
-    options: PosteriorOptions,
-    source: Source,
-    rows: EncodedRows,
-    with_likelihood: bool,
-    predictive: bool,
-) -> Any:
-    import arviz
+class Layout(NamedTuple):
+    """Gives values of the usable rows the input's shape and coordinates."""
 
-    usable, lattice = rows.usable, lattice_of(source, model.neighbours)
-    p, stats, likelihood, predict = model.draw(rows, lattice, options.covering(source.size))
-    runs = {"chain": np.arange(options.chains), "draw": np.arange(options.draws)}
+    source: Source
+    usable: np.ndarray
 
-    def place(
-        values: np.ndarray, *last: str, first: tuple[str, ...] = ("chain", "draw")
-    ) -> xr.DataArray:
+    def place(self, values: np.ndarray, *last: str, first: tuple[str, ...] = RUN) -> xr.DataArray:
+        source, usable = self
         before, after = values.shape[: len(first)], values.shape[len(first) + 1 :]
         if not usable.all():
             blank = np.nan if values.dtype.kind == "f" else 0
             spread = np.full((*before, len(usable), *after), blank, values.dtype)
             spread[(slice(None),) * len(first) + (usable,)] = values
             values = spread
-        coords = source.coords() | {name: runs[name] for name in first}
-        return xr.DataArray(
-            values.reshape(before + source.shape + after), coords, (*first, *source.dims, *last)
-        )
+        dims = (*first, *source.dims, *last)
+        return xr.DataArray(values.reshape(before + source.shape + after), source.coords(), dims)
 
-    groups = {
-        "posterior": {"proportions": place(p, "vertex").assign_coords(vertex=model.names)},
-        "sample_stats": {name: place(value) for name, value in stats.items()},
-        "observed_data": {"scores": place(rows.observations.scores, "score", first=())},
-    }
-    if with_likelihood:
-        pointwise = place(likelihood())
-        if not usable.all():  # ArviZ would sum the NaN of an empty observation
-            if len(source.dims) > 1:
-                pointwise = pointwise.stack(observation=source.dims).reset_index("observation")
-            pointwise = pointwise[:, :, usable]
-        groups["log_likelihood"] = {"scores": pointwise}
-    if predictive:
-        scores = predict(np.random.default_rng(options.seed))
-        groups["posterior_predictive"] = {"scores": place(scores, "score")}
+    def pointwise(self, values: np.ndarray) -> xr.DataArray:
+        """Of the usable rows alone, since ArviZ would sum the NaN of an empty one."""
+        found, dims = self.place(values), self.source.dims
+        if self.usable.all():
+            return found
+        if len(dims) > 1:
+            found = found.stack(observation=dims).reset_index("observation")
+        return found[:, :, self.usable]
+
+
+def for_arviz(groups: Mapping[str, Any]) -> Any:
+    """InferenceData (ArviZ 0.x) or a DataTree (1.x), from each group's variables."""
+    import arviz
+
     attrs = {"inference_library": "bhmix", "inference_library_version": VERSION}
-    datasets: Any = {name: StackableDraws(group, attrs=attrs) for name, group in groups.items()}
+    datasets: Any = {}
+    for name, variables in groups.items():
+        group = xr.Dataset(dict(variables))
+        group = group.assign_coords(
+            {dim: np.arange(group.sizes[dim]) for dim in RUN if dim in group.dims}
+        )
+        datasets[name] = StackableDraws(group.data_vars, group.coords, attrs)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return DrawsTree.from_dict(datasets)
+
+
+def _vertex_draws(model: Model, options: PosteriorOptions) -> xr.DataArray:
+    """Those under which the draws of the proportions were shifted."""
+    errors, count = model.parameter_draws, options.chains * options.draws
+    some = slice(len(errors.steps.shift) or None)
+    curves = np.stack([errors.curves(j, some) for j in range(len(model.names))], axis=1)
+    values = model.encoder.mixing.restore(curves + model.baselines).astype("f4")
+    values = values[np.arange(count) % len(values)].reshape(options.chains, -1, *values.shape[1:])
+    return model.label_curves(values, *RUN, "vertex")
+
+
+def sample(
+    model: Model, options: PosteriorOptions, source: Source, rows: EncodedRows, wanted: WantedGroups
+) -> Any:
+    """Draws given the fitted parameters, by the fast kernels."""
+    layout, lattice = Layout(source, rows.usable), lattice_of(source, model.neighbours)
+    p, stats, likelihood, predict = model.draw(rows, lattice, options.covering(source.size))
+    rng = np.random.default_rng(options.seed)
+    groups = {
+        "posterior": {"proportions": layout.place(p, "vertex").assign_coords(vertex=model.names)},
+        "sample_stats": {name: layout.place(value) for name, value in stats.items()},
+        "observed_data": {"scores": layout.place(rows.observations.scores, "score", first=())},
+    }
+    if options.vertex_uncertainty:
+        groups["posterior"]["vertices"] = _vertex_draws(model, options)
+    if wanted.log_likelihood:
+        warn(_NOT_COMPARABLE, FitWarning)
+        groups["log_likelihood"] = {"scores": layout.pointwise(likelihood())}
+    if wanted.posterior_predictive:
+        groups["posterior_predictive"] = {"scores": layout.place(predict(rng), "score")}
+    if wanted.prior_predictive:
+        scores = np.array([[model.replicate(rows, rng) for _ in range(options.draws)]], "f4")
+        groups["prior_predictive"] = {"scores": layout.place(scores, "score")}
+    return for_arviz(groups)

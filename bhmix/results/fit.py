@@ -17,6 +17,7 @@ from bhmix.compute.threads import single_threaded_blas
 from bhmix.inference.diagnostics import identifiability
 from bhmix.inference.estimators.record import FitRecord
 from bhmix.inference.fitted.base import Model, PosteriorOptions
+from bhmix.inference.fitted.joint_posterior import JointProblem, joint_problem
 from bhmix.inference.selection import predictive
 from bhmix.io.matching import as_keys, in_order_of
 from bhmix.io.source import Source, open_source
@@ -26,15 +27,16 @@ from bhmix.models.priors import Prior
 from bhmix.models.reduced import free_proportions
 from bhmix.prepare.columns import among_inputs, with_bands_as_labels
 from bhmix.prepare.inputs import Inputs, named
-from bhmix.prepare.later_data import open_for, open_with_covariates
+from bhmix.prepare.later_data import design_of, open_for, open_with_covariates
 from bhmix.prepare.options import check_integer, check_level, check_posterior_options, check_sampler
 from bhmix.prepare.uncertainty import for_input
-from bhmix.results import arviz_adapter, groups, lazy, maps, preview, storage, tally
+from bhmix.results import arviz_adapter, groups, joint_draws, lazy, maps, preview, storage, tally
+from bhmix.results.arviz_adapter import WantedGroups
 from bhmix.results.maps import Maps
 
 
 class LogLikelihood(NamedTuple):
-    """The marginal log-likelihood of the scores, with the proportions integrated out."""
+    """The marginal log-likelihood of the observations, with the proportions integrated out."""
 
     total: float
     standard_error: float  # of the total, from Monte Carlo
@@ -260,6 +262,37 @@ class Fit:
         maps.tally_of(result).announce()
         return result
 
+    def _joint_problem(
+        self, data: Any, uncertainty: Any, covariates: Any, options: PosteriorOptions
+    ) -> tuple[JointProblem, Source]:
+        source = self._open_whole(data, None, uncertainty, covariates)
+        model = joint_draws.check_joint(self._model, self._record, source.size)
+        rows, design = self._observe(source), design_of(self._model, data, covariates)
+        design = design and [block.take(rows.usable) for block in design]
+        known = len(self.settings["known_vertices"] or [])
+        return joint_problem(model, rows, design, known, self.spread, options), source
+
+    def model(
+        self, data: Any, joint: bool = False, uncertainty: Any = None, covariates: Any = None
+    ) -> Callable[[], None]:
+        """This fit as a NumPyro model of `data`. It takes no arguments.
+
+        The sites are "proportions" (observation, vertex) and "observed" (observation, band), for
+        the usable observations and the bands in use. Shapes are observed as densities. With
+        `joint`, the vertices, the noise and the population are sites too. `uncertainty` and
+        `covariates` are as for `infer`. Large counts need `numpyro.enable_x64()`.
+
+        `NUTS(model)` samples it. A library and the sparse prior have discrete sites, and need
+
+            from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
+            MCMC(DiscreteHMCGibbs(NUTS(model), random_walk=True), num_warmup=500, num_samples=500)
+        """
+        if joint:
+            options = PosteriorOptions().covering(self._size)
+            return self._joint_problem(data, uncertainty, covariates, options)[0].program
+        source = self._open_whole(data, None, uncertainty, covariates)
+        return joint_draws.conditional_model(self._model, source, self._observe(source))
+
     def sample(
         self,
         data: Any,
@@ -268,30 +301,45 @@ class Fit:
         sampler: str = "hmc",
         *,
         seed: int = 0,
+        joint: bool = False,
         log_likelihood: bool = False,
         posterior_predictive: bool = False,
+        prior_predictive: bool = False,
         vertex_uncertainty: bool = False,
         uncertainty: Any = None,
         covariates: Any = None,
         device: str | None = None,
+        progress: bool = True,
     ) -> Any:
-        """Posterior draws of the proportions, for ArviZ: InferenceData (0.x) or DataTree (1.x).
+        """Posterior draws for ArviZ: InferenceData (0.x) or DataTree (1.x).
 
-        With `vertex_uncertainty`, each draw has one set of vertices for all the observations, so
-        that sums over them hold the vertices' error.
+        By default they are of the proportions, given the fitted parameters, and the other groups
+        hold "scores". With `vertex_uncertainty`, each draw also has one set of vertices for all the
+        observations, so that sums over them hold the vertices' error.
+
+        With `joint`, NumPyro's NUTS samples `model(data, joint=True)` from the fit onward, for up
+        to 1,000 observations. The other groups then hold "observed", on the data's bands, and the
+        log-likelihood has the proportions integrated out, as `arviz.loo` needs.
         """
         options = check_posterior_options(
             0.9, draws, chains, sampler, seed, vertex_uncertainty, device, summarised=False
-        )
+        ).covering(self._size)
+        wanted = WantedGroups(log_likelihood, posterior_predictive, prior_predictive)
+        (k, m), bands = self._model.params.vertices.shape, self.vertices.sizes["band"]
+        if joint:
+            if sampler == "importance":
+                raise ValueError("joint=True samples by NUTS. Leave sampler out.")
+            problem, source = self._joint_problem(data, uncertainty, covariates, options)
+            arviz_adapter.check_size(options, 2 * bands * (m + source.size * sum(wanted[1:])))
+            with using(device), single_threaded_blas():
+                return joint_draws.sample(problem, options, source, wanted, progress)
         check_sampler(sampler, self.settings["prior"])
         source = self._open_whole(data, None, uncertainty, covariates)
-        options = options.covering(self._size)
-        arviz_adapter.check_size(self._model, options, source.size, posterior_predictive)
+        of_vertices = m * bands * bool(vertex_uncertainty)
+        arviz_adapter.check_size(options, source.size * (m + 5 + k * sum(wanted[1:])) + of_vertices)
         rows = self._observe(source)
         with using(device):
-            return arviz_adapter.sample(
-                self._model, options, source, rows, log_likelihood, posterior_predictive
-            )
+            return arviz_adapter.sample(self._model, options, source, rows, wanted)
 
     def compare(
         self,
@@ -375,7 +423,10 @@ class Fit:
         uncertainty: Any = None,
         covariates: Any = None,
     ) -> LogLikelihood:
-        """The marginal log-likelihood of fitted or held-out observations' scores."""
+        """The log density of fitted or held-out observations, with the proportions integrated out.
+
+        It compares fits of the same data and baseline: shapes with shapes, and values with values.
+        """
         seed, draws = check_integer("seed", seed, 0), check_integer("draws", draws, 2)
         rows = self._observe(source := self._open_whole(data, None, uncertainty, covariates))
         values, variances = self._model.log_marginal(rows, draws, seed)

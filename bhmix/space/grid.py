@@ -7,6 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
+from bhmix.compute.backend import xp
+
 Scale = Literal["linear", "log"]
 
 _NEIGHBOURS = 5  # steps on each side, so that a few gaps in a row are outvoted
@@ -33,7 +35,7 @@ class Grid:
 
     def integrate(self, values: ArrayLike) -> np.ndarray:
         """Integral over the last axis."""
-        return np.asarray(values) @ self.weights
+        return xp.asarray(values) @ self.weights
 
     def average(self, values: ArrayLike) -> np.ndarray:
         """Weighted mean over the last axis, which is kept with length 1."""

@@ -7,6 +7,7 @@ Mixtures are affine in T_α, which tends to clr as α → 0.
 
 import numpy as np
 
+from bhmix.compute.backend import xp
 from bhmix.space.grid import Grid
 from bhmix.space.operations import clr_inverse, normalize
 
@@ -15,7 +16,7 @@ _LEAST_DENSITY = 1e-6  # relative to the mean
 
 def transform(values: np.ndarray, grid: Grid, alpha: float) -> np.ndarray:
     """Positive `values` (..., band) as zero-integral curves."""
-    curves = np.log(values) if alpha == 0 else values**alpha
+    curves = xp.log(values) if alpha == 0 else values**alpha
     level = grid.average(curves)
     curves -= level
     if alpha:

@@ -15,12 +15,12 @@ import bhmix.plots
 from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers import SAMPLERS
-from bhmix.models.joint import joint_model
 from bhmix.models.likelihoods import Isotropic
 from bhmix.models.mixing import Intimate
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import IlrStudent
 from bhmix.models.reduced import reduce
+from bhmix.models.score_model import model_of_scores
 from bhmix.models.weights import as_mass_fractions
 from bhmix.space.grid import as_grid
 
@@ -117,7 +117,7 @@ def test_the_recipes_prior_and_the_factors_agree_with_nuts():
     reduced = as_mass_fractions(reduce(params, Observations.gaussian(scores)), factors)
     settings = ChainSettings(SAMPLERS["hmc"], 2, 200, 0, 1)
     fast = summaries.summarise(reduced, np.arange(2, dtype="u4"), settings, 0.9)
-    mcmc = MCMC(NUTS(joint_model), num_warmup=200, num_samples=2000, progress_bar=False)
+    mcmc = MCMC(NUTS(model_of_scores), num_warmup=200, num_samples=2000, progress_bar=False)
     mcmc.run(jax.random.key(0), params, scores, 2, 1.0, np.inf, None, factors)
     exact = np.asarray(mcmc.get_samples()["proportions"])
     assert (np.abs(fast.proportion - exact.mean(axis=0)) < 0.15 * exact.std(axis=0)).all()

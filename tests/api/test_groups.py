@@ -18,7 +18,7 @@ from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.convergence import rhat_and_ess
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers import SAMPLERS
-from bhmix.models.effects import Block, hierarchical_model, means_of
+from bhmix.models.effects import Block, means_of
 from bhmix.models.likelihoods import Isotropic
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import IlrNormal

@@ -24,7 +24,6 @@ from bhmix.inference.posterior import (
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers import SAMPLERS, add_delete_swap, gibbs
 from bhmix.inference.samplers.random_streams import open_streams
-from bhmix.models.joint import band_model
 from bhmix.models.likelihoods import Isotropic
 from bhmix.models.likelihoods.variance_law import TERMS, Stated, VarianceLaw
 from bhmix.models.mixing import Linear, Shapes

@@ -14,12 +14,12 @@ from bhmix.inference.em.monte_carlo import estep
 from bhmix.inference.posterior.draws import ChainSettings, draw
 from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.samplers import SAMPLERS, truncated_normal
-from bhmix.models.joint import joint_model
 from bhmix.models.likelihoods import Isotropic
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import Sparse, sparse
 from bhmix.models.priors.base import PriorPenalty
 from bhmix.models.reduced import log_likelihood, reduce
+from bhmix.models.score_model import model_of_scores
 
 PRIOR = Sparse(np.array([0.3, 0.5, 0.2]), np.array([2.0, 1.0, 0.5]))
 VERTICES = np.array([[1.0, 0.5, 0.7], [0.2, 0.9, 0.6], [0.1, 0.3, 0.45], [0.3, 0.3, 0.3]])
@@ -92,7 +92,9 @@ def test_the_marginal_likelihood_and_its_gradient(case):
 
 def test_the_numpyro_model_has_the_faces_chances():
     params, _ = example(None, np.inf)
-    p = Predictive(joint_model, num_samples=1)(jax.random.key(0), params, None, 20_000, 1.0, np.inf)
+    p = Predictive(model_of_scores, num_samples=1)(
+        jax.random.key(0), params, None, 20_000, 1.0, np.inf
+    )
     codes = np.bincount(np.asarray(p["proportions"][0] > 0) @ [1, 2, 4], minlength=8) / 20_000
     expected = np.array(list(map(face_chance, FACES)))
     found = codes[[sum(2**j for j in face) for face in FACES]]

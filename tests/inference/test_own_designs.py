@@ -12,10 +12,10 @@ from bhmix import space
 from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers import SAMPLERS
-from bhmix.models.joint import joint_model
 from bhmix.models.likelihoods import Full
 from bhmix.models.params import Observations
 from bhmix.models.reduced import log_likelihood, reduce
+from bhmix.models.score_model import model_of_scores
 
 PARAMS = example_params(0.1)
 RNG = np.random.default_rng(0)
@@ -30,7 +30,7 @@ def test_the_density_equals_the_numpyro_models(brightness_sd, dof):
     params, observed = PARAMS._replace(brightness_sd=brightness_sd), OBSERVED._replace(dof=dof)
     with jax.enable_x64(True):
         arguments = params, SCORES, 4, *observed[1:]
-        exact = float(log_density(joint_model, arguments, {}, {"z": Z})[0])
+        exact = float(log_density(model_of_scores, arguments, {}, {"z": Z})[0])
     fast = log_likelihood(reduce(params, observed), space.ilr_inverse(Z))
     assert_allclose((fast + params.prior.log_density(Z)).sum(), exact, atol=1e-6)
 

@@ -15,11 +15,11 @@ import bhmix
 from bhmix import space
 from bhmix.inference.em.monte_carlo import mstep, recipes
 from bhmix.inference.posterior import chart, laplace
-from bhmix.models.joint import joint_model
 from bhmix.models.likelihoods import NOISES
 from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.priors import PRIORS
 from bhmix.models.reduced import load_chunk, log_likelihood, reduce
+from bhmix.models.score_model import model_of_scores
 
 # The options that make `unmix` use each transform and prior.
 OPTIONS = {
@@ -58,10 +58,10 @@ def model_density(params, observations, z):
     arguments = params, observations.scores, len(z), observations.scale, observations.dof
     p = space.ilr_inverse(z)
     with jax.enable_x64(True):
-        sites = trace(seed(joint_model, 0)).get_trace(*arguments)
+        sites = trace(seed(model_of_scores, 0)).get_trace(*arguments)
         if sites["z"]["type"] == "sample":
-            return float(log_density(joint_model, arguments, {}, {"z": z})[0])
-        in_p = float(log_density(joint_model, arguments, {}, {"proportions": p})[0])
+            return float(log_density(model_of_scores, arguments, {}, {"z": z})[0])
+        in_p = float(log_density(model_of_scores, arguments, {}, {"proportions": p})[0])
     return in_p + np.log(p).sum() + len(p) * np.log(3) / 2
 
 

@@ -19,6 +19,10 @@ OPTIONS = ("n_vertices", "seed", "baseline", "n_basis", "mixing", "angles", "max
 _SCORES = 24  # unless there are many classes
 _ROWS = 256  # to adapt to
 _QUIETEST = 1e-3  # noise, as a share of a spectrum's size
+_STATED = (
+    "The stated uncertainty is the least noise of each value, beside the library's variability. "
+    "Later data get it only if infer is given theirs."
+)
 
 
 def _noise(curves: np.ndarray, whole: Components) -> tuple[float, float]:
@@ -90,5 +94,6 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
             *describe_run(record),
         ],
         n_placed=m,
-        notes=problem.note_unused("a library has a model of its own", *unused),
+        notes=problem.note_unused("a library has a model of its own", *unused)
+        + [_STATED] * (problem.training.stated.sd is not None),
     )

@@ -17,9 +17,11 @@ from bhmix.inference.samplers import SAMPLERS
 from bhmix.inference.uncertainty.parameter_draws import ParameterDraws
 from bhmix.models.effects import Covariate, Effects
 from bhmix.models.encoder import EncodedRows, Encoder
+from bhmix.models.likelihoods.on_scores import OnScores
 from bhmix.models.neighbours import Neighbours
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import Reduced
+from bhmix.models.specification import Specification
 from bhmix.models.weights import Weights
 from bhmix.space.bands import Bands
 
@@ -127,8 +129,31 @@ class Model(ABC):
     ) -> PosteriorDraws: ...
 
     @abstractmethod
+    def specification(self, rows: EncodedRows) -> Specification:
+        """For the NumPyro model of these rows, each on its own."""
+
+    @abstractmethod
     def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
-        """(n,) each one's marginal log-likelihood, and its Monte Carlo variance."""
+        """(n,) each one's log density under that model, and its Monte Carlo variance."""
+
+    def _on_scores(self, rows: EncodedRows, cov: np.ndarray, brightness_sd: float) -> OnScores:
+        """The likelihood for noise of the covariance `cov`, which is (n, k, k) or (1, k, k)."""
+        mixing, components, observed = (
+            self.encoder.mixing,
+            self.encoder.components,
+            rows.observations,
+        )
+        curves = self.encoder.completed_curves(rows.values)
+        if len(ignored := mixing.ignored()):
+            whole = np.where(np.isnan(rows.values), curves, mixing.whole_curves(rows.values))
+            curves += whole @ (ignored * mixing.grid.weights).T @ ignored
+        root, scale = np.linalg.cholesky(cov), observed.scale[:, None]
+        values = mixing.restore(curves)
+        return OnScores(mixing, components, values, root, scale, observed.dof, brightness_sd)
+
+    def _log_prob_beyond_scores(self, rows: EncodedRows) -> np.ndarray:
+        likelihood = self._on_scores(rows, self.params.noise.cov[None], 0)
+        return likelihood.log_prob_beyond_scores(likelihood.values)
 
     @abstractmethod
     def replicate(self, like: EncodedRows, rng: np.random.Generator) -> np.ndarray:

@@ -1,16 +1,27 @@
 """Mixtures of the members of a library's classes."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
+import jax
 import numpy as np
 
 from bhmix.inference.fitted.base import Model, PosteriorDraws, PosteriorOptions
 from bhmix.inference.posterior import library_sampling
 from bhmix.inference.posterior.belief_propagation import Lattice
+from bhmix.inference.posterior.library_sampling import CombinationTables
 from bhmix.inference.posterior.summaries import Summary
-from bhmix.models.bundles import Bundles
+from bhmix.models.bundles import Bundles, stated_variances, with_stated_noise
 from bhmix.models.encoder import EncodedRows
+from bhmix.models.likelihoods.base import HEAVY_DOF
+from bhmix.models.likelihoods.continuous import check_uncertainty
+from bhmix.models.params import Parameters
+from bhmix.models.specification import Specification
+
+Result = TypeVar("Result")
+
+_VARIANCE_STEP = 1.5  # rows whose stated variances differ by less share one table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +34,49 @@ class LibraryModel(Model):
     def fields(self) -> dict[str, bool]:
         return {"presence": True, "unexplained": False}
 
+    @property
+    def takes_uncertainty(self) -> bool:
+        return True
+
+    def _noises(self, rows: EncodedRows) -> Iterator[tuple[np.ndarray, Parameters, float]]:
+        """Groups of rows with about the same stated uncertainty, with their parameters and ν."""
+        if rows.stated.sd is None:
+            yield np.arange(len(rows.values)), self.params, HEAVY_DOF
+            return
+        check_uncertainty(rows.stated.sd, ~np.isnan(rows.values))
+        variances = stated_variances(self.encoder, rows.values, rows.stated.sd)
+        steps = np.round(np.log(variances.mean(axis=1)) / np.log(_VARIANCE_STEP))
+        for step in np.unique(steps):
+            own = np.flatnonzero(steps == step)
+            usual = variances[own].mean(axis=0)
+            yield own, *with_stated_noise(self.bundles, self.params, self.encoder.components, usual)
+
+    def _by_noise(
+        self, rows: EncodedRows, work: Callable[[CombinationTables, np.ndarray], Result]
+    ) -> Result:
+        """`work` of the tables and the scores, whose arrays have the rows first."""
+        groups, scores = list(self._noises(rows)), rows.observations.scores
+        found = [
+            work(library_sampling.tabulate(self.bundles, params, dof), scores[own])
+            for own, params, dof in groups
+        ]
+        order = np.argsort(np.concatenate([own for own, *_ in groups]))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
+
+    def specification(self, rows: EncodedRows) -> Specification:
+        cov, dofs = self.params.noise.cov[None], np.full(len(rows.values), HEAVY_DOF)
+        if rows.stated.sd is not None:
+            cov = np.repeat(cov, len(rows.values), axis=0)
+            for own, params, dof in self._noises(rows):
+                cov[own], dofs[own] = params.noise.cov, dof
+        return Specification(
+            self._on_scores(rows, cov, 0)._replace(dof=dofs),
+            self.params.vertices.T,
+            self.params.prior,
+            self.signal_factors,
+            library=(self.bundles, self.params),
+        )
+
     def summarise(
         self,
         rows: EncodedRows,
@@ -31,12 +85,12 @@ class LibraryModel(Model):
         identifiers: np.ndarray,
         options: PosteriorOptions,
     ) -> tuple[Summary, np.ndarray]:
-        scores, table = (
-            rows.observations.scores,
-            library_sampling.tabulate(self.bundles, self.params),
-        )
-        summary, fitted = library_sampling.summarise(
-            table, scores, options.chain_settings, options.level
+        scores = rows.observations.scores
+        summary, fitted = self._by_noise(
+            rows,
+            lambda table, some: library_sampling.summarise(
+                table, some, options.chain_settings, options.level
+            ),
         )
         misfit, size = ((part**2).sum(axis=1) + rows.leftover for part in (scores - fitted, scores))
         summary.more["unexplained"] = self.bundles.unexplained(misfit, size)
@@ -46,13 +100,14 @@ class LibraryModel(Model):
         self, rows: EncodedRows, lattice: Lattice | None, options: PosteriorOptions
     ) -> PosteriorDraws:
         """Each chain is one importance sample, resampled and shuffled."""
-        table, scores = (
-            library_sampling.tabulate(self.bundles, self.params),
-            rows.observations.scores,
-        )
         order = np.random.default_rng(0).permutation(options.draws)
         seeds = range(options.seed * options.chains, (options.seed + 1) * options.chains)
-        chains = [library_sampling.draw_all(table, scores, options.draws, seed) for seed in seeds]
+        chains = self._by_noise(
+            rows,
+            lambda table, some: [
+                library_sampling.draw_all(table, some, options.draws, seed) for seed in seeds
+            ],
+        )
 
         def stacked(name: str) -> np.ndarray:
             return np.array([getattr(chain, name).swapaxes(0, 1)[order] for chain in chains])
@@ -71,8 +126,10 @@ class LibraryModel(Model):
         )
 
     def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
-        table = library_sampling.tabulate(self.bundles, self.params)
-        return library_sampling.log_marginal(table, rows.observations.scores, draws, seed)
+        values, variances = self._by_noise(
+            rows, lambda table, some: library_sampling.log_marginal(table, some, draws, seed)
+        )
+        return values + self._log_prob_beyond_scores(rows), variances
 
     def replicate(self, like: EncodedRows, rng: np.random.Generator) -> np.ndarray:
         which, amounts = self.bundles.draw(self.params, len(like.values), rng)

@@ -1,8 +1,8 @@
 """Mixtures of one curve for each vertex, through the reduced density."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -19,10 +19,11 @@ from bhmix.inference.uncertainty import interference, propagation
 from bhmix.inference.uncertainty.interference import Tolerance
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.params import Observations, Parameters
-from bhmix.models.priors import IlrStudent, Sparse
+from bhmix.models.priors import IlrStudent, Prior, Sparse
 from bhmix.models.reduced import Reduced, joined, likeliest_brightness, log_likelihood, reduce
+from bhmix.models.specification import Specification
 from bhmix.models.weights import as_mass_fractions
-from bhmix.space.simplex import ilr, ilr_inverse
+from bhmix.space.simplex import helmert, ilr, ilr_inverse
 
 # From proportions (n, m) to the scores of new observations like some rows.
 NoiseAdder = Callable[[np.ndarray, np.random.Generator], np.ndarray]
@@ -207,7 +208,39 @@ class VertexModel(Model):
         )
 
     def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
-        return marginal_log_likelihood(self.reduce(rows), seed_words(seed), draws)
+        values, variances = marginal_log_likelihood(self.reduce(rows), seed_words(seed), draws)
+        return values + self._log_prob_beyond_scores(rows), variances
+
+    def _prior_of(self, rows: EncodedRows) -> Prior:
+        if self.effects is None or rows.prior_mean_offset is None:
+            return self.params.prior
+        means = rows.prior_mean_offset @ helmert(len(self.names))
+        return self.effects.residual_prior._replace(mean=means)
+
+    def specification(self, rows: EncodedRows) -> Specification:
+        noise, excess = self.params.noise, rows.observations.excess
+        cov = noise.cov[None]
+        if excess is not None:
+            rest = (0, len(noise.cov) - excess.shape[-1])
+            cov = cov + noise.variance * np.pad(excess, ((0, 0), rest, rest))
+        likelihood = self._on_scores(rows, cov, self.params.brightness_sd or 0)
+        return Specification(
+            likelihood, self.params.vertices.T, self._prior_of(rows), self.signal_factors
+        )
+
+    def latent_start(self, rows: EncodedRows) -> dict[str, np.ndarray]:
+        """Likely values of the rows' own sites, other than their proportions."""
+        return {}
+
+    def count_noise_factors(self, fitted: Specification) -> int:
+        """How many the joint posterior has."""
+        return 1 if self.params.noise.size == 1 else len(self.params.vertices)
+
+    def with_parameters(self, vertices: np.ndarray, noise_factors: np.ndarray) -> Self:
+        """At one joint draw of the `Specification`'s vertices, and of factors on the noise's sd."""
+        noise = self.params.noise
+        noise = replace(noise, cov=noise.cov * np.outer(noise_factors, noise_factors))
+        return replace(self, params=self.params._replace(vertices=vertices.T, noise=noise))
 
     def replicate(self, like: EncodedRows, rng: np.random.Generator) -> np.ndarray:
         return self._noise_about(like)(self.draw_prior(rng, len(like.values)), rng)

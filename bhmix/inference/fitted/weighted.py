@@ -1,24 +1,33 @@
 """Mixtures of one curve for each vertex, where each value has a weight of its own."""
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from bhmix.compute.devices import MOST_VERTICES
+from bhmix.compute.devices import MOST_IN_NUMPY, MOST_VERTICES, seed_words
 from bhmix.compute.threads import by_slices, cores, deal
 from bhmix.inference.diagnostics import outliers
 from bhmix.inference.em.totals import name_of_totals
 from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.inference.fitted.vertices import NoiseAdder, VertexModel
-from bhmix.inference.posterior import irls, savage_dickey, summaries, weighted_reduction
+from bhmix.inference.posterior import (
+    exact_density,
+    irls,
+    savage_dickey,
+    summaries,
+    weighted_reduction,
+)
+from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.posterior.summaries import Summary
 from bhmix.models.encoder import EncodedRows
+from bhmix.models.likelihoods.by_value import CountedValues
 from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.likelihoods.counts import check_counts
-from bhmix.models.likelihoods.variance_law import VarianceLaw
+from bhmix.models.likelihoods.variance_law import TERMS, VarianceLaw
 from bhmix.models.reduced import Reduced, joined, likeliest_brightness
 from bhmix.models.sources import Sources
+from bhmix.models.specification import Specification
 
 _PASSES = 8  # times as many rows stay in NumPy as in a blind fit
 
@@ -171,10 +180,67 @@ class WeightedModel(VertexModel):
 
         return scores
 
+    def _specification(
+        self, rows: EncodedRows, data: Measurements, fit: irls.WeightedFit
+    ) -> Specification:
+        sources = self.sources
+        return Specification(
+            exact_density.likelihood_at(data, sources, self.law, fit),
+            sources.curves,
+            self._prior_of(rows),
+            self.signal_factors,
+            (float(sources.total), float(sources.total_sd)),
+            float(self.law.row_dof),
+        )
+
+    def specification(self, rows: EncodedRows) -> Specification:
+        data = self._measurements(rows)
+        return self._specification(rows, data, irls.irls(data, self.sources, self.law))
+
+    def latent_start(self, rows: EncodedRows) -> dict[str, np.ndarray]:
+        fit, sites = irls.irls(self._measurements(rows), self.sources, self.law), {}
+        if self.sources.total_sd:
+            totals = fit.amounts.mean[:, : len(self.names)].sum(axis=1)
+            sites["total"] = np.maximum(totals, 1e-6 * self.sources.total)
+        if np.isfinite(self.law.row_dof):
+            sites["precision"] = fit.precision_scale
+        return sites
+
+    def count_noise_factors(self, fitted: Specification) -> int:
+        """None for Poisson counts, and none for stated errors that no residual can check."""
+        if isinstance(fitted.likelihood, CountedValues):
+            return int(fitted.likelihood.excess.any())
+        is_stated = bool({"stated", "spread"} & set(self.law.used))
+        return int(not is_stated or weighted_reduction.spare_bands(self.sources, self.law) > 0)
+
+    def with_parameters(self, vertices: np.ndarray, noise_factors: np.ndarray) -> Self:
+        poisson = self.law.is_counts * (np.array(TERMS) == "mean")
+        weights = poisson + (self.law.weights - poisson) * noise_factors[0] ** 2
+        sources = self.sources._replace(curves=vertices)
+        return replace(self, sources=sources, law=self.law._replace(weights=weights))
+
     def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
+        """The reduced density proposes, and the exact one gives the weights."""
         if len(self.names) > MOST_VERTICES:
             raise ValueError(
                 "The marginal likelihood needs importance sampling, which fails past "
-                f"{MOST_VERTICES} vertices. Use fit.sample(log_likelihood=True)."
+                f"{MOST_VERTICES} vertices. Merge or leave out some sources."
             )
-        return super().log_marginal(rows, draws, seed)
+        found, n = [], len(rows.values)
+        for part in np.array_split(np.arange(n), -(-n // MOST_IN_NUMPY)):
+            data = self._measurements(some := rows.take(part))
+            fit = irls.irls(data, self.sources, self.law)
+            signal = weighted_reduction.reduce_weighted(
+                data, self.sources, self.law, fit, self.params.prior
+            )
+            reduced = self._with_covariates(self._as_mass_fractions(signal), some)
+            fitted, levels = (
+                self._specification(some, data, fit),
+                weighted_reduction.levels(self.sources, fit),
+            )
+            rng = np.random.default_rng([seed, part[0]])
+            correct = exact_density.correction(
+                fitted, signal, reduced, levels, fit.precision_scale, rng
+            )
+            found.append(marginal_log_likelihood(reduced, seed_words(seed), draws, correct))
+        return tuple(np.concatenate(found, axis=1))

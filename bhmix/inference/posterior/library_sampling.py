@@ -30,6 +30,7 @@ class CombinationTables(NamedTuple):
 
     bundles: Bundles
     params: Parameters
+    dof: float  # of the noise
     homes: np.ndarray  # (slot, combination) the members' classes, and m where there is none
     roots: np.ndarray  # (slot, slot, combination) upper triangular, of the amounts' covariance
     sds: np.ndarray  # (slot, combination) of the amounts
@@ -60,7 +61,7 @@ def _normal_prior(bundles: Bundles, params: Parameters, size: Any) -> tuple[Any,
     return square * (1.5 / (size * (size + 1)) + gains), square * (1.5 * shade / size + gains)
 
 
-def tabulate(bundles: Bundles, params: Parameters) -> CombinationTables:
+def tabulate(bundles: Bundles, params: Parameters, dof: float = HEAVY_DOF) -> CombinationTables:
     members, log_det = params.noise.whiten(np.pad(bundles.members, ((0, 1), (0, 0))))
     k, sizes, variances = members.shape[1], bundles.sizes, bundles.variances
     picked, b0 = members[bundles.combinations], float(bundles.brightness)
@@ -86,12 +87,13 @@ def tabulate(bundles: Bundles, params: Parameters) -> CombinationTables:
         )
         roots[at, :s, :s], log_roots[at] = root, np.log(np.diagonal(root, 0, 1, 2)).sum(axis=1)
         log_rough[at] = log_roots[at] - 0.5 * np.linalg.slogdet(prior)[1]
-    unit = gammaln((HEAVY_DOF + k) / 2) - gammaln(HEAVY_DOF / 2)
-    unit -= 0.5 * (k * np.log(HEAVY_DOF * np.pi * variances) + log_det)
+    unit = gammaln((dof + k) / 2) - gammaln(dof / 2)
+    unit -= 0.5 * (k * np.log(dof * np.pi * variances) + log_det)
     log_chances = np.log(bundles.prior_chances(params))
     return CombinationTables(
         bundles,
         params,
+        dof,
         np.append(bundles.classes, params.vertices.shape[1])[bundles.combinations.T],
         roots.transpose(1, 2, 0).astype("f4", order="C"),
         np.linalg.norm(roots, axis=-1).T.astype("f4", order="C"),
@@ -114,9 +116,9 @@ def _proposal(table: CombinationTables, x: np.ndarray) -> tuple[np.ndarray, np.n
         scales[:, at] = mapped[0] - np.einsum("snc,snc->nc", explained, explained)
         centres[:s, :, at] = mapped[s + 1 :]
         inside[:, at] = centres[:s, :, at].min(axis=0)
-    scales = np.sqrt((np.maximum(scales, 0) + np.float32(HEAVY_DOF)) / np.float32(HEAVY_DOF + k))
+    scales = np.sqrt((np.maximum(scales, 0) + np.float32(table.dof)) / np.float32(table.dof + k))
     logs = (table.log_rough - table.log_rough.max()).astype("f4") - np.float32(
-        HEAVY_DOF + k
+        table.dof + k
     ) * np.log(scales)
     logs = np.float32(_FLATTENED) * (logs - logs.max(axis=1, keepdims=True))
     outside = np.exp(np.clip(np.float32(-1.7) * inside / scales, -30, 30))
@@ -153,8 +155,8 @@ def draw(table: CombinationTables, scores: np.ndarray, count: int, seed: int) ->
     apart = ((amounts**2).sum(axis=0) - summed**2 / sizes) / across + (
         summed - b0
     ) ** 2 / sizes / along
-    square = np.maximum((HEAVY_DOF + k) * scale**2 - HEAVY_DOF + width**2 * drawn - apart, 0)
-    likelihood = table.log_unit[which] - 0.5 * (HEAVY_DOF + k) * np.log1p(square / HEAVY_DOF)
+    square = np.maximum((table.dof + k) * scale**2 - table.dof + width**2 * drawn - apart, 0)
+    likelihood = table.log_unit[which] - 0.5 * (table.dof + k) * np.log1p(square / table.dof)
     logs = table.log_prior[which] + likelihood - log_proposal + _OUTSIDE * (amounts.min(axis=0) < 0)
     amounts = np.maximum(amounts, 1e-9) * used
     parts = amounts * np.exp(-log_gains)

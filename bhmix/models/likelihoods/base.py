@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from scipy.special import gammaln
 
 from bhmix.compute.backend import Array, is_jax, xp
 from bhmix.space.components import Components
@@ -43,6 +44,19 @@ class NoiseScale(NamedTuple):
 
     def __call__(self, curves: np.ndarray) -> np.ndarray:
         return np.sqrt(self.variance(self.components.split(curves)[1]))
+
+
+def log_student(square: Array, k: int, dof: float | np.ndarray) -> Array:
+    """The standard Student's t density in k dimensions, at a squared norm. It may be normal."""
+    if np.isinf(dof).all():
+        return -(k * math.log(2 * math.pi) + square) / 2
+    unit = gammaln((dof + k) / 2) - gammaln(dof / 2) - k * np.log(dof * math.pi) / 2
+    return unit - (dof + k) / 2 * xp.log1p(square / dof)
+
+
+def draw_tails(key: Array, dof: float | np.ndarray, shape: tuple[int, ...]) -> Array:
+    """The factors that turn normal numbers into Student's t."""
+    return 1.0 if np.isinf(dof).all() else (dof / jax.random.chisquare(key, dof, shape)) ** 0.5
 
 
 def residual_variances(moments: Moments, vertices: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from bhmix.compute.backend import Array, xp
 from bhmix.space.components import Components
 from bhmix.space.grid import Grid
 
@@ -103,6 +104,19 @@ class MixingLaw(ABC):
     def whole_curves(self, values: np.ndarray) -> np.ndarray:
         """Before what is `ignored` is taken out."""
         return self.curves(values, None)
+
+    def link(self, values: Array) -> Array:
+        """`whole_curves` of values (..., band) as `restore` gives them, in NumPy or JAX."""
+        return self.whole_curves(values)
+
+    def inverse_link(self, curves: Array) -> Array:
+        """`restore`, in NumPy or JAX."""
+        return self.restore(curves)
+
+    def log_slopes(self, values: Array) -> Array:
+        """(..., band) whose sum is the log of the `link`'s Jacobian determinant."""
+        slope = self.tangent(self.link(values), values, self.grid.weights).slope
+        return xp.broadcast_to(-xp.log(slope), values.shape)
 
     def count_replaced(self, values: np.ndarray) -> int:
         return 0

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from bhmix.compute.backend import xp
 from bhmix.models.mixing.base import MixingOptions, Tangent
 from bhmix.models.mixing.linear import Linear
 from bhmix.space.grid import Grid
@@ -90,18 +91,18 @@ class Intimate(Linear):
 
     def whole_curves(self, values: np.ndarray) -> np.ndarray:
         """Albedos. Noise may take a dark value below zero, and there the law is linear."""
-        (a, b), share = self._cosines, np.minimum(values / self.brightest, 1)
-        lit = np.maximum(share, 0)
+        (a, b), share = self._cosines, xp.minimum(values / self.brightest, 1)
+        lit = xp.maximum(share, 0)
         # √(1 − w) is the positive root of a quadratic.
         square, middle = 1 + 4 * a * b * lit, (a + b) * lit
-        root = (np.sqrt(middle**2 + square * (1 - lit)) - middle) / square
+        root = (xp.sqrt(middle**2 + square * (1 - lit)) - middle) / square
         return 1 - root**2 + (share - lit) * (1 + 2 * a) * (1 + 2 * b)
 
     def restore(self, curves: np.ndarray) -> np.ndarray:
-        (a, b), root = self._cosines, np.sqrt(1 - np.clip(curves, 0, 1))
-        return self.brightest * np.minimum(curves, 1) / ((1 + 2 * a * root) * (1 + 2 * b * root))
+        (a, b), root = self._cosines, xp.sqrt(1 - xp.clip(curves, 0, 1))
+        return self.brightest * xp.minimum(curves, 1) / ((1 + 2 * a * root) * (1 + 2 * b * root))
 
     def tangent(self, curves: np.ndarray, values: np.ndarray, exposure: np.ndarray) -> Tangent:
-        near = np.minimum(curves, 0.999)
+        near = xp.minimum(curves, 0.999)
         slope = (self.restore(near + 1e-5) - self.restore(near - 1e-5)) / 2e-5
         return Tangent(self.restore(curves), slope, np.asarray(1.0))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bhmix.compute.backend import Array, special, xp
 from bhmix.models.mixing.base import MixingLaw, MixingOptions, Tangent, fit_seen
 from bhmix.space import power_family
 from bhmix.space.components import Components
@@ -115,6 +116,21 @@ class Shapes(MixingLaw):
 
     def restore(self, curves: np.ndarray) -> np.ndarray:
         return power_family.to_densities(curves, self.grid, self.alpha)
+
+    def link(self, values: Array) -> Array:
+        return power_family.transform(values, self.grid, self.alpha)
+
+    def inverse_link(self, curves: Array) -> Array:
+        if self.alpha:
+            curves = xp.log(xp.maximum(1 + self.alpha * curves, _LEAST_POWER**2)) / self.alpha
+        weights = self.grid.weights
+        return special.softmax(curves + np.log(weights), axis=-1) / weights
+
+    def log_slopes(self, values: Array) -> Array:
+        """Densities lie on a hyperplane, and are measured by its Euclidean volume."""
+        weights = self.grid.weights
+        tilt = np.log(weights.sum() * (weights @ weights)) / 2 / len(weights)
+        return xp.log1p(self.alpha * self.link(values)) - xp.log(values) - tilt
 
     def tangent(self, curves: np.ndarray, values: np.ndarray, exposure: np.ndarray) -> Tangent:
         if self.alpha:  # a curve that dips out of its range keeps a slope

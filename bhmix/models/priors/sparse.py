@@ -117,17 +117,30 @@ class Sparse(NamedTuple):
         chances = self.odds[:, None] * sums[1:, :-1] / np.maximum(sums[:-1, 1:], 1e-300)
         return np.pad(np.minimum(chances, 1), ((0, 0), (1, 0)))
 
+    def _chances_in_turn(self) -> np.ndarray:
+        """(m, m + 1) at [j, c], that part j is present if c of the parts before it are."""
+        m, sums = len(self.odds), _subset_sums(self.odds)
+        by_size = np.concatenate([[0], self.sizes / sums[0, 1:], np.zeros(m + 1)])
+        onward = sums @ by_size[np.arange(m + 1)[:, None] + np.arange(m + 2)]
+        return np.minimum(self.odds[:, None] * onward[1:, 1:] / (onward[:-1, :-1] + 1e-300), 1)
+
     def sample_proportions(self) -> Array:
-        """The sites are "size", "present_j" for each part, "amounts" and "proportions"."""
+        """The sites are "present_j" for each part, "size", "amounts" and "proportions".
+
+        Any one part can come or go while the others stay, as a Gibbs sampler needs.
+        """
         import numpyro
         import numpyro.distributions as dist
 
-        left, present = 1 + numpyro.sample("size", dist.Categorical(jnp.asarray(self.sizes))), []
-        for j, chances in enumerate(jnp.asarray(self._chances())):
-            present.append(numpyro.sample(f"present_{j}", dist.Bernoulli(chances[left])))
-            left = jnp.maximum(left - present[-1], 0)
+        size, present = 0, []
+        for j, chances in enumerate(jnp.asarray(self._chances_in_turn())):
+            present.append(numpyro.sample(f"present_{j}", dist.Bernoulli(chances[size])))
+            size += present[-1]
+        numpyro.deterministic("size", size - 1)
         amounts = numpyro.sample("amounts", dist.Exponential(jnp.ones(len(present))).to_event(1))
-        amounts *= jnp.stack(jnp.broadcast_arrays(*present), axis=-1)
+        amounts *= (
+            jnp.stack(jnp.broadcast_arrays(*present), axis=-1) + _ABSENT * (size == 0)[..., None]
+        )
         return numpyro.deterministic("proportions", amounts / amounts.sum(-1, keepdims=True))
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
