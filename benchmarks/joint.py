@@ -27,7 +27,7 @@ def simulated(kind: str, seed: int) -> tuple[Any, np.ndarray, np.ndarray, dict[s
     """The data, the true proportions and vertices, and the options."""
     if kind == "blind shapes":
         truth = simulate.mixtures(3, N, seed=seed)
-        return truth.data, truth.proportions, truth.vertices, {"n_vertices": 3}
+        return truth.data, truth.proportions.values, truth.vertices.values, {"n_vertices": 3}
     rng, pure, options = np.random.default_rng(seed), PEAKS, dict[str, Any](mixing="linear")
     p = rng.dirichlet(np.full(3, 0.5), N)
     if kind.endswith("counts"):
@@ -63,11 +63,11 @@ def run(kind: str, seed: int) -> list[dict[str, Any]]:
     vertices = posterior["vertices"].values[:, :, order]
     rhat = float(arviz.rhat(draws, var_names=["proportions"])["proportions"].max())
     row = {
-        "proportions covered": covered(posterior["proportions"].values[..., order], np.asarray(p)),
+        "proportions covered": covered(posterior["proportions"].values[..., order], p),
         "by the default fit": float(
             ((maps["lower"].values <= p) & (p <= maps["upper"].values)).mean()
         ),
-        "vertices covered": covered(vertices, np.asarray(pure)) if "blind" in kind else np.nan,
+        "vertices covered": covered(vertices, pure) if "blind" in kind else np.nan,
         "R-hat under 1.05": rhat < 1.05,
         "warned": any(each.category is bhmix.ConvergenceWarning for each in caught),
         "seconds": seconds,

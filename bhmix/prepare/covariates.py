@@ -249,7 +249,9 @@ def learn(
         raise ValueError(
             f"covariates go with at most {MOST_FOR_COVARIATES} vertices. Set n_vertices."
         )
-    effects, mixing = means.sample_effects(reduced, [b.take(places) for b in design], seed, tick)
+    effects, mixing = means.sample_effects(
+        model, rows, reduced, [b.take(places) for b in design], seed, tick
+    )
     return replace(model, covariates=covariates, effects=effects), mixing.warnings
 
 

@@ -14,8 +14,8 @@ from bhmix.compute.rows import SOME_ROWS
 from bhmix.compute.threads import single_threaded_blas
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.inference.groups import means
-from bhmix.inference.groups.hierarchy import Mixing
 from bhmix.inference.groups.means import GroupSample
+from bhmix.inference.groups.sampling import Mixing
 from bhmix.inference.posterior.cubature.lattice_rule import normal_scores
 from bhmix.inference.uncertainty.propagation import under_shifts
 from bhmix.io.matching import listed
@@ -141,7 +141,7 @@ def _draw_means(
 ) -> tuple[np.ndarray, Mixing]:
     """(draw, group, m), given the vertices. Only their `sums` (m, sum) need to have mixed."""
     if (reduced := model.smooth_likelihood(sample.rows)) is not None:
-        return means.under_normal_laws(reduced, sample, sums, options.seed, tick)
+        return means.under_normal_laws(model, reduced, sample, sums, options.seed, tick)
     rng, rows = (
         np.random.default_rng([options.seed, 1]),
         sample.rows._replace(prior_mean_offset=None),
@@ -207,7 +207,9 @@ def compare(
         "vertex": list(sums),
         "count": ("group", sample.sizes),
     }
-    return xr.Dataset(fields, coords, {"level": options.level} | mixing._asdict())
+    return xr.Dataset(
+        fields, coords, {"level": options.level, "rhat": mixing.rhat, "ess": mixing.ess}
+    )
 
 
 def at_design(model: Model, design: Design, level: float) -> dict[str, np.ndarray]:

@@ -15,7 +15,7 @@ from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.inference.fitted.joint_posterior import JointProblem
 from bhmix.inference.fitted.vertices import VertexModel
 from bhmix.inference.posterior.summaries import RHAT_LIMIT
-from bhmix.inference.samplers.numpyro_nuts import NutsDraws, Sites, simulate
+from bhmix.inference.samplers.numpyro_nuts import DIVERGING_LIMIT, NutsDraws, Sites, simulate
 from bhmix.io.source import Source
 from bhmix.models.encoder import EncodedRows
 from bhmix.prepare.surroundings import lattice_of
@@ -23,7 +23,6 @@ from bhmix.results.arviz_adapter import RUN, Layout, WantedGroups, for_arviz
 from bhmix.results.maps import progress_bar
 
 MOST_OBSERVATIONS, MOST_VALUES, MOST_VERTICES = 1000, 200_000, 12
-_DIVERGING = 0.005  # the share of the transitions from which it is warned of
 _PARAMETERS = {
     "concentration": ("vertex",),
     "coefficients": ("term", "ilr"),
@@ -81,7 +80,7 @@ def _warn_of_mixing(found: NutsDraws) -> None:
             "rely on them. Ask for more draws, or try fewer vertices.",
             ConvergenceWarning,
         )
-    if found.diverging > _DIVERGING:
+    if found.diverging > DIVERGING_LIMIT:
         warn(
             f"{found.diverging:.1%} of the joint transitions diverged, so the draws may miss part "
             "of the posterior. Compare them with sample(data, vertex_uncertainty=True).",

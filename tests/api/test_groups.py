@@ -2,20 +2,17 @@
 
 import pickle
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from numpyro.infer import MCMC, NUTS
 
 import bhmix
 import bhmix.plots
 from bhmix.cli import main
-from bhmix.inference.groups import hierarchy
+from bhmix.inference.groups import hierarchy, sampling
 from bhmix.inference.posterior import summaries
-from bhmix.inference.posterior.convergence import rhat_and_ess
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.effects import Block, means_of
@@ -59,27 +56,26 @@ def found_share(difference):
 def test_the_sampler_agrees_with_nuts_on_the_definition():
     rng, levels, x = np.random.default_rng(1), np.arange(20) % 5, np.linspace(-1.5, 1.5, 20)
     design = [Block.of_numbers(np.ones(20)), Block.of_numbers(x), Block.of_levels(levels, 5, True)]
-    params = Parameters(np.eye(3) + 0.2, Isotropic(0.15**2 * np.eye(3)), IlrNormal.standard(3), 0.1)
     p = ilr_inverse(np.outer(x, [0.7, -0.3]) + rng.normal(0, 0.7, (20, 2)))
-    scores = p @ params.vertices.T + rng.normal(0, 0.15, (20, 3))
+    pure = np.eye(3, 5) + 0.2
+    data = rng.normal(p @ pure, 0.15)
+    model = bhmix.unmix(data, known_vertices=pure, mixing="linear", noise="isotropic")._model
+    rows = model.encoder.encode(data, {})
 
     def keep(state):
         centres = means_of(design, state.coefficients)[:, ::6].reshape(len(state.z), -1)
         return (np.column_stack([centres, state.z[:, 0], np.log(state.cov[:, 0, 0])]),)
 
-    states = hierarchy.sweeps(reduce(params, Observations.gaussian(scores)), design, 0)
-    (fast,), mixing = hierarchy.run(states, keep, lambda: None)
-    mcmc = MCMC(NUTS(hierarchical_model), num_warmup=300, num_samples=2000, progress_bar=False)
-    mcmc.run(jax.random.key(0), params, design, scores, 1.0, np.inf)
-    drawn = jax.tree.map(np.asarray, mcmc.get_samples())
-    coefficients = np.hstack([drawn[f"coefficients_{j}"] for j in range(3)])
-    (exact,) = keep(hierarchy.Sweep(drawn["z"], coefficients, drawn["cov"]))
-    error = exact.std(axis=0) * np.sqrt(1 / mixing.ess + 1 / rhat_and_ess(exact.T[:, None])[1])
+    states = hierarchy.sweeps(model.smooth_likelihood(rows), design, 0)
+    (fast,), mixing = sampling.by_sweeps(states, keep, lambda: None)
+    (exact,), own = sampling.by_nuts(model, rows, design, next(states), keep, 0, lambda: None)
+    assert own.is_enough and not own.warnings
+    error = exact.std(axis=0) * np.sqrt(1 / mixing.ess + 1 / own.ess)
     assert (np.abs(fast.mean(axis=0) - exact.mean(axis=0)) < 3.5 * error).all()
     assert_allclose(fast.std(axis=0), exact.std(axis=0), rtol=0.15)
 
 
-def test_a_leaning_equals_a_prior_of_the_rows_own():
+def test_an_offset_equals_a_prior_of_the_rows_own():
     params = Parameters(np.eye(3), Isotropic(0.2**2 * np.eye(3)), IlrNormal.standard(3))
     observed, centre = Observations.gaussian(np.eye(3) * 0.6 + 0.1), np.array([1.0, -0.7])
     prior_mean_offset = reduce(params, observed)._replace(

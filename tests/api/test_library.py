@@ -1,15 +1,14 @@
 """Libraries of classes, other sensors, and several inputs."""
 
-import jax
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
 import rasterio
 import xarray as xr
 from files import TRANSFORM, write_tiff
 from numpy.testing import assert_allclose
-from numpyro.handlers import seed, substitute, trace
-from numpyro.infer import Predictive
+from numpyro.handlers import seed, trace
 from scipy.special import logsumexp
 
 import bhmix
@@ -67,10 +66,10 @@ def test_the_fast_path_equals_the_numpyro_model():
     bundles, params = fit._model.bundles, fit._model.params
     params = params._replace(noise=Full(0.6**2 * np.eye(3)))
     scores, count = fit.coefficients(DATA[:4]).values, 200_000
-    prior = Predictive(bundles.model, num_samples=1)(jax.random.key(0), params, None, count)
-    given = {name: prior[name][0] for name in ("combination", "amounts", "gains", "brightness")}
-    law = trace(seed(substitute(bundles.model, given), 0)).get_trace(params, None, count)
-    logs = np.array(law["scores"]["fn"].log_prob(scores[:, None]), float)
+    with trace() as prior, seed(rng_seed=0), numpyro.plate("draw", count):
+        mixture, scale = bundles.sample_mixture(params)
+    law = params.noise.distribution(mixture, scale[:, 0], 4.0, None)
+    logs = np.array(law.log_prob(scores[:, None]), float)
     weights = np.exp(logs - logsumexp(logs, axis=1, keepdims=True))
     error = np.sqrt((weights**2).sum(axis=1))
     found = library_sampling.draw(library_sampling.tabulate(bundles, params), scores, 20_000, 0)
@@ -78,7 +77,7 @@ def test_the_fast_path_equals_the_numpyro_model():
     assert error.max() < 0.2
     assert (abs(found.log_marginal - logsumexp(logs, axis=1) + np.log(count)) < error).all()
     for feature in (np.asarray, np.sign):
-        draws, exact = feature(found.proportions), weights @ feature(prior["proportions"][0])
+        draws, exact = feature(found.proportions), weights @ feature(prior["proportions"]["value"])
         assert (abs(draws.mean(axis=1) - exact) < error[:, None] * draws.std(axis=1) + 2e-3).all()
 
 

@@ -15,6 +15,7 @@ from bhmix.inference.em import population
 from bhmix.inference.em.monte_carlo.multistart import Search
 from bhmix.inference.posterior import (
     draws,
+    exact_density,
     irls,
     savage_dickey,
     summaries,
@@ -24,6 +25,7 @@ from bhmix.inference.posterior import (
 from bhmix.inference.posterior.draws import ChainSettings
 from bhmix.inference.samplers import SAMPLERS, add_delete_swap, gibbs
 from bhmix.inference.samplers.random_streams import open_streams
+from bhmix.models.joint import unmixing_model
 from bhmix.models.likelihoods import Isotropic
 from bhmix.models.likelihoods.variance_law import TERMS, Stated, VarianceLaw
 from bhmix.models.mixing import Linear, Shapes
@@ -31,6 +33,7 @@ from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import Dirichlet, IlrNormal, Sparse
 from bhmix.models.reduced import log_likelihood, reduce
 from bhmix.models.sources import Sources
+from bhmix.models.specification import Specification
 from bhmix.space.grid import as_grid
 from bhmix.space.simplex import ilr_inverse
 
@@ -104,8 +107,12 @@ def test_the_fast_posterior_is_close_to_nuts_on_the_definition(name):
     fit = irls.irls(data, sources, law)
     reduced = weighted_reduction.reduce_weighted(data, sources, law, fit, PRIOR)
     fast = summaries.summarise(reduced, np.arange(4, dtype="u4"), SETTINGS, 0.9)
-    mcmc = MCMC(NUTS(band_model), num_warmup=200, num_samples=1000, progress_bar=False)
-    mcmc.run(jax.random.key(0), mixing, sources, law, PRIOR, values, known, fit.variance)
+    likelihood, total = exact_density.likelihood_at(data, sources, law, fit), sources[2:4]
+    fitted = Specification(likelihood, sources.curves, PRIOR, np.ones(3), total, float(law.row_dof))
+    mcmc = MCMC(
+        NUTS(lambda: unmixing_model(fitted)), num_warmup=200, num_samples=1000, progress_bar=False
+    )
+    mcmc.run(jax.random.key(0))
     exact = np.asarray(mcmc.get_samples()["proportions"])
     # The Gaussian form is an approximation. NUTS's own error is about 0.04 of an sd.
     assert np.sqrt(np.mean(((fast.proportion - exact.mean(0)) / exact.std(0)) ** 2)) < 0.2

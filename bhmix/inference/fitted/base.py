@@ -136,6 +136,10 @@ class Model(ABC):
     def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
         """(n,) each one's log density under that model, and its Monte Carlo variance."""
 
+    def latent_start(self, rows: EncodedRows) -> dict[str, np.ndarray]:
+        """Likely values of the rows' own sites, other than their proportions."""
+        return {}
+
     def _on_scores(self, rows: EncodedRows, cov: np.ndarray, brightness_sd: float) -> OnScores:
         """The likelihood for noise of the covariance `cov`, which is (n, k, k) or (1, k, k)."""
         mixing, components, observed = (

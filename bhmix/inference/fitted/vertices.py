@@ -228,10 +228,6 @@ class VertexModel(Model):
             likelihood, self.params.vertices.T, self._prior_of(rows), self.signal_factors
         )
 
-    def latent_start(self, rows: EncodedRows) -> dict[str, np.ndarray]:
-        """Likely values of the rows' own sites, other than their proportions."""
-        return {}
-
     def count_noise_factors(self, fitted: Specification) -> int:
         """How many the joint posterior has."""
         return 1 if self.params.noise.size == 1 else len(self.params.vertices)

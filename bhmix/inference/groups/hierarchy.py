@@ -1,4 +1,4 @@
-"""Metropolis-within-Gibbs for the proportions and their law, as `models.effects` defines it.
+"""Metropolis-within-Gibbs for the proportions and their law, as `models.joint` defines it.
 
 B and Σ have closed-form updates given z. Those crawl where each observation says little, so they
 are interweaved with non-centred moves that carry z along (Yu and Meng, 2011). Chains run side by
@@ -6,7 +6,7 @@ side, on the first axis of every array.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,7 @@ from scipy.special import exprel
 
 from bhmix.compute.threads import stop_if_abandoned
 from bhmix.inference.posterior import draws
-from bhmix.inference.posterior.convergence import rhat_and_ess
 from bhmix.inference.posterior.draws import ChainSettings
-from bhmix.inference.posterior.summaries import RHAT_LIMIT
 from bhmix.inference.samplers import SAMPLERS
 from bhmix.models.effects import POOLING, Block, Design, means_of, places_in
 from bhmix.models.priors.normal import UNIFORM_VARIANCE
@@ -26,9 +24,7 @@ from bhmix.space.simplex import helmert, ilr
 
 _POINTS = 2048  # chains times observations, at which NumPy's calls and their arithmetic cost alike
 _LONGEST_SLIDE = 0.1  # as a proportion
-_WARM_UP = 120  # sweeps
-_LEAST_ESS, _KEPT = 200, 1000
-_MOST_SWEEPS = 2400  # a cap, which is warned of
+WARM_UP = 120  # sweeps
 
 
 class Sweep(NamedTuple):
@@ -227,46 +223,7 @@ def sweeps(reduced: Reduced, design: Design, seed: int) -> Iterator[Sweep]:
         chains.shear()
         if count % 2:
             chains.stretch()
-        if count >= _WARM_UP:
+        if count >= WARM_UP:
             yield Sweep(chains.z, chains.coefficients, chains.cov)
         elif count % 10 == 9:
             chains.tune()
-
-
-class Mixing(NamedTuple):
-    """The worst over the quantities of interest."""
-
-    rhat: float = 1.0
-    ess: float = np.inf
-
-    @property
-    def warnings(self) -> list[str]:
-        if self.rhat <= 2 * RHAT_LIMIT - 1 and self.ess >= _LEAST_ESS / 4:
-            return []
-        return [
-            f"The population's proportions still mix badly (R-hat {self.rhat:.2f}, {self.ess:.0f} "
-            "effective draws). The data hardly tell some vertices apart: merge them, or add bands."
-        ]
-
-
-def run(
-    states: Iterator[Sweep],
-    keep: Callable[[Sweep], tuple[np.ndarray, ...]],
-    tick: Callable[[], object],
-) -> tuple[list[np.ndarray], Mixing]:
-    """Draws (draw, ...) of each of the things to `keep`, once the first of them has mixed."""
-    kept: list[tuple[np.ndarray, ...]] = []
-    while True:
-        for state in itertools.islice(states, max(len(kept) // 2, _WARM_UP)):
-            tick()
-            kept.append(keep(state))
-        # A slow chain is still leaving its start, so the first part of a long run goes too.
-        used = kept[max(len(kept) - _WARM_UP, 0) // 5 :]
-        rhat, ess = rhat_and_ess(np.array([each[0] for each in used]).T)
-        mixing = Mixing(float(np.nanmax(rhat, initial=1)), float(np.nanmin(ess, initial=np.inf)))
-        if (mixing.rhat <= RHAT_LIMIT and mixing.ess >= _LEAST_ESS) or len(kept) >= _MOST_SWEEPS:
-            break
-    used = used[:: max(len(used) * len(used[0][0]) // _KEPT, 1)]
-    return [np.concatenate(each) for each in zip(*used, strict=True)], mixing._replace(
-        ess=min(mixing.ess, len(used) * len(used[0][0]))
-    )

@@ -12,8 +12,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bhmix.compute.rows import evenly
-from bhmix.inference.groups import hierarchy, tilting
-from bhmix.inference.groups.hierarchy import Mixing, Sweep, proportions_at
+from bhmix.inference.fitted import Model
+from bhmix.inference.groups import tilting
+from bhmix.inference.groups.hierarchy import Sweep, proportions_at
+from bhmix.inference.groups.sampling import Mixing, sample_population
 from bhmix.models.effects import Block, Design, Effects, means_of
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.reduced import Reduced
@@ -59,7 +61,12 @@ def _averager(sample: GroupSample, rng: np.random.Generator) -> Callable[..., np
 
 
 def under_normal_laws(
-    reduced: Reduced, sample: GroupSample, sums: np.ndarray, seed: int, tick: Callable[[], object]
+    model: Model,
+    reduced: Reduced,
+    sample: GroupSample,
+    sums: np.ndarray,
+    seed: int,
+    tick: Callable[[], object],
 ) -> tuple[np.ndarray, Mixing]:
     """(draw, group, m) with an ilr-normal law for each group, and how the chains mixed."""
     rng = np.random.default_rng([seed, 1])
@@ -76,7 +83,7 @@ def under_normal_laws(
         return (found @ sums).reshape(count, -1), found
 
     design = [Block.of_levels(sample.groups, len(sample.sizes))]
-    (_, found), mixing = hierarchy.run(hierarchy.sweeps(reduced, design, seed), keep, tick)
+    (_, found), mixing = sample_population(model, sample.rows, reduced, design, keep, seed, tick)
     return found, mixing
 
 
@@ -106,7 +113,12 @@ def under_tilted_priors(
 
 
 def sample_effects(
-    reduced: Reduced, design: Design, seed: int, tick: Callable[[], object]
+    model: Model,
+    rows: EncodedRows,
+    reduced: Reduced,
+    design: Design,
+    seed: int,
+    tick: Callable[[], object],
 ) -> tuple[Effects, Mixing]:
     n = reduced.shape[1]
     watched = [block.take(np.arange(n)[evenly(n, _WATCHED)]) for block in design]
@@ -115,8 +127,8 @@ def sample_effects(
         centres = proportions_at(means_of(watched, state.coefficients))
         return centres.reshape(len(centres), -1), state.coefficients, state.cov
 
-    (_, coefficients, cov), mixing = hierarchy.run(
-        hierarchy.sweeps(reduced, design, seed), keep, tick
+    (_, coefficients, cov), mixing = sample_population(
+        model, rows, reduced, design, keep, seed, tick
     )
     errors = means_of(watched, coefficients - coefficients.mean(axis=0)).reshape(-1, cov.shape[1])
     return Effects(

@@ -15,9 +15,9 @@ from bhmix.compute.threads import side_by_side, stop_if_abandoned
 
 Sites = dict[str, np.ndarray]
 
+DIVERGING_LIMIT = 0.01  # the share of the transitions from which they are warned of
 _STEPS = 20  # transitions in one compiled call
 _WARM_UP = 400
-_MOST_THINNING = 16
 _ACCEPTANCE = 0.9
 
 
@@ -47,6 +47,7 @@ def run_nuts(
     seed: int,
     has_mixed: Callable[[Sites], bool],
     tick: Callable[[int], object],
+    most_thinning: int = 16,
 ) -> NutsDraws:
     """A chain from each of the `starts`, which give every latent site. `tick` gets transitions."""
     from numpyro.infer import hmc, util
@@ -94,7 +95,7 @@ def run_nuts(
                 jax.tree.map(itemgetter(slice(thin - 1, None, thin)), each) for each in positions
             ]
             sites = jax.tree.map(lambda *each: np.stack(each), *map(constrain, kept))
-            if thin >= _MOST_THINNING or has_mixed(sites):
+            if thin >= most_thinning or has_mixed(sites):
                 break
             thin *= 2
     grouped = {
