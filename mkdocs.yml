@@ -21,6 +21,6 @@ plugins:
             docstring_options: { warn_missing_types: false }
 nav:
   - index.md
-  - Using it: [choosing.md, sources.md, mixtures.md, libraries.md, tables.md, formats.md]
+  - Using it: [choosing.md, sources.md, mixtures.md, libraries.md, tables.md, workflow.md, formats.md]
   - Looking up: [api.md, reference.md, model.md, architecture.md]
   - Evidence: [accuracy.md, scenes.md, performance.md, ablation.md, paper.md]

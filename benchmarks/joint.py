@@ -18,7 +18,6 @@ KINDS = (
     "blind linear",
     "blind counts",
     "known spectra",
-    "known counts",
     "known tracers",
 )
 
@@ -34,7 +33,7 @@ def simulated(kind: str, seed: int) -> tuple[Any, np.ndarray, np.ndarray, dict[s
         pure, options = 50 * pure, options | {"noise": "counts", "totals": "fixed"}
         data = rng.poisson(p @ pure)
     elif kind.endswith("tracers"):
-        pure, options["uncertainty"] = np.array([[0, 0], [10, 1], [3, 9.0]]), [0.7, 0.7]
+        pure, options["uncertainty"] = np.array([[1, 1], [11, 2], [4, 10.0]]), [0.7, 0.7]
         data = rng.normal(p @ pure, 0.7)
     else:
         data = rng.normal(p @ pure, 0.03)

@@ -21,6 +21,8 @@ OTHERS = (
     "scenes",
     "accuracy",
     "groups",
+    "joint",
+    "pairs",
     "priors",
     "mixtures",
     "indian_pines",

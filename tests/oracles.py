@@ -138,3 +138,9 @@ def compilations():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def beyond_scores(fit, data):
+    """What the log density of the `data` has over that of their scores."""
+    rows = fit._model.encoder.encode(np.atleast_2d(np.asarray(data, float)), {})
+    return fit._model._log_prob_beyond_scores(rows).sum()

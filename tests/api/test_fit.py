@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import quadrature
+from oracles import beyond_scores, quadrature
 from scipy import stats
 
 import bhmix
@@ -54,6 +54,7 @@ def test_public_results_agree_with_quadrature_on_the_public_parameters(truth, fi
         np.abs(result["proportion"] - weights @ p) < 4 * result["sd"] / np.sqrt(result["ess"])
     ).all()
     likelihood = fit.log_likelihood(one, draws=4000)
+    evidence += beyond_scores(fit, one)
     assert abs(likelihood.total - evidence) < 4 * likelihood.standard_error < 0.1
 
 

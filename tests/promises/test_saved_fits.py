@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import beyond_scores
 
 import bhmix
 
@@ -55,7 +56,8 @@ def test_format_1_infers_what_it_did(first):
     new *= np.exp(0.05 * np.sin(np.arange(12) / [[1], [2]]))
     assert_allclose(first.coefficients(new)[0, :3], [0.27436, 0.07536, 0.01172], atol=1e-5)
     assert_allclose(first.noise_scale(new), [0.96376, 0.75987], atol=1e-5)
-    assert_allclose(first.log_likelihood(new, draws=4000).total, 37.147, atol=4 * 0.026)
+    of_scores = first.log_likelihood(new, draws=4000).total - beyond_scores(first, new)
+    assert_allclose(of_scores, 37.147, atol=4 * 0.026)
     expected = {
         "proportion": [[0.1941, 0.3238, 0.482], [0.9138, 0.0774, 0.0087]],
         "mode": [[0.1942, 0.3239, 0.4819], [0.9131, 0.0778, 0.0091]],
