@@ -72,7 +72,8 @@ class MatrixT(dist.Distribution):
 
 def sample_vertices(fitted: Specification, unknown: UnknownVertices) -> Array:
     """(m, coordinate). The site "vertices" has them as users know them."""
-    likelihood, vertices, j = fitted.likelihood, fitted.vertices, unknown.n_known
+    likelihood, j = fitted.likelihood, unknown.n_known
+    vertices: Array = fitted.vertices
     if j < len(vertices):
         free = numpyro.sample("vertex_coordinates", MatrixT(vertices, j, unknown.are_positive))
         vertices = jnp.vstack([vertices[:j], free])

@@ -12,10 +12,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bhmix.compute.rows import evenly
-from bhmix.inference.fitted import Model
 from bhmix.inference.groups import tilting
 from bhmix.inference.groups.hierarchy import Sweep, proportions_at
-from bhmix.inference.groups.sampling import Mixing, sample_population
+from bhmix.inference.groups.sampling import Mixing, Specified, sample_population
 from bhmix.models.effects import Block, Design, Effects, means_of
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.reduced import Reduced
@@ -61,7 +60,7 @@ def _averager(sample: GroupSample, rng: np.random.Generator) -> Callable[..., np
 
 
 def under_normal_laws(
-    model: Model,
+    model: Specified,
     reduced: Reduced,
     sample: GroupSample,
     sums: np.ndarray,
@@ -113,7 +112,7 @@ def under_tilted_priors(
 
 
 def sample_effects(
-    model: Model,
+    model: Specified,
     rows: EncodedRows,
     reduced: Reduced,
     design: Design,

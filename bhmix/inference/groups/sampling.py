@@ -7,11 +7,10 @@ draws come too slowly for that, NUTS takes over from their state, on the NumPyro
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bhmix.inference.fitted.base import Model
 from bhmix.inference.groups import hierarchy
 from bhmix.inference.groups.hierarchy import WARM_UP, Sweep
 from bhmix.inference.posterior.convergence import rhat_and_ess
@@ -20,7 +19,7 @@ from bhmix.inference.samplers.numpyro_nuts import DIVERGING_LIMIT, Sites, run_nu
 from bhmix.models.effects import Design
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.reduced import Reduced
-from bhmix.models.specification import UnknownPopulation, Unknowns
+from bhmix.models.specification import Specification, UnknownPopulation, Unknowns
 
 _LEAST_ESS, _KEPT = 200, 1000
 _MOST_SWEEPS = 2400  # which take about as long as NUTS does, with its compiling
@@ -28,6 +27,14 @@ _MOST_FOR_NUTS = 20_000  # values: it visits each at every step, and a sweep doe
 
 # From states, with chains or draws on their first axis, to what is kept of each.
 Keep = Callable[[Sweep], tuple[np.ndarray, ...]]
+
+
+class Specified(Protocol):
+    """What NUTS needs of a fitted model."""
+
+    def specification(self, rows: EncodedRows) -> Specification: ...
+
+    def latent_start(self, rows: EncodedRows) -> Sites: ...
 
 
 class Mixing(NamedTuple):
@@ -83,7 +90,7 @@ def by_sweeps(
 
 
 def by_nuts(
-    model: Model,
+    model: Specified,
     rows: EncodedRows,
     design: Design,
     start: Sweep,
@@ -98,7 +105,7 @@ def by_nuts(
     def kept_of(sites: Sites) -> tuple[list[np.ndarray], Mixing]:
         chains = zip(sites["z"], sites["coefficients"], sites["ilr_cov"], strict=True)
         each = list(zip(*(keep(Sweep(*chain)) for chain in chains), strict=True))
-        return list(map(np.concatenate, each)), Mixing.of(np.moveaxis(each[0], -1, 0))
+        return list(map(np.concatenate, each)), Mixing.of(np.moveaxis(np.stack(each[0]), -1, 0))
 
     population, latent = UnknownPopulation(design, is_centred=False), model.latent_start(rows)
     program = functools.partial(
@@ -122,7 +129,7 @@ def by_nuts(
 
 
 def sample_population(
-    model: Model,
+    model: Specified,
     rows: EncodedRows,
     reduced: Reduced,
     design: Design,

@@ -132,7 +132,7 @@ class Sparse(NamedTuple):
         import numpyro
         import numpyro.distributions as dist
 
-        size, present = 0, []
+        size, present = jnp.zeros((), int), []
         for j, chances in enumerate(jnp.asarray(self._chances_in_turn())):
             present.append(numpyro.sample(f"present_{j}", dist.Bernoulli(chances[size])))
             size += present[-1]
