@@ -11,6 +11,7 @@ import functools
 import subprocess
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -179,6 +180,18 @@ def geese(folder: Path, iterations: int) -> list[dict]:
     return beside("geese", ours, (birds[ISOTOPES], means, sd, design, np.eye(8)), iterations)
 
 
+def samplers(folder: Path) -> pd.DataFrame:
+    """`compare` on the geese as it is, and with its sweeps alone."""
+    birds = pd.read_csv(folder / "geese_consumer.csv")
+    means, sd = sources(folder, "geese_sources.csv", "geese_discrimination.csv")
+    fit, rows = unmix(birds[ISOTOPES], mixing="linear", known_vertices=means, vertex_sd=sd), {}
+    for name, most in (("with NUTS", np.inf), ("sweeps alone", 0)):
+        with mock.patch("bhmix.inference.groups.sampling._MOST_FOR_NUTS", most):
+            found, seconds = timed(fit.compare, by=birds["Group"], progress=False)
+        rows[name] = found.attrs | {"ESS a second": found.attrs["ess"] / seconds}
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("sampler")
+
+
 def alligators(folder: Path, iterations: int) -> list[dict]:
     animals = pd.read_csv(folder / "alligator_consumer.csv")
     means, sd = sources(folder, "alligator_sources_simplemean.csv", "alligator_TEF.csv")
@@ -204,4 +217,5 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path, help="the folder with isotopes/")
     parser.add_argument("--iterations", type=int, default=10_000, help="of each JAGS chain")
     arguments = parser.parse_args()
+    show("The geese", samplers(arguments.data / "isotopes"))
     show("Beside JAGS", study(arguments.data, arguments.iterations))

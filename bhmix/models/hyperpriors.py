@@ -75,7 +75,9 @@ def sample_vertices(fitted: Specification, unknown: UnknownVertices) -> Array:
     likelihood, j = fitted.likelihood, unknown.n_known
     vertices: Array = fitted.vertices
     if j < len(vertices):
-        free = numpyro.sample("vertex_coordinates", MatrixT(vertices, j, unknown.are_positive))
+        free = numpyro.sample("free_coordinates", MatrixT(vertices, j, unknown.are_positive))
+        if len(held := unknown.held):
+            free -= (free - vertices[j:]) @ (held * likelihood.mixing.grid.weights).T @ held
         vertices = jnp.vstack([vertices[:j], free])
     elif len(unknown.shifts):
         law = dist.Normal().expand([len(unknown.shifts)]).to_event(1)
@@ -89,7 +91,7 @@ def sample_vertices(fitted: Specification, unknown: UnknownVertices) -> Array:
     if unknown.keep_their_sums:
         ratios = jnp.abs(values).sum(axis=1) / np.abs(as_values(fitted.vertices)).sum(axis=1)
         numpyro.factor("sums", -(((ratios - 1) / _SUM_SD) ** 2).sum() / 2)
-    return vertices
+    return numpyro.deterministic("coordinates", jnp.asarray(vertices))
 
 
 def sample_noise_factors(count: int) -> Array:

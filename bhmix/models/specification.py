@@ -33,6 +33,7 @@ class UnknownVertices(NamedTuple):
     n_known: int  # the first ones, which stay
     shifts: np.ndarray  # (direction, m, m) if all are known: the roots of their error's covariance
     baselines: np.ndarray  # (m, band) what their curves have beyond their coordinates
+    held: np.ndarray  # (j, band) orthonormal curves that the data cannot see, such as a baseline
     are_positive: bool
     keep_their_sums: bool  # since free totals say nothing of their sizes
 

@@ -322,7 +322,7 @@ class Fit:
         log-likelihood has the proportions integrated out, as `arviz.loo` needs.
         """
         options = check_posterior_options(
-            0.9, draws, chains, sampler, seed, vertex_uncertainty, device, summarised=False
+            0.9, draws, chains, sampler, seed, vertex_uncertainty, device, summarised=joint
         ).covering(self._size)
         wanted = WantedGroups(log_likelihood, posterior_predictive, prior_predictive)
         (k, m), bands = self._model.params.vertices.shape, self.vertices.sizes["band"]

@@ -73,8 +73,8 @@ def check_joint(model: Model, record: FitRecord, n: int) -> VertexModel:
 
 
 def _warn_of_mixing(found: NutsDraws) -> None:
-    rhat, ess = joint_posterior.worst_mixing(found.sites)
-    if rhat > RHAT_LIMIT:
+    if not joint_posterior.has_mixed(found.sites, RHAT_LIMIT - 1):
+        rhat, ess = joint_posterior.worst_mixing(found.sites)
         warn(
             f"The joint draws mix badly (R-hat {rhat:.2f}, {ess:.0f} effective draws), so do not "
             "rely on them. Ask for more draws, or try fewer vertices.",

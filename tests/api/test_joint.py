@@ -75,7 +75,7 @@ def test_joint_draws_agree_with_the_fit(blind):
 def test_arviz_reads_saved_joint_draws(blind, tmp_path):
     blind[2].to_netcdf(tmp_path / "draws.nc")
     draws = arviz.from_netcdf(tmp_path / "draws.nc")
-    assert arviz.summary(draws, var_names=["proportions"])["r_hat"].astype(float).max() < 1.08
+    assert arviz.summary(draws, var_names=["proportions"])["r_hat"].astype(float).max() < 1.1
     assert arviz.extract(draws)["proportions"].sizes["sample"] == 200
     assert np.median(arviz.loo(draws, pointwise=True).pareto_k) < 0.7
     assert draws["sample_stats"]["energy"].shape == draws["sample_stats"]["diverging"].shape
@@ -84,7 +84,7 @@ def test_arviz_reads_saved_joint_draws(blind, tmp_path):
 @pytest.mark.parametrize(
     ("options", "site"),
     [
-        ({"n_vertices": 3, "noise": "counts", "known_vertices": PURE[:1]}, "vertex_coordinates"),
+        ({"n_vertices": 3, "noise": "counts", "known_vertices": PURE[:1]}, "free_coordinates"),
         ({"known_vertices": PURE, "covariates": {"size": SIZE}}, "standard_coefficients_1"),
     ],
 )

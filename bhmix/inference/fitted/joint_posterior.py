@@ -28,7 +28,8 @@ from bhmix.models.specification import (
 )
 from bhmix.space.simplex import ilr
 
-MIXED_RHAT = 1.03  # from which chains go on, so that ArviZ's rank-based R-hat stays under 1.05
+_MIXED = 0.03  # R-hat less 1 up to which chains stop, safely under the usual limit
+_USUAL_DRAWS = 200  # with fewer, R-hat is larger by chance alone
 _MARGINAL_DRAWS = 40  # for each observation and each draw of the parameters
 
 
@@ -54,10 +55,12 @@ def _unknown_vertices(model: VertexModel, fitted: Specification, n_known: int) -
         roots = axes * sizes[:, None] / len(errors.steps.shift) ** 0.5
         shifts = roots[sizes > 1e-3 * sizes[0]].reshape(-1, m, m)
     is_open = n_known < m and not likelihood.mixing.is_closed
+    held, on_scores = likelihood.mixing.unseen(), isinstance(likelihood, OnScores)
     return UnknownVertices(
         n_known,
         shifts,
-        model.baselines * isinstance(likelihood, OnScores),
+        model.baselines * on_scores,
+        held[:0] if on_scores else held,
         are_positive=is_open and isinstance(likelihood, CountedValues),
         keep_their_sums=is_open and model.totals == "free",
     )
@@ -97,7 +100,7 @@ def _starts(problem: JointProblem) -> list[Sites]:
     assert vertices is not None and population is not None
     sites, free = model.latent_start(rows), fitted.vertices[vertices.n_known :]
     if len(free):
-        sites["vertex_coordinates"] = (
+        sites["free_coordinates"] = (
             np.maximum(free, 1e-3 * free.mean()) if vertices.are_positive else free
         )
     if len(vertices.shifts):
@@ -123,6 +126,11 @@ def worst_mixing(sites: Sites) -> tuple[float, float]:
     return float(np.nanmax(rhat, initial=1)), float(np.nanmin(ess[0], initial=np.inf))
 
 
+def has_mixed(sites: Sites, excess: float = _MIXED) -> bool:
+    """Whether no R-hat is over 1 + `excess`, or as much more as few draws give by chance."""
+    return worst_mixing(sites)[0] < 1 + excess * max(_USUAL_DRAWS / len(sites["vertices"][0]), 1)
+
+
 def sample(
     problem: JointProblem, options: PosteriorOptions, tick: Callable[[int], object]
 ) -> NutsDraws:
@@ -132,30 +140,18 @@ def sample(
         _starts(problem),
         options.draws,
         options.seed,
-        lambda sites: worst_mixing(sites)[0] < MIXED_RHAT,
+        has_mixed,
         tick,
     )
     model, likelihood = problem.model, problem.fitted.likelihood
-    if isinstance(likelihood, OnScores) and "vertex_coordinates" in found.sites:
+    if isinstance(likelihood, OnScores) and "free_coordinates" in found.sites:
         basis, errors = likelihood.components, model.parameter_draws
         curves = np.stack([errors.curves(j, slice(None)) for j in range(len(model.names))], axis=1)
         outside = curves - basis.expand(basis.project(curves))
-        within = basis.expand(_coordinates(problem, found.sites)) + model.baselines
+        within = basis.expand(found.sites["coordinates"]) + model.baselines
         found.sites["vertices"] = likelihood.mixing.restore(
             within + np.resize(outside, within.shape)
         )
-    return found
-
-
-def _coordinates(problem: JointProblem, sites: Sites) -> np.ndarray:
-    """(chain, draw, m, coordinate) of the vertices."""
-    vertices, unknown = problem.fitted.vertices, problem.unknowns.vertices
-    assert unknown is not None
-    found = np.tile(vertices, (*sites["proportions"].shape[:2], 1, 1))
-    if "vertex_coordinates" in sites:
-        found[:, :, unknown.n_known :] = sites["vertex_coordinates"]
-    if "source_error" in sites:
-        found += np.tensordot(sites["source_error"], unknown.shifts, 1).mT @ vertices
     return found
 
 
@@ -166,10 +162,10 @@ def pointwise_log_likelihood(
 
     All the draws share their random numbers, so that Monte Carlo error adds little to the variance.
     """
-    vertices, found = _coordinates(problem, sites), np.empty(sites["proportions"].shape[:-1])
+    found = np.empty(sites["proportions"].shape[:-1])
     for place in np.ndindex(found.shape[:2]):
         at, rows = {name: each[place] for name, each in sites.items()}, problem.rows
-        model = problem.model.with_parameters(vertices[place], at.get("noise_factor", np.ones(1)))
+        model = problem.model.with_parameters(at["coordinates"], at.get("noise_factor", np.ones(1)))
         prior: Any
         if "concentration" in at:
             prior = Dirichlet(at["concentration"])

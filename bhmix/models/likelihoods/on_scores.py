@@ -28,9 +28,7 @@ class OnScores(NamedTuple):
     @property
     def _spanned(self) -> np.ndarray:
         """(j, band) the orthonormal curves in which the remainder has no part."""
-        grid = self.components.grid
-        level = np.full((int(self.mixing.is_closed), len(grid)), grid.weights.sum() ** -0.5)
-        return np.vstack([self.components.curves, self.mixing.ignored(), level])
+        return np.vstack([self.components.curves, self.mixing.unseen()])
 
     @property
     def _remainder_law(self) -> tuple[int, float]:

@@ -101,6 +101,11 @@ class MixingLaw(ABC):
         """(j, band) orthonormal curves, of which any amount may be added to an observation's."""
         return np.empty((0, len(self.grid)))
 
+    def unseen(self) -> np.ndarray:
+        """Those, and the level that a shape's normalisation takes out."""
+        level = np.full((int(self.is_closed), len(self.grid)), self.grid.weights.sum() ** -0.5)
+        return np.vstack([self.ignored(), level])
+
     def whole_curves(self, values: np.ndarray) -> np.ndarray:
         """Before what is `ignored` is taken out."""
         return self.curves(values, None)
