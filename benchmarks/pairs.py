@@ -15,8 +15,9 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from common import RESULTS, journalled, show
+from common import RESULTS, journalled, show, unmix
 from numpyro import handlers
+from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 from scipy.special import logsumexp
 
 import bhmix
@@ -128,6 +129,20 @@ def whole_life(pair: tuple[str, str], folder: Path, with_report: bool = True) ->
     return {"outcome": "works"} | gaps_to_the_model(fit, some, later)
 
 
+def discrete_kernel() -> pd.DataFrame:
+    """The kernel that `Fit.model` recommends for discrete sites, beside the maps."""
+    gaps = {}
+    for name in ("library", "sparse"):
+        options = OPTIONS[name] | (OPTIONS["known"] if name == "sparse" else {})
+        fit = unmix(DATA, mixing="linear", **options)
+        kernel = DiscreteHMCGibbs(NUTS(fit.model(DATA[:CHECKED])), random_walk=True)
+        mcmc = MCMC(kernel, num_warmup=500, num_samples=500, progress_bar=False)
+        mcmc.run(jax.random.key(0))
+        means = np.mean(mcmc.get_samples()["proportions"], axis=0)
+        gaps[name] = [np.abs(means - fit.proportions.values[:CHECKED]).max()]
+    return pd.DataFrame(gaps)
+
+
 def run(first: str, second: str) -> list[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -145,6 +160,7 @@ def main() -> None:
     gaps = table.drop(columns=["outcome", "reason"]).dropna()
     show("Gaps to the model", gaps.quantile([0.05, 0.5, 0.95, 1]).rename_axis("quantile"))
     show("The largest", gaps.nlargest(8, "mean, in sd"))
+    show("The largest gap of a proportion under DiscreteHMCGibbs", discrete_kernel())
     show("Failures", table.loc[table["outcome"] == "FAILED", ["reason"]])
 
 

@@ -7,7 +7,6 @@ import pairs
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import handlers
-from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 from numpyro.infer.util import log_density
 from pairs import DATA, LIBRARY, PURE, SD, SIZE, TRUE
 from scipy import stats
@@ -104,11 +103,11 @@ def test_nuts_starts_at_the_fit(options, site):
 
 
 def test_the_likelihood_is_the_datas_own_density():
-    counts = np.random.default_rng(0).poisson(TRUE @ PURE / 8)[:1]
+    counts = np.random.default_rng(0).poisson(TRUE @ PURE / 8)
     fit = linear(counts, known_vertices=PURE / 8, noise="counts", totals="fixed")
-    means = np.random.default_rng(1).dirichlet(np.ones(3), 50_000) @ PURE / 8
-    exact = logsumexp(stats.poisson.logpmf(counts, means).sum(axis=1)) - np.log(len(means))
-    assert_allclose(fit.log_likelihood(counts, draws=4000).total, exact, atol=0.1)
+    means = np.random.default_rng(1).dirichlet(fit.prior.concentration, 50_000) @ PURE / 8
+    exact = logsumexp(stats.poisson.logpmf(counts[0], means).sum(axis=1)) - np.log(len(means))
+    assert_allclose(fit.log_likelihood(counts[:1], draws=4000).total, exact, atol=0.1)
 
 
 def test_a_model_can_be_conditioned_and_substituted(known):
@@ -118,7 +117,7 @@ def test_a_model_can_be_conditioned_and_substituted(known):
         held = handlers.condition(
             handlers.substitute(model, {"proportions": p}), {"observed": values}
         )
-        site = handlers.trace(held).get_trace()["observed"]
+        site = handlers.trace(handlers.seed(held, 0)).get_trace()["observed"]
         return site["fn"].log_prob(site["value"])
 
     other = TRUE[5:7] @ PURE
@@ -126,14 +125,6 @@ def test_a_model_can_be_conditioned_and_substituted(known):
         observed(TRUE[5:7], other)
         > np.maximum(observed(TRUE[:2], other), observed(TRUE[5:7], DATA[:2]))
     ).all()
-
-
-def test_the_docstrings_kernel_samples_discrete_sites():
-    fit = linear(DATA, library=LIBRARY)
-    kernel = DiscreteHMCGibbs(NUTS(fit.model(DATA[:2])), random_walk=True)
-    mcmc = MCMC(kernel, num_warmup=100, num_samples=200, progress_bar=False)
-    mcmc.run(jax.random.key(0))
-    assert_allclose(mcmc.get_samples()["proportions"].mean(axis=0), fit.proportions[:2], atol=0.15)
 
 
 def test_a_library_keeps_its_members_under_a_stated_uncertainty():
