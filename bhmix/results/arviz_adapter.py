@@ -82,6 +82,12 @@ def for_arviz(groups: Mapping[str, Any]) -> Any:
     return DrawsTree.from_dict(datasets)
 
 
+def label_bands(model: Model, values: np.ndarray, *dims: str) -> xr.DataArray:
+    """`values` (..., band), whose index is the bands' names if they have no grid."""
+    found = model.label_curves(values, *dims)
+    return found.assign_coords(band=found["band_name"].values) if model.bands.are_named else found
+
+
 def _vertex_draws(model: Model, options: PosteriorOptions) -> xr.DataArray:
     """Those under which the draws of the proportions were shifted."""
     errors, count = model.parameter_draws, options.chains * options.draws
@@ -89,7 +95,7 @@ def _vertex_draws(model: Model, options: PosteriorOptions) -> xr.DataArray:
     curves = np.stack([errors.curves(j, some) for j in range(len(model.names))], axis=1)
     values = model.encoder.mixing.restore(curves + model.baselines).astype("f4")
     values = values[np.arange(count) % len(values)].reshape(options.chains, -1, *values.shape[1:])
-    return model.label_curves(values, *RUN, "vertex")
+    return label_bands(model, values, *RUN, "vertex").reset_coords(drop=True)
 
 
 def sample(
@@ -105,7 +111,10 @@ def sample(
         "observed_data": {"scores": layout.place(rows.observations.scores, "score", first=())},
     }
     if options.vertex_uncertainty:
-        groups["posterior"]["vertices"] = _vertex_draws(model, options)
+        # ArviZ 1.x cannot summarise a group in which only some variables have a label.
+        labels = (each for name, each in source.coords().items() if name not in source.dims)
+        home = "posterior_vertices" if any(each.ndim for each in labels) else "posterior"
+        groups.setdefault(home, {})["vertices"] = _vertex_draws(model, options)
     if wanted.log_likelihood:
         warn(_NOT_COMPARABLE, FitWarning)
         groups["log_likelihood"] = {"scores": layout.pointwise(likelihood())}

@@ -19,7 +19,7 @@ from bhmix.inference.samplers.numpyro_nuts import DIVERGING_LIMIT, NutsDraws, Si
 from bhmix.io.source import Source
 from bhmix.models.encoder import EncodedRows
 from bhmix.prepare.surroundings import lattice_of
-from bhmix.results.arviz_adapter import RUN, Layout, WantedGroups, for_arviz
+from bhmix.results.arviz_adapter import RUN, Layout, WantedGroups, for_arviz, label_bands
 from bhmix.results.maps import progress_bar
 
 MOST_OBSERVATIONS, MOST_VALUES, MOST_VERTICES = 1000, 200_000, 12
@@ -102,13 +102,16 @@ def _parameters(model: Model, layout: Layout, sites: Sites) -> dict[str, xr.Data
         "proportions": layout.place(sites["proportions"], "vertex").assign_coords(
             vertex=model.names
         ),
-        "vertices": model.label_curves(sites["vertices"], *RUN, "vertex"),
+        "vertices": label_bands(model, sites["vertices"], *RUN, "vertex"),
     }
     for name, dims in _PARAMETERS.items():
         if name in sites:
             coords = {dim: labels[dim] for dim in dims if dim in labels}
             found[name] = xr.DataArray(sites[name], coords, (*RUN, *dims))
-    return found | {name: layout.place(sites[name]) for name in ("total",) if name in sites}
+    if "total" in sites:
+        found["total"] = layout.place(sites["total"])
+    # ArviZ 1.x cannot summarise variables together if only some have a further coordinate.
+    return {name: each.reset_coords(drop=True) for name, each in found.items()}
 
 
 def sample(
@@ -123,7 +126,7 @@ def sample(
         found = joint_posterior.sample(problem, options, bar.update)
     _warn_of_mixing(found)
     likelihood, shape = problem.fitted.likelihood, (options.chains, options.draws)
-    bands = model.label_curves(likelihood.values[0]).coords
+    bands = label_bands(model, likelihood.values[0]).coords
 
     def on_bands(values: np.ndarray, first: tuple[str, ...] = RUN) -> dict[str, xr.DataArray]:
         return {"observed": layout.place(values, "band", first=first).assign_coords(bands)}

@@ -4,6 +4,7 @@ import arviz
 import jax
 import numpy as np
 import pairs
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import handlers
@@ -74,7 +75,7 @@ def test_joint_draws_agree_with_the_fit(blind):
 def test_arviz_reads_saved_joint_draws(blind, tmp_path):
     blind[2].to_netcdf(tmp_path / "draws.nc")
     draws = arviz.from_netcdf(tmp_path / "draws.nc")
-    assert arviz.summary(draws, var_names=["proportions"])["r_hat"].astype(float).max() < 1.1
+    assert arviz.summary(draws)["r_hat"].astype(float).median() < 1.03
     assert arviz.extract(draws)["proportions"].sizes["sample"] == 200
     assert np.median(arviz.loo(draws, pointwise=True).pareto_k) < 0.7
     assert draws["sample_stats"]["energy"].shape == draws["sample_stats"]["diverging"].shape
@@ -179,3 +180,10 @@ def test_bad_mixing_and_divergences_are_warned_of():
     p[0, :, 0] += 2
     with pytest.warns(bhmix.ConvergenceWarning, match="mix badly"):
         joint_draws._warn_of_mixing(NutsDraws(sites, {}, 0.0))
+
+
+def test_shifted_draws_of_a_labelled_table_can_still_be_summarised(known):
+    table = pd.DataFrame(DATA[:2]).assign(season=["wet", "dry"])
+    draws = known.sample(table, vertex_uncertainty=True, uncertainty=SD)
+    assert list(draws["posterior"]["season"]) == ["wet", "dry"] and len(arviz.summary(draws)) == 6
+    assert draws["posterior_vertices"]["vertices"].shape[2:] == PURE.shape
