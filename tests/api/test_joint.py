@@ -187,3 +187,8 @@ def test_shifted_draws_of_a_labelled_table_can_still_be_summarised(known):
     draws = known.sample(table, vertex_uncertainty=True, uncertainty=SD)
     assert list(draws["posterior"]["season"]) == ["wet", "dry"] and len(arviz.summary(draws)) == 6
     assert draws["posterior_vertices"]["vertices"].shape[2:] == PURE.shape
+
+
+def test_blind_vertices_with_stated_errors_keep_the_datas_baseline():
+    fit = linear(DATA, n_vertices=3, baseline=0, uncertainty=SD, restarts=1)
+    assert_allclose(fit.vertices.mean("band"), DATA.mean(), rtol=0.05)

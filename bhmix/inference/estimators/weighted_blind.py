@@ -94,13 +94,20 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
     placed, params = placed._replace(run=placed.run.given(plane_run)), placed.run.params
 
     curves = sizes[:, None] * placed.encoder.components.expand(params.vertices.T)
+    draws = placed.parameter_draws
+    if len(ignored := problem.mixing.ignored()):
+        # The data cannot see a vertex's baseline, so an unknown one gets their usual one.
+        usual = data.curves.sum(axis=0) / np.maximum(data.seen.sum(axis=0), 1)
+        excess = (curves - usual) @ (ignored * problem.mixing.grid.weights).T @ ignored
+        excess[: len(problem.known.names)] = 0
+        curves, draws = curves - excess, draws.less(excess)
     if problem.is_nonnegative:
         curves = np.maximum(curves, 0)
     vertices = starting_weights.with_free_totals(curves, data, law)._replace(inflation=inflation)
     if np.isfinite(total_sd):
         vertices = totals.fixed(vertices)._replace(total_sd=np.asarray(total_sd))
     state = state._replace(sources=vertices)
-    model = weighted_result.assemble(problem, curves, state, params.prior, placed.parameter_draws)
+    model = weighted_result.assemble(problem, curves, state, params.prior, draws)
     record = score_model.record_on_scores(problem, placed, model)
     record = record._replace(
         method=[weighted_result.describe(model), *describe_run(record)],
