@@ -19,6 +19,11 @@ class Weights(NamedTuple):
     )  # () the sum of a recipe's amounts at a brightness of 1; 0 if they were shares
 
 
+def signal_shares(proportions: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """(..., m) q, for shares of weight p."""
+    return proportions * factors / (proportions @ factors)[..., None]
+
+
 def as_mass_fractions(reduced: Reduced, factors: np.ndarray) -> Reduced:
     """The same likelihood, of p where it was of q.
 

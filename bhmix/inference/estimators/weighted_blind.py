@@ -95,10 +95,10 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
 
     curves = sizes[:, None] * placed.encoder.components.expand(params.vertices.T)
     draws = placed.parameter_draws
-    if len(ignored := problem.mixing.ignored()):
+    if len(problem.mixing.ignored()):
         # The data cannot see a vertex's baseline, so an unknown one gets their usual one.
         usual = data.curves.sum(axis=0) / np.maximum(data.seen.sum(axis=0), 1)
-        excess = (curves - usual) @ (ignored * problem.mixing.grid.weights).T @ ignored
+        excess = problem.mixing.baseline_of(curves - usual)
         excess[: len(problem.known.names)] = 0
         curves, draws = curves - excess, draws.less(excess)
     if problem.is_nonnegative:

@@ -148,9 +148,9 @@ class Model(ABC):
             rows.observations,
         )
         curves = self.encoder.completed_curves(rows.values)
-        if len(ignored := mixing.ignored()):
+        if len(mixing.ignored()):
             whole = np.where(np.isnan(rows.values), curves, mixing.whole_curves(rows.values))
-            curves += whole @ (ignored * mixing.grid.weights).T @ ignored
+            curves += mixing.baseline_of(whole)
         root, scale = np.linalg.cholesky(cov), observed.scale[:, None]
         values = mixing.restore(curves)
         return OnScores(mixing, components, values, root, scale, observed.dof, brightness_sd)

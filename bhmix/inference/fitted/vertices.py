@@ -22,7 +22,7 @@ from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import IlrStudent, Prior, Sparse
 from bhmix.models.reduced import Reduced, joined, likeliest_brightness, log_likelihood, reduce
 from bhmix.models.specification import Specification
-from bhmix.models.weights import as_mass_fractions
+from bhmix.models.weights import as_mass_fractions, signal_shares
 from bhmix.space.simplex import helmert, ilr, ilr_inverse
 
 # From proportions (n, m) to the scores of new observations like some rows.
@@ -185,7 +185,7 @@ class VertexModel(Model):
         like = rows.observations.without_excess()
         factors = self.signal_factors
         return lambda p, rng: predictive.add_noise(
-            self.params, p * factors / (p @ factors)[..., None], like, rng
+            self.params, signal_shares(p, factors), like, rng
         )
 
     def draw(

@@ -28,6 +28,7 @@ from bhmix.models.likelihoods.variance_law import TERMS, VarianceLaw
 from bhmix.models.reduced import Reduced, joined, likeliest_brightness
 from bhmix.models.sources import Sources
 from bhmix.models.specification import Specification
+from bhmix.models.weights import signal_shares
 
 _PASSES = 8  # times as many rows stay in NumPy as in a blind fit
 
@@ -158,7 +159,7 @@ class WeightedModel(VertexModel):
         p, spare = summary.proportion, weighted_reduction.spare_bands(self.sources, self.law)
         summary.more["unexplained"] = outliers.unexplained(
             signal,
-            p * self.signal_factors / (p @ self.signal_factors)[:, None],
+            signal_shares(p, self.signal_factors),
             spare,
             float(self.law.row_dof),
         )
@@ -174,7 +175,7 @@ class WeightedModel(VertexModel):
         sd = np.sqrt(fit.variance / fit.precision_scale[:, None])
 
         def scores(p: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-            signal = p * self.signal_factors / (p @ self.signal_factors)[:, None]
+            signal = signal_shares(p, self.signal_factors)
             curves = totals * signal @ self.sources.curves + sd * rng.standard_normal(sd.shape)
             return self.encoder.components.project(curves)
 

@@ -14,6 +14,7 @@ from bhmix.models.likelihoods.variance_law import VarianceLaw
 from bhmix.models.reduced import Reduced, likeliest_brightness, log_likelihood
 from bhmix.models.sources import Sources
 from bhmix.models.specification import Specification, total_law
+from bhmix.models.weights import signal_shares
 
 _PROPOSAL_DOF = 8
 
@@ -79,7 +80,7 @@ def correction(
         p = np.ones((len(points), n, points.shape[-1])) / points.shape[-1]
         own, first = np.unique(rows, return_index=True)  # repeats only fill a chunk
         p[:, own] = points[:, first]
-        amounts = p * fitted.signal_factors / (p @ fitted.signal_factors)[..., None]
+        amounts = signal_shares(p, fitted.signal_factors)
         logs, scale = -log_likelihood(reduced, p), np.ones(1)
         if signal.sum_precision is not None:
             centre = np.maximum(likeliest_brightness(signal, amounts), 1e-3)

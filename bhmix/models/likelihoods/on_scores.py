@@ -90,6 +90,5 @@ class OnScores(NamedTuple):
         )
         rest = self._outside(jax.random.normal(keys[3], curves.shape) / np.sqrt(grid.weights))
         curves += rest * self._remainder_law[1] ** 0.5 * draw_tails(keys[4], HEAVY_DOF, rows)
-        ignored = self.mixing.ignored()
-        baselines = self.mixing.link(self.values) @ (ignored * grid.weights).T @ ignored
+        baselines = self.mixing.baseline_of(self.mixing.link(self.values))
         return self.mixing.inverse_link(curves + baselines)

@@ -101,8 +101,13 @@ class MixingLaw(ABC):
         """(j, band) orthonormal curves, of which any amount may be added to an observation's."""
         return np.empty((0, len(self.grid)))
 
+    def baseline_of(self, curves: np.ndarray) -> np.ndarray:
+        """The part of `curves` (..., band) that is `ignored`."""
+        ignored = self.ignored()
+        return curves @ (ignored * self.grid.weights).T @ ignored
+
     def unseen(self) -> np.ndarray:
-        """Those, and the level that a shape's normalisation takes out."""
+        """What is `ignored`, and the level that a shape's normalisation takes out."""
         level = np.full((int(self.is_closed), len(self.grid)), self.grid.weights.sum() ** -0.5)
         return np.vstack([self.ignored(), level])
 

@@ -95,7 +95,7 @@ class Linear(MixingLaw):
                 guess = fit_seen(gappy, np.vstack([ignored, leading.curves]), self.grid)
             curves[rows] = np.where(np.isnan(gappy), guess, gappy)
         if len(ignored):
-            curves -= curves @ (ignored * self.grid.weights).T @ ignored
+            curves -= self.baseline_of(curves)
         return curves
 
     def score(self, values: np.ndarray, mixtures: np.ndarray, residuals: np.ndarray) -> float:

@@ -31,8 +31,8 @@ def assemble(
 ) -> WeightedModel:
     """The model of the vertices `curves`, with scores that span them for `Fit.params`."""
     (sources, law, fit, *_), mixing = state, problem.mixing
-    grid, ignored = mixing.grid, mixing.ignored()
-    flat = curves - curves @ (ignored * grid.weights).T @ ignored
+    grid = mixing.grid
+    flat = curves - mixing.baseline_of(curves)
     own = decompose(flat, grid, closed=mixing.is_closed)
     some = mixing.curves(problem.training.sample.thinned(256).values, None)
     variances = decompose(np.vstack([some, flat]), grid, closed=mixing.is_closed).variances
