@@ -10,6 +10,7 @@ from bhmix.io.reading import read
 from bhmix.io.tables.densities import to_densities
 from bhmix.models.params import Params
 from bhmix.models.score_model import mixture_model
+from bhmix.prepare.sources import Sources
 from bhmix.results.fit import Fit, load
 from bhmix.version import VERSION as __version__
 
@@ -19,6 +20,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Params",
+    "Sources",
     "__version__",
     "load",
     "metrics",

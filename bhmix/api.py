@@ -30,7 +30,7 @@ def unmix(
     shift: bool = False,
     totals: str = "auto",
     alpha: float | Auto = 0.0,
-    prior: str | None = None,
+    prior: Any = None,
     n_clusters: int | None = None,
     spatial: bool = False,
     noise: str | None = None,
@@ -73,11 +73,13 @@ def unmix(
             0 for an offset, 1 for a slope, 2 for a curve.
         shift: Whether each observation may be displaced along the grid.
         totals: With linear mixing, whether each observation's amounts sum to 1 ("fixed") or to
-            anything ("free"). "auto" learns how much they vary, and takes counts' totals as free.
+            anything ("free"). "auto" keeps them at 1 where known vertices allow, otherwise
+            learns how much they vary, and takes counts' totals as free.
         alpha: The geometry of shapes, from 0 (Bayes Hilbert) to 1 (linear), or "auto".
         prior: The law of the proportions. "normal" is the default for shapes, and "dirichlet" for
             linear mixing. "sparse" lets materials be absent, "mixture" finds clusters, and "auto"
-            chooses by held-out likelihood.
+            chooses by held-out likelihood. With known vertices it may be stated, and is then not
+            learned: Dirichlet concentrations by name, or another fit's `prior`.
         n_clusters: Of the prior "mixture". By default the data decide.
         spatial: Whether neighbours in an image, or along a table, share information.
         noise: "robust" (the default) gives each observation its own scale and heavy tails.
@@ -88,8 +90,9 @@ def unmix(
             closer to the data. For shapes, it is added to the variances of their coordinates, as
             the paper's λ_tr is.
         smoothing: The weight of the vertices' roughness (the paper's λ_sm), or "auto".
-        known_vertices: Vertices to hold fixed, as anything that `data` can be, or as a mapping
-            from names to curves. They are resampled if they have a grid of their own.
+        known_vertices: Vertices to hold fixed, as anything that `data` can be, as a mapping
+            from names to curves, or as `Sources`. They are resampled if they have a grid of their
+            own. A table with MixSIAR's columns is read as `Sources`.
         vertex_sd: How much the known vertices vary, or are in error: an sd for each of their
             values.
         known_proportions: The recipes of some observations, as shares or as amounts: an array

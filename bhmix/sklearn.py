@@ -8,7 +8,9 @@ import pandas as pd
 from bhmix.api import unmix
 from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.io.extras import require
+from bhmix.io.tables.limits import limit_of
 from bhmix.prepare.later_data import open_for
+from bhmix.prepare.sources import Sources
 
 if not TYPE_CHECKING:
     require("sklearn.base", "sklearn", "The transformer")
@@ -37,7 +39,7 @@ class Unmixer(TransformerMixin, BaseEstimator):
         shift: bool = False,
         totals: str = "auto",
         alpha: Any = 0.0,
-        prior: str | None = None,
+        prior: Any = None,
         n_clusters: int | None = None,
         spatial: bool = False,
         noise: str | None = None,
@@ -84,7 +86,11 @@ class Unmixer(TransformerMixin, BaseEstimator):
     def _checked(self, X: Any, reset: bool = False) -> Any:
         if not reset:
             check_is_fitted(self)
-        least = {"ensure_min_samples": 2, "ensure_min_features": 2} if reset else {}
+        least = (
+            {"ensure_min_samples": 2, "ensure_min_features": 1 + (self.known_vertices is None)}
+            if reset
+            else {}
+        )
         bands = X
         if self.covariates is not None:
             names = [self.covariates] if isinstance(self.covariates, str) else self.covariates
@@ -93,6 +99,8 @@ class Unmixer(TransformerMixin, BaseEstimator):
                     "A pipeline splits the rows, so covariates must name columns of X, a DataFrame."
                 )
             bands = X.drop(columns=list(names), errors="ignore")
+        if isinstance(bands, pd.DataFrame) and any(kind.kind == "O" for kind in bands.dtypes):
+            bands = bands.map(lambda cell: cell if limit_of(cell) is None else np.nan)  # as "ND"
         values = validate_data(self, bands, reset=reset, ensure_all_finite="allow-nan", **least)
         return X if isinstance(X, pd.DataFrame) else values
 
@@ -104,9 +112,11 @@ class Unmixer(TransformerMixin, BaseEstimator):
                 "A pipeline splits the rows, so uncertainty must be one sd for each band. For one "
                 "for each value, use bhmix.unmix."
             )
-        if self.library is not None:  # which settles the number
+        if self.library is not None or isinstance(self.known_vertices, Sources):  # which set it
             options["n_vertices"] = None
-        if self.prior != "mixture":  # as scikit-learn does with what has no effect
+        if (
+            not isinstance(self.prior, str) or self.prior != "mixture"
+        ):  # as scikit-learn does with what has no effect
             options["n_clusters"] = None
         try:
             self.fit_ = unmix(data, **options, known_proportions=known_proportions, progress=False)

@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import argparse
+import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -44,6 +45,21 @@ def _mixing(text: str) -> Any:
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
     return mixing
+
+
+def _prior(text: str) -> Any:
+    if text in (*PRIORS, "auto"):
+        return text
+    if os.path.isfile(text):
+        return Path(text)
+    try:
+        pairs = [part.rsplit("=", 1) for part in text.split(",")]
+        return {name.strip(): float(number) for name, number in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not one of {', '.join(PRIORS)} and auto, nor a file, nor concentrations "
+            "such as chinook=3.6,chum=0.4"
+        ) from None
 
 
 def _ranges(text: str) -> list[tuple[float, float]]:
@@ -185,8 +201,10 @@ def make_parser() -> argparse.ArgumentParser:
     add = _add_model(unmix)
     add(
         "--prior",
-        choices=(*PRIORS, "auto"),
-        help="of the proportions (normal, or dirichlet if linear)",
+        type=_prior,
+        metavar="KIND|NAME=NUMBER,...|FILE",
+        help=f"of the proportions: one to learn ({', '.join(PRIORS)} or auto); Dirichlet "
+        "concentrations by name, here or in a table; or the fit.nc of another fit",
     )
     add("--n-clusters", type=int, metavar="K", help="of the prior mixture; by default, chosen")
     add("--shift", action="store_true", help="observations may be displaced along the grid")
@@ -209,7 +227,15 @@ def make_parser() -> argparse.ArgumentParser:
         default=0.0,
         help="weight of the vertices' roughness, or auto (0)",
     )
-    add("--known-vertices", type=Path, metavar="FILE", help="a library of vertices to hold fixed")
+    add(
+        "--known-vertices",
+        type=Path,
+        metavar="FILE",
+        help="vertices to hold fixed, or MixSIAR's table of sources",
+    )
+    add(
+        "--discrimination", type=Path, metavar="FILE", help="what is added to each source's tracers"
+    )
     add("--vertex-sd", type=Path, metavar="FILE", help="how much the known vertices vary")
     add(
         "--known-proportions",

@@ -18,6 +18,7 @@ from bhmix.cli.workspace import Workspace
 from bhmix.compute.devices import using
 from bhmix.inference.estimators.record import FitRecord
 from bhmix.inference.fitted.base import Model, PosteriorOptions
+from bhmix.inference.uncertainty.identification import identify
 from bhmix.io import writing
 from bhmix.io.atomic import replacing
 from bhmix.io.reading import read, read_mask
@@ -28,6 +29,8 @@ from bhmix.prepare.inputs import Inputs
 from bhmix.prepare.later_data import open_with_covariates
 from bhmix.prepare.options import check_integer, check_posterior_options, options_among
 from bhmix.prepare.problem import KnownParts, PreparedFit, prepare
+from bhmix.prepare.sources import Sources
+from bhmix.prepare.stated_prior import StatedPrior
 from bhmix.prepare.uncertainty import with_uncertainty
 from bhmix.results import groups, maps, storage
 from bhmix.results.fit import Fit
@@ -72,13 +75,15 @@ def _names(arguments: Namespace) -> list[str]:
 
 
 def _workspace(arguments: Namespace, results: tuple[str, ...]) -> Workspace:
-    kinds = ("file", "fit", "mask", "known_vertices", "vertex_sd", "library")
+    kinds = ("file", "fit", "mask", "known_vertices", "vertex_sd", "library", "discrimination")
     inputs = [*filter(None, (getattr(arguments, name, None) for name in kinds)), *arguments.more]
     inputs += getattr(arguments, "uncertainty", None) or []
     tables = (
         _file_or_columns(arguments, flag) for flag in ("known_proportions", "covariates", "by")
     )
-    inputs += [table for table in tables if isinstance(table, Path)]
+    inputs += [
+        each for each in (*tables, getattr(arguments, "prior", None)) if isinstance(each, Path)
+    ]
     if writing.MAP_FILES[0] in results:
         results += tuple(f"{name}/{file}" for name in _names(arguments) for file in _APPLY_FILES)
     return Workspace(arguments.output, results, inputs, arguments.overwrite)
@@ -176,6 +181,22 @@ def _publish(workspace: Workspace) -> None:
         print(f"note: {folder} holds the maps of an earlier run, and was left as it is.")
 
 
+def _known_vertices(arguments: Namespace) -> Any:
+    if arguments.discrimination is None:
+        return arguments.known_vertices
+    if arguments.known_vertices is None:
+        raise ValueError("--discrimination is added to the sources. Give --known-vertices too.")
+    sd, added = arguments.vertex_sd, arguments.discrimination
+    return Sources(arguments.known_vertices, sd=sd, discrimination=added)
+
+
+def _prior(arguments: Namespace) -> Any:
+    if not isinstance(arguments.prior, Path) or identify(arguments.prior) != "hdf5":
+        return arguments.prior
+    model = storage.load(arguments.prior, with_maps=False)[0]
+    return StatedPrior(model.params.prior, model.names)
+
+
 def _fit_or_resume(
     arguments: Namespace, prepared: PreparedFit, workspace: Workspace
 ) -> tuple[Model, FitRecord]:
@@ -194,15 +215,15 @@ def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = No
     with _workspace(arguments, _UNMIX_FILES) as workspace:
         _posterior_options(arguments)
         given = KnownParts(
-            arguments.known_vertices,
+            _known_vertices(arguments),
             _file_or_columns(arguments, "known_proportions"),
             arguments.library,
             arguments.classes,
             None,
-            arguments.vertex_sd,
+            None if arguments.discrimination else arguments.vertex_sd,
             _file_or_columns(arguments, "covariates"),
         )
-        asked = options_among(vars(arguments))
+        asked = options_among(vars(arguments)) | {"prior": _prior(arguments)}
         opened = _open(arguments, data)
         prepared = prepare(opened.get("", opened), given, arguments.n_vertices, asked)
         labels = None if arguments.by is None else groups.groups_of(arguments.by, prepared.sources)

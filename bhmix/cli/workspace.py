@@ -134,11 +134,11 @@ class Workspace:
 
     def store(self, block: range, result: Block) -> None:
         with replacing(self._block_path(block)) as scratch:
-            np.savez(scratch, table=result[0], counts=result[1])
+            np.savez(scratch, table=result[0], counts=json.dumps(result[1]))
 
     def fetch(self, block: range) -> Block:
         with np.load(self._block_path(block)) as stored:
-            return stored["table"], Tally._make(stored["counts"].tolist())
+            return stored["table"], Tally._make(json.loads(stored["counts"].item()))
 
     def allocate(self, shape: tuple[int, int]) -> np.ndarray:
         """Large maps are kept on disk, one layer after another, as the writers read them."""

@@ -5,6 +5,7 @@ band_name   the bands' own labels, if any
 bin_width   present if the values are amounts in bins, and not yet densities
 good_band   False for bands that the file marks as bad
 included    False for observations that are masked
+guessed_limit   the detection limit of cells such as "ND", which was taken from the band's values
 
 The `COMPANIONS` have an entry for each value.
 """

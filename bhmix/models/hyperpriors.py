@@ -79,6 +79,9 @@ def sample_vertices(fitted: Specification, unknown: UnknownVertices) -> Array:
         if len(held := unknown.held):
             free -= (free - vertices[j:]) @ (held * likelihood.mixing.grid.weights).T @ held
         vertices = jnp.vstack([vertices[:j], free])
+    elif unknown.error_sd is not None:
+        law = dist.Normal().expand(vertices.shape).to_event(2)
+        vertices = vertices + unknown.error_sd * numpyro.sample("source_error", law)
     elif len(unknown.shifts):
         law = dist.Normal().expand([len(unknown.shifts)]).to_event(1)
         shift = jnp.tensordot(numpyro.sample("source_error", law), unknown.shifts, 1)

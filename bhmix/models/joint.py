@@ -8,6 +8,7 @@ The mixing law gives the link, and the likelihood the law of e_i. This file impo
 import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
@@ -68,7 +69,8 @@ def unmixing_model(fitted: Specification, unknowns: Unknowns = NO_UNKNOWNS) -> N
             proportions = prior.sample_proportions()
             signal = proportions * fitted.signal_factors
             amounts = _sample_total(*fitted.total) * signal / signal.sum(axis=-1, keepdims=True)
-            mixture = jnp.matmul(amounts, vertices, precision="highest")
+            with jax.default_matmul_precision("highest"):
+                mixture = fitted.mix(jnp.asarray(amounts), vertices)
             scale = scale * _sample_row_scale(fitted.row_dof)
         else:
             bundles, params = fitted.library

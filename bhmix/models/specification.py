@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhmix.compute.backend import Array
 from bhmix.models.bundles import Bundles
 from bhmix.models.effects import Design
 from bhmix.models.likelihoods.by_value import CountedValues, MeasuredValues
@@ -12,6 +13,7 @@ from bhmix.models.likelihoods.on_scores import OnScores
 from bhmix.models.neighbours import Neighbours
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Prior
+from bhmix.models.sources import mix_by_concentration
 
 _FREE_LOG_SD = 2.5
 
@@ -27,6 +29,13 @@ class Specification(NamedTuple):
     row_dof: float = math.inf  # of a Gamma factor on each observation's precision
     library: tuple[Bundles, Parameters] | None = None  # in the place of the vertices and the prior
     neighbours: tuple[Neighbours, tuple[int, ...]] | None = None  # with the shape of their grid
+    concentration: np.ndarray | None = None  # (m, band) of the elements, for ratios of isotopes
+
+    def mix(self, amounts: Array, vertices: Array) -> Array:
+        """(..., coordinate) in NumPy or JAX."""
+        if self.concentration is None:
+            return amounts @ vertices
+        return mix_by_concentration(amounts, vertices, self.concentration)
 
 
 class UnknownVertices(NamedTuple):
@@ -36,6 +45,7 @@ class UnknownVertices(NamedTuple):
     held: np.ndarray  # (j, band) orthonormal curves that the data cannot see, such as a baseline
     are_positive: bool
     keep_their_sums: bool  # since free totals say nothing of their sizes
+    error_sd: np.ndarray | None = None  # (m, band) of known means, in the place of the shifts
 
 
 class UnknownPopulation(NamedTuple):

@@ -13,7 +13,7 @@ from pandas.api import types
 
 from bhmix.compute.rows import SOME_ROWS
 from bhmix.inference.estimators.problem import FitOptions
-from bhmix.inference.fitted import Model
+from bhmix.inference.fitted import Model, WeightedModel
 from bhmix.inference.fitted.vertices import MOST_FOR_COVARIATES
 from bhmix.inference.groups import means
 from bhmix.io.matching import as_keys, listed
@@ -249,8 +249,10 @@ def learn(
         raise ValueError(
             f"covariates go with at most {MOST_FOR_COVARIATES} vertices. Set n_vertices."
         )
+    identified = model.identification if isinstance(model, WeightedModel) else None
+    unseen = None if identified is None else identified.unseen
     effects, mixing = means.sample_effects(
-        model, rows, reduced, [b.take(places) for b in design], seed, tick
+        model, rows, reduced, [b.take(places) for b in design], seed, tick, unseen
     )
     return replace(model, covariates=covariates, effects=effects), mixing.warnings
 

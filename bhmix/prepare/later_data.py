@@ -10,7 +10,7 @@ from bhmix.io.labels import find_axis
 from bhmix.io.matching import listed
 from bhmix.io.source import Source, open_source
 from bhmix.models.effects import Design
-from bhmix.prepare import covariates, references
+from bhmix.prepare import covariates, detection, references
 from bhmix.prepare.columns import with_bands_as_labels
 from bhmix.prepare.uncertainty import with_uncertainty
 
@@ -49,6 +49,7 @@ def open_for(
     source = with_uncertainty(source, uncertainty)
     bins = None if "band" in source.array.coords else find_axis(bands.names)
     source, notes = references.on_bands(source, bands, "The input")
+    source = detection.with_limits(source, model.detection)
     lacking = used & ~source.good_bands
     if bands.names and not bands.has_grid and lacking.any() and notes:
         raise ValueError(

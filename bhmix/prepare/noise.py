@@ -34,6 +34,7 @@ def with_noise_settled(problem: UnmixingProblem) -> tuple[UnmixingProblem, list[
         "noise='counts'": options.noise == "counts",
         "uncertainty": stated.sd is not None,
         "vertex_sd": problem.known.sd is not None and problem.library is None,
+        "the sources' concentrations": problem.known.concentration is not None,
         "a library of replicates": problem.library is not None and problem.all_are_known,
         f"over {MOST_VERTICES} vertices": (options.n_vertices or 0) > MOST_VERTICES,
     }

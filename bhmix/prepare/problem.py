@@ -19,23 +19,40 @@ from bhmix.inference.estimators.problem import (
     UnmixingProblem,
 )
 from bhmix.inference.estimators.record import FitRecord
-from bhmix.inference.fitted import Model
+from bhmix.inference.fitted import Model, VertexModel
+from bhmix.io.arrays import with_note
 from bhmix.io.matching import listed
 from bhmix.io.source import Source
 from bhmix.models.encoder import usable_rows
 from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.params import Params
-from bhmix.prepare import columns, covariates, references, surroundings, training
+from bhmix.prepare import (
+    columns,
+    covariates,
+    detection,
+    references,
+    stated_prior,
+    surroundings,
+    training,
+)
 from bhmix.prepare.classes import load_library
 from bhmix.prepare.inputs import Inputs, join
 from bhmix.prepare.noise import with_noise_settled
 from bhmix.prepare.options import check_for_library, check_options, split_mixing
 from bhmix.prepare.recipes import Recipes, count_vertices, load_recipes
+from bhmix.prepare.sources import Sources, in_mixsiar_layout
+from bhmix.prepare.stated_prior import StatedPrior
 from bhmix.prepare.vertices import load_vertices, with_sd
 
 MOST_BANDS = 100_000  # a stated limit; more are probably a table on its side
 _FEWEST_TO_SHIFT = 8  # bands: the least reach on each side leaves two
 
+_ONLY_EXPECTED = (
+    "The covariates enter expected and the trend, and not each sample's own proportions: a law "
+    "that "
+    "followed them would claim to know what the bands cannot tell."
+)
+_LINEAR = "The sources are tracers, so mixing is linear."
 _AS_SOURCES = (
     "With detection limits, counts or under 3 bands, each class of the library is one source, with "
     "its members' mean and sd. No single members are picked."
@@ -80,6 +97,24 @@ def _check_totals(problem: UnmixingProblem) -> None:
         )
 
 
+def _check_concentrations(problem: UnmixingProblem) -> None:
+    options = problem.options
+    clashes = {
+        f"mixing={options.mixing!r}": options.mixing != "linear",
+        "totals='free'": options.totals == "free",
+        "noise='counts'": options.noise == "counts",
+        "baseline": options.baseline is not None,
+        "shift": options.shift,
+        "known_proportions": problem.training.recipes is not None,
+    }
+    clash = next((name for name, holds in clashes.items() if holds), None)
+    if problem.known.concentration is not None and clash:
+        raise ValueError(
+            f"The sources' concentrations cannot be used with {clash}. They are for ratios of "
+            "isotopes, which mix linearly and whose shares sum to 1. Leave one of them out."
+        )
+
+
 @dataclass(frozen=True)
 class PreparedFit:
     source: Source
@@ -89,6 +124,7 @@ class PreparedFit:
     options: FitOptions
     all_are_known: bool = False  # the known vertices settle their number
     covariates: pd.DataFrame | None = None  # a row for each observation of `source`
+    prior: StatedPrior | None = None
 
     @property
     def sources(self) -> Inputs:
@@ -146,7 +182,8 @@ class PreparedFit:
             )
             source = source.with_only(~np.isnan(known.values).any(axis=0))
             if self.given.vertex_sd is not None:
-                known = with_sd(known, self.given.vertex_sd, source.bands, in_use)
+                known, said = with_sd(known, self.given.vertex_sd, source.bands, in_use)
+                notes += said
             factor = law.factor_between(known.values, rows)
             known, notes = (
                 known.times(factor),
@@ -191,6 +228,11 @@ class PreparedFit:
             notes.append(
                 f"{dropped} bands{which} were left out: dropped, marked as bad or mostly missing."
             )
+        if self.prior is not None:
+            problem = replace(problem, stated_prior=self.prior.prior)
+            prior, said = stated_prior.in_order(self.prior, problem)
+            problem, notes = replace(problem, stated_prior=prior), notes + said
+        _check_concentrations(problem)
         problem, said = with_noise_settled(problem)
         _check_totals(problem)
         if problem.start is not None:
@@ -214,6 +256,7 @@ class PreparedFit:
                 covariates.check_options(problem.options, is_of_spectra)
                 described = covariates.describe(self.covariates, sources)
             ((model, record),) = side_by_side([lambda: estimators.estimate(problem)], True)
+            model = replace(model, detection=detection.learn(sources))
             notes += record.notes
             if described is not None:
                 model, warnings = covariates.learn(
@@ -221,6 +264,8 @@ class PreparedFit:
                 )
                 settings = record.settings | {"covariates": [each.name for each in described[0]]}
                 record = record._replace(settings=settings, warnings=record.warnings + warnings)
+                if isinstance(model, VertexModel) and model.ignores_covariates:
+                    notes.append(_ONLY_EXPECTED)
             if self.options.spatial:  # the largest input tells how alike neighbours are
                 scene = max(sources, key=lambda source: source.size)
                 law, note = surroundings.learn(scene, model, self.options.seed)
@@ -244,12 +289,20 @@ class PreparedFit:
 def _prepare(
     data: Source | Inputs, given: KnownParts, n_vertices: Any, asked: Mapping[str, Any]
 ) -> PreparedFit:
-    mixing = split_mixing(asked["mixing"])[0]
+    mixing, prior = split_mixing(asked["mixing"])[0], stated_prior.parse(asked.get("prior"))
+    if prior is not None:
+        asked = {**asked, "prior": prior.kind}
+    first = data if isinstance(data, Source) else next(iter(data.values()))
+    if in_mixsiar_layout(given.known_vertices, first.bands.names):
+        given = replace(given, known_vertices=Sources(given.known_vertices))
+    are_tracers = isinstance(given.known_vertices, Sources) and not first.has_grid
     is_default = mixing == "shape" and asked["alpha"] == 0 and asked.get("method") != "paper"
-    if is_default and given.library is not None:
+    if is_default and (given.library is not None or are_tracers):
         mixing, asked = "linear", {**asked, "mixing": "linear"}
     has_unit = MIXING_LAWS[mixing].has_unit and asked.get("noise") != "counts"
     source, inputs = join(data, has_unit)
+    if is_default and are_tracers:
+        source = replace(source, array=with_note(source.array, _LINEAR))
     if len(source.grid) > MOST_BANDS:
         raise ValueError(
             f"The data have {len(source.grid):,} bands, and the limit is {MOST_BANDS:,}. Check "
@@ -270,7 +323,7 @@ def _prepare(
             check_for_library(plain, **others)
         else:
             check_for_library(options, **others)
-        return PreparedFit(source, inputs, given, None, options)
+        return PreparedFit(source, inputs, given, None, options, prior=prior)
     if given.classes is not None:
         raise ValueError("classes labels the spectra of a library. Give library too.")
     if inputs and given.known_proportions is not None:
@@ -284,7 +337,7 @@ def _prepare(
     options = check_options("auto" if m is None else m, **asked, most=most)
     if recipes is not None and options.method == "paper":
         raise ValueError("method='paper' has no place for known_proportions. Leave one out.")
-    return PreparedFit(source, inputs, given, recipes, options, m is None)
+    return PreparedFit(source, inputs, given, recipes, options, m is None, prior=prior)
 
 
 def prepare(
@@ -299,4 +352,9 @@ def prepare(
         frames.append(frame)
     data = sources[""] if isinstance(data, Source) else sources
     prepared = _prepare(data, replace(given, covariates=None), n_vertices, asked)
+    if prepared.prior is not None:
+        raise ValueError(
+            "A stated prior cannot be used with covariates, which make the prior a law that is "
+            "learned. Leave one out. fit.compare(by=...) compares groups under a stated prior."
+        )
     return replace(prepared, covariates=pd.concat(frames, ignore_index=True))

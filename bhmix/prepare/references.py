@@ -5,22 +5,28 @@ positions by their unit and width. Each step also returns notes on what it did.
 """
 
 import math
+import os
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bhmix.compute.rows import FEW_ROWS, evenly
 from bhmix.io import resampling
 from bhmix.io.arrays import band_coords
 from bhmix.io.matching import listed
+from bhmix.io.names import find_names
 from bhmix.io.source import Source, open_source
+from bhmix.io.tables import limits
 from bhmix.space.bands import Bands
 from bhmix.space.grid import pan_size
 
 _SAME_PLACE = 0.1  # of a step between bands: positions are often rounded
 _SPREAD = re.compile(r"^sd|[\W_](sd|std|stdev)\)?$", re.IGNORECASE)
+IN_ORDER = "so the order was kept"
 _OTHER_UNIT = 25.0  # snow is 20 times as bright as asphalt
 
 
@@ -75,19 +81,33 @@ def _by_position(source: Source, target: Bands, name: str) -> tuple[Source, list
 
 
 def _with_labels_as_bands(source: Source, wanted: tuple[str, ...]) -> Source:
-    """A column such as "depth" is a label of its own table, but a band if it is wanted as one."""
+    """A column such as "depth" is a label of its own table, but a band if it is wanted as one.
+
+    So is a column in which every value lies below a detection limit.
+    """
     array, names = source.array, list(source.bands.names)
     labels = [name for name in wanted if name not in names and name in array.coords]
     if not labels or array.dims[1:] != ("band",):
         return source
-    values = np.column_stack([array.values, *(array[name].values for name in labels)])
+    columns = {name: array[name].values for name in labels}
+    own = [limits.resolve(pd.Series(each, dtype=object), True) for each in columns.values()]
+    added = [
+        np.asarray(x if r is None else r.values) for x, r in zip(columns.values(), own, strict=True)
+    ]
+    values = np.column_stack([array.values, *added])
     coords = {n: c.variable for n, c in array.coords.items() if "band" not in c.dims}
     array = xr.DataArray(values, coords, array.dims, attrs=array.attrs)
-    if "detection_limit" in source.array.coords:
-        limit = np.pad(
-            source.array["detection_limit"], ((0, 0), (0, len(labels))), constant_values=np.nan
+    if "detection_limit" in source.array.coords or any(own):
+        before, nothing = source.array.coords, np.full(len(values), np.nan)
+        limit = before.get("detection_limit", np.nan * source.array)
+        guess = before.get("guessed_limit", np.full(len(names), np.nan))
+        array = array.assign_coords(
+            detection_limit=(
+                array.dims,
+                np.column_stack([limit, *(r.limits if r else nothing for r in own)]),
+            ),
+            guessed_limit=("band", [*np.asarray(guess), *(r.guess if r else np.nan for r in own)]),
         )
-        array = array.assign_coords(detection_limit=(array.dims, limit))
     return open_source(array.assign_coords(band_name=("band", names + labels)))
 
 
@@ -96,22 +116,24 @@ def _by_name(source: Source, wanted: tuple[str, ...], name: str) -> tuple[Source
     own = source.bands.names
     if own == wanted:
         return source, []
-    # Co and CO are two tracers, but where only one spelling is there, it is the same.
-    is_distinct = all(len({n.casefold() for n in each}) == len(set(each)) for each in (own, wanted))
-    keys = [[n.strip().casefold() if is_distinct else n for n in each] for each in (own, wanted)]
-    where = {key: place for place, key in enumerate(keys[0])}
-    places = np.array([where.get(key, -1) for key in keys[1]])
+    places = find_names(own, wanted)
     if (places < 0).all():  # another scene's bands may be named after it
-        return source, [f"{name} shares no band's name with the others, so the order was kept."]
-    if len(where) < len(own) or len(set(wanted)) < len(wanted):
+        return source, [f"{name} shares no band's name with the others, {IN_ORDER}."]
+    matched = pd.Index(own).isin([own[place] for place in places[places >= 0]])
+    if matched.sum() > len(set(places) - {-1}) or np.count_nonzero(places >= 0) > matched.sum():
+        repeats = [each[each.duplicated()] for each in (pd.Index(own), pd.Index(wanted))]
         raise ValueError(
-            f"{name} cannot be matched by name, since a band's name is repeated. Rename it, or "
-            "give plain values in the same order."
+            f"{name} cannot be matched by name, since a band's name is repeated: "
+            f"{listed(repeats[0].union(repeats[1]))}. Rename it, or give plain values in the same "
+            "order."
         )
     spare = [own[place] for place in np.setdiff1d(np.arange(len(own)), places)]
     notes = [f"{name} alone has the bands {listed(spare)}, which were left out."] if spare else []
     if name == "known_vertices" and any(_SPREAD.search(band) for band in spare):
-        notes[0] += " Give the sources' sd in a table of its own, as vertex_sd (--vertex-sd)."
+        notes[0] += (
+            " Give the sources' sd in a table of its own, as vertex_sd (--vertex-sd), or name the "
+            "columns as MixSIAR does: Meand13C, SDd13C and so on."
+        )
     return _picked(source, places), notes
 
 
@@ -136,6 +158,17 @@ def on_bands(source: Source, target: Bands, name: str) -> tuple[Source, list[str
     if target.widths is not None:
         array = array.assign_coords(fwhm=("band", target.widths))
     return replace(source, array=array, grid=target.grid, has_grid=target.has_grid), notes
+
+
+def is_table(given: Any) -> bool:
+    """Which could have had names, as a plain array cannot."""
+    return isinstance(given, pd.DataFrame | pd.Series | str | os.PathLike)
+
+
+def note_on_unnamed(given: Any, target: Bands, name: str) -> list[str]:
+    if target.are_named and is_table(given) and not open_source(given).bands.names:
+        return [f"{name} does not name its bands, {IN_ORDER}."]
+    return []
 
 
 def note_on_lack(bands: Bands, is_lacking: np.ndarray, name: str) -> list[str]:

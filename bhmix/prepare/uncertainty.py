@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bhmix.alerts import DataWarning, warn
+from bhmix.io.arrays import with_note
 from bhmix.io.matching import in_order_of, listed
 from bhmix.io.source import Source, open_source
 from bhmix.prepare import references
@@ -18,7 +20,11 @@ def with_uncertainty(source: Source, given: Any) -> Source:
         return source
     if isinstance(given, int | float | np.number):
         given = np.full(len(source.grid), given)
-    own, _ = references.on_bands(open_source(given), source.bands, "uncertainty")
+    own, said = references.on_bands(opened := open_source(given), source.bands, "uncertainty")
+    notes = [note for note in said if references.IN_ORDER in note]
+    is_table = references.is_table(given) or "layout" in opened.array.attrs
+    if is_table and source.bands.are_named and not opened.bands.names:
+        notes.append(f"uncertainty does not name its bands, {references.IN_ORDER}.")
     if (lacking := source.good_bands & ~own.good_bands).any():
         names = source.bands.names or source.grid.points
         raise ValueError(
@@ -29,6 +35,10 @@ def with_uncertainty(source: Source, given: Any) -> Source:
     if own.sample_names is not None and source.sample_names is not None:
         places = pd.Series(np.arange(own.size), own.array[own.dims[0]].values)
         sd = sd[in_order_of(source.sample_names, places, "uncertainty").to_numpy()]
+        if is_table and not np.isin(own.sample_names, source.sample_names).any():
+            notes.append(
+                f"uncertainty shares no sample's name with the data, {references.IN_ORDER}."
+            )
     if not own.dims:
         sd = sd.set_dims(dict(source.array.sizes))
     elif sd.shape[:-1] != source.shape:
@@ -41,7 +51,9 @@ def with_uncertainty(source: Source, given: Any) -> Source:
         renaming = {} if is_by_name else dict(zip(own.dims, source.dims, strict=True))
         sd = xr.DataArray(sd).rename(renaming).variable
     array = source.array.assign_coords(uncertainty=sd.transpose(*source.array.dims))
-    return replace(source, array=array)
+    for note in notes:
+        warn(note, DataWarning)
+    return replace(source, array=with_note(array, *notes))
 
 
 def for_input(given: Any, name: Any) -> Any:

@@ -5,18 +5,36 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bhmix.inference.estimators.problem import KnownVertices
+from bhmix.io.arrays import coords_from_labels
 from bhmix.io.matching import listed
+from bhmix.io.names import find_names
 from bhmix.io.source import open_source
+from bhmix.io.tables.frames import plain
 from bhmix.models.mixing import MixingLaw
 from bhmix.prepare import references
+from bhmix.prepare.sources import Sources
 from bhmix.space.bands import Bands
+
+
+def _as_array(table: pd.DataFrame) -> xr.DataArray:
+    """In which every column is a band."""
+    coords = coords_from_labels(list(table.columns)) | {"sample": plain(table.index)}
+    return xr.DataArray(table.to_numpy(float), coords, ("sample", "band"))
 
 
 def _load(
     curves: Any, bands: Bands, in_use: np.ndarray, option: str
 ) -> tuple[KnownVertices, list[str]]:
+    if isinstance(curves, Sources):
+        known, notes = _load(_as_array(curves._means), bands, in_use, option)
+        sd, error_sd, concentration = (
+            None if each is None else _load(_as_array(each), bands, in_use, option)[0].values
+            for each in (curves._sd, curves._error_sd, curves._concentration)
+        )
+        return KnownVertices(known.names, known.values, sd, error_sd, concentration), notes
     if isinstance(curves, Mapping):
         parts = [_load(curve, bands, in_use, option) for curve in curves.values()]
         if not parts or any(len(part.names) != 1 for part, _ in parts):
@@ -67,22 +85,36 @@ def load_vertices(
     return known, notes + references.note_on_lack(bands, lacking, option)
 
 
-def with_sd(known: KnownVertices, given: Any, bands: Bands, in_use: np.ndarray) -> KnownVertices:
+def with_sd(
+    known: KnownVertices, given: Any, bands: Bands, in_use: np.ndarray
+) -> tuple[KnownVertices, list[str]]:
     """`given` is one number, one for each band, or like the vertices, and matches them by name."""
+    if known.sd is not None:
+        raise ValueError("The sources have an sd of their own. Leave vertex_sd out.")
     if isinstance(given, int | float | np.number):
         given = np.full(len(in_use), given)
     if bands.widths is None:
         bands = bands._replace(widths=np.zeros(len(in_use)))
-    own, (m, _) = _load(given, bands, in_use, "vertex_sd")[0], known.values.shape
-    sd = pd.DataFrame(own.values, own.names)
-    if own.names not in (known.names, [f"v{j + 1}" for j in range(len(sd))]) and len(sd) > 1:
-        if missing := sorted(set(known.names) - set(own.names)):
-            raise ValueError(
-                f"vertex_sd lacks {listed(missing)}. Name its rows as the vertices are."
-            )
-        sd = sd.loc[known.names]
+    (own, said), (m, _) = _load(given, bands, in_use, "vertex_sd"), known.values.shape
+    sd, notes = own.values, [note for note in said if references.IN_ORDER in note]
+    is_numbered = own.names == [f"v{j + 1}" for j in range(len(sd))]
+    if own.names != known.names and len(sd) > 1 and not is_numbered:
+        if ((places := find_names(own.names, known.names)) < 0).any():
+            missing = listed(np.array(known.names)[places < 0].tolist())
+            raise ValueError(f"vertex_sd lacks {missing}. Name its rows as the vertices are.")
+        sd = sd[places]
+    elif own.names != known.names and len(sd) > 1 and references.is_table(given):
+        notes.append(f"vertex_sd does not name its rows, {references.IN_ORDER}.")
     if len(sd) not in (1, m):
         raise ValueError(f"vertex_sd has {len(sd)} rows for {m} known vertices. Give one for each.")
-    if not (sd.to_numpy()[:, in_use & ~np.isnan(known.values).any(axis=0)] >= 0).all():
-        raise ValueError("vertex_sd must have a number of at least 0 for each band of each vertex.")
-    return known._replace(sd=np.broadcast_to(sd.to_numpy(), known.values.shape))
+    sd, needed = (
+        np.broadcast_to(sd, known.values.shape),
+        in_use & ~np.isnan(known.values).any(axis=0),
+    )
+    for row, band in np.argwhere(needed & ~(sd >= 0)):
+        raise ValueError(
+            f"vertex_sd must have a number of at least 0 for each band of each vertex, and has "
+            f"{sd[row, band]:g} for {known.names[row]!r} at "
+            f"{str((bands.names or bands.grid.points)[band])!r}."
+        )
+    return known._replace(sd=sd), notes + references.note_on_unnamed(given, bands, "vertex_sd")

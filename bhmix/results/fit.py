@@ -1,5 +1,6 @@
 """The result of `unmix`."""
 
+import copy
 import functools
 import os
 from collections.abc import Callable, Mapping
@@ -23,7 +24,7 @@ from bhmix.io.matching import as_keys, in_order_of
 from bhmix.io.source import Source, open_source
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.params import Params
-from bhmix.models.priors import Prior
+from bhmix.models.priors import Dirichlet, Prior
 from bhmix.models.reduced import free_proportions
 from bhmix.prepare.columns import among_inputs, with_bands_as_labels
 from bhmix.prepare.inputs import Inputs, named
@@ -94,8 +95,11 @@ class Fit:
 
     @property
     def prior(self) -> Prior:
-        """The proportions' fitted law, as a named tuple of arrays. `mixture_model` takes it."""
-        return self._model.params.prior
+        """The proportions' law, as a named tuple of arrays. `unmix` and `mixture_model` take it."""
+        prior = copy.copy(self._model.params.prior)
+        if isinstance(prior, Dirichlet):
+            prior.names = list(self._model.names)
+        return prior
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -270,7 +274,8 @@ class Fit:
         rows, design = self._observe(source), design_of(self._model, data, covariates)
         design = design and [block.take(rows.usable) for block in design]
         known = len(self.settings["known_vertices"] or [])
-        return joint_problem(model, rows, design, known, self.spread, options), source
+        is_stated = bool(self.settings.get("prior_is_stated"))
+        return joint_problem(model, rows, design, known, self.spread, options, is_stated), source
 
     def model(
         self, data: Any, joint: bool = False, uncertainty: Any = None, covariates: Any = None

@@ -12,8 +12,9 @@ from bhmix.alerts import ConvergenceWarning, DataWarning, warn
 from bhmix.compute.devices import using
 from bhmix.compute.rows import SOME_ROWS
 from bhmix.compute.threads import single_threaded_blas
+from bhmix.inference.fitted import WeightedModel
 from bhmix.inference.fitted.base import Model, PosteriorOptions
-from bhmix.inference.groups import means
+from bhmix.inference.groups import means, moments
 from bhmix.inference.groups.means import GroupSample
 from bhmix.inference.groups.sampling import Mixing
 from bhmix.inference.posterior.cubature.lattice_rule import normal_scores
@@ -183,10 +184,20 @@ def compare(
 ) -> xr.Dataset:
     with single_threaded_blas(), using(options.device):
         sample, names = _sample(model, sources, groups, mapped, options.seed)
-        draws, mixing = _draw_means(model, sample, sums.to_numpy(), options, tick)
+        if isinstance(model, WeightedModel) and model.identification is not None:
+            identified, curves = model.identification, model.curves_at_unit_totals(sample.rows)
+            each = moments.of_groups(
+                model.sources, identified.weight, curves, sample.own, sample.groups
+            )
+            draws, mixing = moments.sample_means(
+                model.sources, identified, each, options.seed, tick
+            )
+            estimate, draws = draws.mean(axis=0) @ sums.to_numpy(), draws @ sums.to_numpy()
+        else:
+            draws, mixing = _draw_means(model, sample, sums.to_numpy(), options, tick)
+            estimate, draws = _centred_error(model, draws, sums)
     for message in mixing.warnings:
         warn(message, ConvergenceWarning)
-    estimate, draws = _centred_error(model, draws, sums)
     lower, upper = _limits(draws, options.level)
     gaps = (draws[:, [group]] - draws for group in range(len(names)))
     pairs = [(*_limits(gap, options.level), (1 + np.sign(gap).mean(axis=0)) / 2) for gap in gaps]
@@ -219,7 +230,15 @@ def at_design(model: Model, design: Design, level: float) -> dict[str, np.ndarra
     normal = normal_scores(_POINTS, 1, len(model.names) - 1, 0)[0]
     for rows in np.array_split(np.arange(n), -(-n // _ROWS_AT_ONCE)):
         draws = model.effects.population_means([block.take(rows) for block in design], normal)
-        moved = _with_vertex_error(model, draws)
+        if isinstance(model, WeightedModel) and (identified := model.identification) is not None:
+            each = [
+                moments.of_draws(model.sources, identified.weight, x) for x in draws.swapaxes(0, 1)
+            ]
+            draws = moved = moments.sample_means(model.sources, identified, each, 0, lambda: None)[
+                0
+            ]
+        else:
+            moved = _with_vertex_error(model, draws)
         parts.append([draws.mean(axis=0), moved.std(axis=0), *_limits(moved, level)])
     return dict(
         zip(("proportion", "sd", "lower", "upper"), np.concatenate(parts, axis=1), strict=True)

@@ -76,6 +76,7 @@ def infer_block(
     identifiers: np.ndarray,
     own: np.ndarray | slice = slice(None),
     lattice: Lattice | None = None,
+    names: np.ndarray | None = None,
 ) -> Block:
     """Of the rows `own`. Their random numbers come from their identifiers, not from the block."""
     mixing, rows = model.encoder.mixing, model.encoder.encode(values, stated)
@@ -93,14 +94,25 @@ def infer_block(
     fields = summary._asdict() | summary.more | {"residual": residual, "shift": rows.shift[kept]}
     table[usable] = np.column_stack([fields[name] for name in _columns(model)])
     poor = summaries.mixes_badly(summary.rhat, summary.ess, options.chain_settings)
-    odd = np.count_nonzero(fields.get("unexplained", 0))
-    return table, counts._replace(n_poorly_mixed=int(poor.sum()), n_unexplained=int(odd))
+    odd = np.flatnonzero(fields.get("unexplained", 0))
+    counts = counts._replace(n_poorly_mixed=int(poor.sum()), n_unexplained=len(odd))
+    if names is None or not len(first := odd[: tally.MOST_NAMED]):
+        return table, counts
+    faults = model.bands_at_fault(rows.take(np.arange(len(rows.values))[kept][first]))
+    lines = [
+        f"{name!r} ({', '.join(bands)})" if bands else repr(name)
+        for name, bands in zip(names[own][usable][first].tolist(), faults, strict=True)
+    ]
+    return table, counts._replace(unexplained_names="\n".join(lines))
 
 
 def infer_patch(model: Model, options: PosteriorOptions, patch: Patch, block: range) -> Block:
     identifiers = np.arange(block.start, block.stop)
     values, stated = patch.source.load(), patch.source.stated()
-    return infer_block(model, options, values, stated, identifiers, *patch[1:])
+    names = patch.source.sample_names
+    if names is None and len(patch.source.dims) == 1 and patch.lattice is None:
+        names = identifiers
+    return infer_block(model, options, values, stated, identifiers, patch.own, patch.lattice, names)
 
 
 def patches(model: Model, source: Source, blocks: list[range]) -> Iterator[tuple[Patch, range]]:
@@ -127,7 +139,7 @@ def label(
         for name, at in _columns(model).items()
     }
     coords = {f"{name}_" if name in fields else name: c for name, c in source.coords().items()}
-    attrs = {"level": options.level} | source.georeference | (counts._asdict() if counts else {})
+    attrs = {"level": options.level} | source.georeference | (counts.as_attrs() if counts else {})
     return xr.Dataset(fields, coords | {"vertex": model.names}, attrs)
 
 
@@ -157,7 +169,8 @@ def infer(model: Model, options: PosteriorOptions, source: Source, progress: boo
 
 
 def tally_of(maps: xr.Dataset) -> Tally:
-    return Tally._make(int(maps.attrs.get(name, 0)) for name in Tally._fields)
+    counts = [int(maps.attrs.get(name, 0)) for name in Tally._fields[:-1]]
+    return Tally._make([*counts, str(maps.attrs.get("unexplained_names", ""))])
 
 
 def pooled(each: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -169,4 +182,6 @@ def pooled(each: Mapping[str, xr.Dataset]) -> xr.Dataset:
         last = (first.sizes["vertex"],) if "vertex" in field.dims else ()
         rows = np.concatenate([maps[name].values.reshape(-1, *last) for maps in each.values()])
         fields[name] = ("sample", "vertex")[: rows.ndim], rows
-    return xr.Dataset(fields, {"vertex": first["vertex"]}, {"level": first.level} | total._asdict())
+    return xr.Dataset(
+        fields, {"vertex": first["vertex"]}, {"level": first.level} | total.as_attrs()
+    )

@@ -57,6 +57,14 @@ def _from_2(root: xr.Dataset, details: dict[str, Any], is_calibrated: bool) -> S
     }
 
 
+def _from_3(root: xr.Dataset) -> xr.Dataset:
+    """Version 3 had no term for the error of a reference, which is the last of a variance law."""
+    if "law_weights" not in root:
+        return root
+    weights = np.append(root["law_weights"].values, 0)
+    return root.drop_vars("law_weights").assign(law_weights=("law_weights_0", weights))
+
+
 def describe_older(model: Model, record: FitRecord) -> list[str]:
     settings, mixing, params = record.settings, model.encoder.mixing, model.params
     if size := settings.get("library_size"):
@@ -71,4 +79,6 @@ def migrate(groups: dict[str, xr.Dataset], details: dict[str, Any], version: int
         root, details = _from_1(root, details)
     if version < 3:
         root, details = _from_2(root, details, "select_known_proportions" in groups)
+    if version < 4:
+        root = _from_3(root)
     return root, details

@@ -29,12 +29,12 @@ from bhmix.space.bands import Bands
 from bhmix.space.components import Components
 from bhmix.space.grid import Grid
 
-FORMAT_VERSION = 3  # each raise needs a step in `migrations`
+FORMAT_VERSION = 4  # each raise needs a step in `migrations`
 
 
 def _pack_arrays(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
     """Arrays of any shapes, each with dimensions of its own."""
-    named = {f"{prefix}_{name}": value for name, value in arrays.items()}
+    named = {f"{prefix}_{name}": value for name, value in arrays.items() if value is not None}
     return {
         name: ([f"{name}_{axis}" for axis in range(np.ndim(value))], value)
         for name, value in named.items()

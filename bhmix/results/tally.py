@@ -9,6 +9,8 @@ from bhmix.compute.threads import by_slices
 from bhmix.inference.fitted.base import Model
 from bhmix.inference.posterior.summaries import RHAT_LIMIT
 
+MOST_NAMED = 5
+
 
 class Tally(NamedTuple):
     n_observations: int = 0
@@ -18,9 +20,15 @@ class Tally(NamedTuple):
     n_poorly_mixed: int = 0
     n_unexplained: int = 0
     n_clipped: int = 0  # values
+    unexplained_names: str = ""  # of the first few, a line for each
 
     def plus(self, other: "Tally") -> "Tally":
-        return Tally._make(int(a + b) for a, b in zip(self, other, strict=True))
+        lines = self.unexplained_names.splitlines() + other.unexplained_names.splitlines()
+        counts = [int(a + b) for a, b in zip(self[:-1], other[:-1], strict=True)]
+        return Tally._make([*counts, "\n".join(lines[:MOST_NAMED])])
+
+    def as_attrs(self) -> dict[str, int | str]:
+        return {name: value for name, value in self._asdict().items() if value != ""}
 
     def data_notes(self) -> list[str]:
         notes = {
@@ -42,10 +50,13 @@ class Tally(NamedTuple):
             )
             found.append((message, ConvergenceWarning))
         if self.n_unexplained:
+            names = self.unexplained_names.splitlines()
+            others = ", and others" if self.n_unexplained > len(names) else ""
+            which = f": {', '.join(names)}{others}" if names else ""
             message = (
                 f"The fit cannot explain {self.n_unexplained:,} of {self.n_observations:,} "
-                "observations, so their proportions mean little. Find them in 'unexplained', and "
-                "add the materials that they hold, or check their units."
+                f"observations, so their proportions mean little{which}. Find them in "
+                "'unexplained', and add the materials that they hold, or check their values."
             )
             found.append((message, FitWarning))
         return found

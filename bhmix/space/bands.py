@@ -6,6 +6,8 @@ import numpy as np
 
 from bhmix.space.grid import Grid
 
+MOST_TRACERS = 80  # about as many as there are elements; more are genes or the like, in one unit
+
 
 class Bands(NamedTuple):
     grid: Grid
@@ -16,5 +18,10 @@ class Bands(NamedTuple):
 
     @property
     def are_named(self) -> bool:
-        """Tracers or genes, which have no order and no common unit."""
+        """Tracers or genes, which have no order."""
         return bool(self.names) and not self.has_grid
+
+    @property
+    def are_tracers(self) -> bool:
+        """Named, and so few that each may have a unit of its own."""
+        return self.are_named and len(self.names) <= MOST_TRACERS

@@ -32,7 +32,7 @@ from bhmix.models.mixing import Linear, Shapes
 from bhmix.models.params import Observations, Parameters
 from bhmix.models.priors import Dirichlet, IlrNormal, Sparse
 from bhmix.models.reduced import log_likelihood, reduce
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 from bhmix.models.specification import Specification
 from bhmix.space.grid import as_grid
 from bhmix.space.simplex import ilr_inverse
@@ -52,7 +52,7 @@ def law_of(is_counts=False, value_dof=np.inf, row_dof=np.inf, **weights):
 
 
 def sources_of(curves=PURE, total=1.0, total_sd=0.0, ignored=PURE[:0]):
-    return Sources(curves, ignored, *map(np.asarray, (total, total_sd, 1.0)))
+    return SourceCurves(curves, ignored, *map(np.asarray, (total, total_sd, 1.0)))
 
 
 def counted(alpha):

@@ -6,7 +6,7 @@ import numpy as np
 
 from bhmix.inference.em.weighted import WeightedState
 from bhmix.inference.posterior.irls import WeightedFit, weighted_gram
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 
 
 class Correction(NamedTuple):
@@ -15,7 +15,7 @@ class Correction(NamedTuple):
 
 
 def correct_sources(
-    given: np.ndarray, variance: np.ndarray, sources: Sources, fit: WeightedFit
+    given: np.ndarray, variance: np.ndarray, sources: SourceCurves, fit: WeightedFit
 ) -> Correction:
     """The sources that fit the data best, given the amounts and a normal prior about `given`."""
     m = len(given)
@@ -30,7 +30,7 @@ def correct_sources(
 
 
 def regress_on_given(
-    given: np.ndarray, variance: np.ndarray, sources: Sources
+    given: np.ndarray, variance: np.ndarray, sources: SourceCurves
 ) -> tuple[np.ndarray, np.ndarray]:
     """The combinations of `sources` that lie nearest to `given`, and their covariances.
 

@@ -17,7 +17,7 @@ from bhmix.inference.posterior import irls
 from bhmix.inference.posterior.irls import WeightedFit, weighted_gram
 from bhmix.inference.posterior.truncated_normal_ep import GaussianMoments
 from bhmix.models.likelihoods.continuous import Measurements
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 from bhmix.space.simplex import helmert
 
 _MEAN_SD = 3.0  # of a band's mean about its first estimate, in the band's own size
@@ -29,7 +29,7 @@ def _frame(m: int) -> np.ndarray:
 
 
 def _with_normal_amounts(
-    sources: Sources, gram: np.ndarray, information_vector: np.ndarray, before: GaussianMoments
+    sources: SourceCurves, gram: np.ndarray, information_vector: np.ndarray, before: GaussianMoments
 ) -> GaussianMoments:
     """The amounts' posterior under standard normal factors, times each row's total."""
     m = len(sources.curves)
@@ -46,7 +46,7 @@ def _with_normal_amounts(
     return GaussianMoments((cov @ information_vector[..., None])[..., 0], cov, before.sites)
 
 
-def _first_factors(sources: Sources, fit: WeightedFit, size: np.ndarray, m: int) -> np.ndarray:
+def _first_factors(sources: SourceCurves, fit: WeightedFit, size: np.ndarray, m: int) -> np.ndarray:
     """(m − 1, band) principal components, from the fit of the mean alone."""
     totals, weight = fit.amounts.mean[:, :1], fit.weight * fit.amounts.mean[:, :1] ** 2
     by_band = np.median(weight, axis=0) + 1e-3 * weight.mean(axis=0) + 1e-9 / size**2
@@ -97,7 +97,7 @@ def _update_loadings(
 
 
 def find_plane(
-    data: Measurements, mean: Sources, m: int, specification: VarianceSpecification, loop: Loop
+    data: Measurements, mean: SourceCurves, m: int, specification: VarianceSpecification, loop: Loop
 ) -> Run[WeightedState]:
     """Run weighted EM with free vertices, from the observations' `mean` as a single source."""
     law, first_mean, solve = specification.first, mean.curves[0], _with_normal_amounts

@@ -109,7 +109,7 @@ def _with_brightness_sd(reduced: Reduced, p: np.ndarray) -> Reduced:
 
 
 def _updates(
-    reduced: Reduced, search: Search, learns_brightness: bool
+    reduced: Reduced, search: Search, learns_brightness: bool, ties: np.ndarray | None
 ) -> Iterator[tuple[Shared, Iteration]]:
     """Stochastic approximation EM. The criterion is how far the posterior means move, in sd."""
     d, n = reduced.shape
@@ -117,7 +117,7 @@ def _updates(
     # observation of uniform proportions for each vertex.
     is_normal = isinstance(reduced.shared.prior, IlrNormal)
     spread = is_normal * UNIFORM_VARIANCE * (d + 1) / (n + d)
-    penalty = PriorPenalty(spread, np.inf, n - 1, is_symmetric=False)
+    penalty = PriorPenalty(spread, np.inf, n - 1, is_symmetric=False, ties=ties)
     statistics = []
     for count in itertools.count():
         sample = sample_posteriors(reduced, np.ones(n), search.sampler, _DRAWS, search.seed + count)
@@ -140,9 +140,12 @@ def _updates(
 
 
 def estimate_prior(
-    reduced: Reduced, search: Search, learns_brightness: bool = False
+    reduced: Reduced,
+    search: Search,
+    learns_brightness: bool = False,
+    ties: np.ndarray | None = None,
 ) -> Run[Shared]:
     """Estimate the prior from the one in `reduced`. A single observation leaves that as it is."""
     if reduced.shape[1] == 1:
         return Run(reduced.shared, [])
-    return search.loop.run(_updates(reduced, search, learns_brightness))
+    return search.loop.run(_updates(reduced, search, learns_brightness, ties))

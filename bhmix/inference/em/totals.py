@@ -8,9 +8,11 @@ vertices' sizes, and free ones do not, so that the vertices get equal sums.
 import numpy as np
 
 from bhmix.compute.ramp import ramp
+from bhmix.compute.rows import evenly
+from bhmix.inference.em import hull
 from bhmix.inference.em.monte_carlo.problem import USUAL_BRIGHTNESS_SD
 from bhmix.inference.posterior.irls import WeightedFit
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 
 TOTALS = ("auto", "fixed", "free")
 # The totals' relative sd up to which, and from which, they are so. Both are exact in 32 bits.
@@ -19,7 +21,8 @@ STEADY = (0.05, 0.1)  # that sd, over which the totals cease to speak for their 
 _WIDE = (0.3, FREE_SD)  # that sd, beyond what shade gives a scene
 _INDEPENDENT = (0.5, 0.75)  # the variance ratio: 0 for closed amounts, and 1 for independent
 _UNIDENTIFIED = (0.3, 0.6)  # the relative standard error of a vertex's size
-_OTHER_UNIT = 3.0  # totals past this factor cannot be 1
+_TESTED = 128  # rows
+_FEW_ROWS_MARGIN = 5.0  # over their number: the median of few is larger by chance
 
 
 def constant_total_sizes(amounts: np.ndarray) -> np.ndarray:
@@ -57,24 +60,21 @@ def name_of_totals(sd: float | None) -> str:
     return "fixed" if sd <= FIXED_SD else "learned"
 
 
-def fixed(sources: Sources) -> Sources:
+def fixed(sources: SourceCurves) -> SourceCurves:
     return sources._replace(total=np.asarray(1.0), total_sd=np.asarray(0.0))
 
 
-def initial(asked: str, sources: Sources) -> Sources:
-    """The totals' law at which a fit of known `sources` starts. They come with free totals.
+def must_vary(sources: SourceCurves, fit: WeightedFit) -> bool:
+    """Whether totals of 1 fail to explain most rows, by a likelihood ratio for each.
 
-    With no band to spare, a free total would explain anything. It is then 1, unless the data are
-    plainly in another unit, which values of both signs cannot show.
+    Under such totals, freeing one lowers the χ² by under 1 in two rows of three.
     """
-    has_spare_band = sources.curves.shape[1] > len(sources.columns)
-    is_same_unit = 1 / _OTHER_UNIT < sources.total < _OTHER_UNIT or (sources.curves < 0).any()
-    if asked == "fixed" or (asked == "auto" and is_same_unit and not has_spare_band):
-        return fixed(sources)
-    return sources
+    some = fit.take(np.arange(len(fit.weight))[evenly(len(fit.weight), _TESTED)])
+    gains = hull.misfits(sources, some, True) - hull.misfits(sources, some, False)
+    return bool(np.quantile(gains, 0.5, method="lower") > 1 + _FEW_ROWS_MARGIN / len(gains))
 
 
-def update_total_law(sources: Sources, fit: WeightedFit) -> Sources:
+def update_total_law(sources: SourceCurves, fit: WeightedFit) -> SourceCurves:
     """The M-step of the totals' normal law, as a random-effects mean of each row's own estimate.
 
     The mean is shrunk toward 1, by the positive-part James–Stein rule.

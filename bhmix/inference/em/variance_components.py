@@ -6,11 +6,12 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import gammaln, polygamma
 
+from bhmix.inference.em import reference_error
 from bhmix.inference.posterior.irls import WeightedFit, fitted_mixtures
 from bhmix.models.likelihoods import family_of
 from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.likelihoods.variance_law import TERMS, VarianceLaw
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 
 _PRIOR_DOF = 2.0  # residuals that the starting law is worth, on the log scale
 _VALUE_DOFS = np.array([1e6, 20, 10, 6, 4, 3, 2])
@@ -33,6 +34,9 @@ class VarianceSpecification(NamedTuple):
     by_band: bool
     value_tails: bool
     row_tails: bool
+    # If what the rows share is set apart in the term "reference", those that give way to it.
+    steep_terms: list[str] | None = None
+    sound: np.ndarray | None = None  # (n,) False for outliers, which tell the tails and no more
 
 
 class Residuals(NamedTuple):
@@ -51,7 +55,7 @@ class Residuals(NamedTuple):
 
 
 def residuals_of(
-    data: Measurements, sources: Sources, fit: WeightedFit, leverage: np.ndarray | float = 0.0
+    data: Measurements, sources: SourceCurves, fit: WeightedFit, leverage: np.ndarray | float = 0.0
 ) -> Residuals:
     """Squared residuals and their degrees of freedom, less the `leverage` of fitted sources."""
     own = fit.weight * fit.precision_scale[:, None] * fit.fitted_variance(sources)
@@ -140,7 +144,7 @@ def systematic_share(standard: np.ndarray, amounts: np.ndarray) -> float:
     """The share of the squares of `standard` (n, band) that `amounts` (n, m) predict."""
     n, norms = len(amounts), np.linalg.norm(standard, axis=1, keepdims=True) + 1e-300
     shares = amounts / amounts.sum(axis=1, keepdims=True)
-    leading = np.linalg.svd(shares, full_matrices=False)[0][:, : max(n // 3, 1)]
+    leading = reference_error.leading_directions(shares)
     chance, found = leading.shape[1] / n, ((leading.T @ (standard / norms)) ** 2).sum() / n
     if n == 1:
         return 0.0
@@ -148,9 +152,21 @@ def systematic_share(standard: np.ndarray, amounts: np.ndarray) -> float:
     return float(max((found - chance - by_luck) / (1 - chance), 0))
 
 
+def _with_band_factors(
+    law: VarianceLaw, residuals: Residuals, signed: np.ndarray, fit: WeightedFit
+) -> VarianceLaw:
+    amounts = fit.amounts.mean
+    standard = signed * np.sqrt(fit.weight * law.by_band)
+    values = np.linalg.svd(amounts / amounts.sum(axis=1, keepdims=True), compute_uv=False) ** 2
+    shared = systematic_share(standard, amounts) * np.linalg.norm(values) / values.sum()
+    # With more bands than this, the intervals allow for factors that follow that error.
+    shared *= min(MOST_INDEPENDENT / len(law.size), 1)
+    return law._replace(by_band=estimate_band_factors(residuals, law, shared))
+
+
 def update_variance_law(
     data: Measurements,
-    sources: Sources,
+    sources: SourceCurves,
     law: VarianceLaw,
     fit: WeightedFit,
     residuals: Residuals,
@@ -159,15 +175,29 @@ def update_variance_law(
     """One step for the terms' weights, the bands' factors and both kinds of tails."""
     amounts, names = fit.amounts.mean[:, : len(sources.curves)], specification.terms
     at = family_of(law).tangent(data, law, fitted_mixtures(data, sources, fit))
+    signed, shape = fit.residuals(sources), fit.weight.shape
     terms = np.stack(
         [
-            law.by_band * np.broadcast_to(law.term(name, at, amounts, data.sd), fit.weight.shape)
+            law.by_band * np.broadcast_to(law.term(name, at, sources, amounts, data.sd), shape)
             for name in names
         ]
     )
     places, weights = [TERMS.index(name) for name in names], np.zeros(len(TERMS))
-    residuals = residuals._replace(variance=np.tensordot(law.weights[places], terms, 1))
-    reweighted = residuals._replace(squares=residuals.reweighted(law.value_dof))
+    whole, trust, steep = residuals, 1.0, specification.steep_terms
+    variance = np.tensordot(law.weights[places], terms, 1)
+    of_sources = fit._replace(amounts=fit.amounts._replace(mean=np.abs(amounts) + 1e-300))
+    if steep is not None:
+        form, seen = law.term("reference", at, sources, amounts, None), residuals.dof > 0
+        split = reference_error.split(signed * seen, form, fit.variance, of_sources.amounts.mean)
+        squares, trust = fit.precision_scale[:, None] * split.own**2 * seen, split.trust
+        residuals = residuals._replace(squares=squares, dof=residuals.dof * split.free[:, None])
+        weights[TERMS.index("reference")] = split.weight
+        variance = variance + (1 - trust) * split.weight * form
+    residuals = residuals._replace(variance=variance)
+    sound = 1 if specification.sound is None else specification.sound[:, None]
+    reweighted = residuals._replace(
+        squares=sound * residuals.reweighted(law.value_dof), dof=sound * residuals.dof
+    )
     least = np.array(
         [specification.least.get(name, _QUIETEST * (name == "even")) for name in names]
     )
@@ -176,21 +206,20 @@ def update_variance_law(
         terms, reweighted, specification.first.weights[places], least, kurtosis
     )
     wanted = np.minimum(wanted, [specification.most.get(name, np.inf) for name in names])
+    wanted = np.where(np.isin(names, steep or []), least + trust * (wanted - least), wanted)
     weights[places] = _STEP * wanted + (1 - _STEP) * law.weights[places]
     law = law._replace(weights=weights)
     if specification.by_band:
-        standard = fit.residuals(sources) * np.sqrt(fit.weight * law.by_band)
-        values = np.linalg.svd(amounts / amounts.sum(axis=1, keepdims=True), compute_uv=False) ** 2
-        shared = systematic_share(standard, amounts) * np.linalg.norm(values) / values.sum()
-        # With more bands than this, the intervals allow for factors that follow that error.
-        shared *= min(MOST_INDEPENDENT / len(law.size), 1)
-        law = law._replace(by_band=estimate_band_factors(reweighted, law, shared))
+        law = _with_band_factors(law, reweighted, signed, of_sources)
+        law = law._replace(by_band=law.by_band**trust)
     if specification.value_tails:
-        law = law._replace(value_dof=np.asarray(estimate_value_dof(residuals)))
+        # Even light tails reject a reference's worst peaks, and so they are the first to go.
+        dof = estimate_value_dof(residuals) / (2 * trust - 1) if trust > 0.5 else np.inf
+        law = law._replace(value_dof=np.asarray(dof))
     if not specification.row_tails:
         return law
-    sums = (reweighted.squares / reweighted.variance).sum(axis=1) / fit.precision_scale
-    return law._replace(row_dof=np.asarray(estimate_row_dof(sums, residuals.dof.sum(axis=1))))
+    sums = (whole.reweighted(law.value_dof) / whole.variance).sum(axis=1) / fit.precision_scale
+    return law._replace(row_dof=np.asarray(estimate_row_dof(sums, whole.dof.sum(axis=1))))
 
 
 def gain_over_even(residuals: Residuals, law: VarianceLaw) -> float:

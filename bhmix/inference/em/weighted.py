@@ -20,13 +20,13 @@ from bhmix.inference.posterior.irls import Solver, WeightedFit, on_the_simplex
 from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.likelihoods.variance_law import VarianceLaw
 from bhmix.models.priors.normal import UNIFORM_VARIANCE
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 
 _WINDOW = 4  # iterations, over which the change of the fit is measured
 
 
 class WeightedState(NamedTuple):
-    sources: Sources
+    sources: SourceCurves
     law: VarianceLaw
     fit: WeightedFit
     leverage: np.ndarray | float = 0.0  # (n, band) of each value on the vertices, if they move
@@ -62,7 +62,7 @@ def _iteration(problem: WeightedProblem, state: WeightedState, is_warm: bool) ->
 
 def _distance(problem: WeightedProblem, old: WeightedState, new: WeightedState) -> float:
     """How far the fit has moved in its standard errors, or the noise in its log sd if further."""
-    before, after = (each.fit.amounts.mean @ each.sources.columns for each in (old, new))
+    before, after = (each.fit.fitted(each.sources) for each in (old, new))
     weight = new.fit.weight * new.fit.precision_scale[:, None]
     n, bands = weight.shape
     size = len(new.sources.columns) * (n + bands * (problem.update_vertices is not None))

@@ -8,6 +8,7 @@ import numpy as np
 from bhmix.compute.devices import MOST_IN_NUMPY, MOST_VERTICES
 from bhmix.compute.rows import FEW_ROWS, evenly
 from bhmix.inference.calibration import response_factors
+from bhmix.inference.diagnostics import outliers, shared_misfit
 from bhmix.inference.em import population
 from bhmix.inference.em.loop import Run
 from bhmix.inference.em.weighted import WeightedState
@@ -25,12 +26,13 @@ from bhmix.inference.estimators.stages import known_noise, starting_weights, wei
 from bhmix.inference.fitted import Model, WeightedModel
 from bhmix.inference.fitted.weighted import ClassCounts
 from bhmix.inference.posterior import savage_dickey, weighted_reduction
-from bhmix.inference.uncertainty import design_effect, source_error
+from bhmix.inference.uncertainty import design_effect, identification, source_error
 from bhmix.inference.uncertainty.design_effect import DesignEffect
+from bhmix.inference.uncertainty.identification import Identification
 from bhmix.inference.uncertainty.parameter_draws import ParameterDraws, of_vertices
-from bhmix.models.priors import PRIORS, Sparse
+from bhmix.models.priors import PRIORS, Dirichlet, Sparse
 from bhmix.models.reduced import Reduced, Shared
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 from bhmix.models.weights import Weights, as_mass_fractions
 
 _CLEARLY_PRESENT = 0.75  # as a probability; with no evidence it is a half
@@ -38,13 +40,23 @@ _UNSEEN_NOISE = (
     "There are too few bands for residuals to show the noise, so it was taken as at least a tenth "
     "of the sources' spread. Give vertex_sd or uncertainty if you know it."
 )
+_EXACT_MEANS = (
+    "The sources' means were taken as exact, since the numbers of samples behind them are not "
+    "known. Give n in bhmix.Sources, or as a column of the sources' file, to allow for their error."
+)
+_OTHER_UNIT = (
+    "No mixture with a total of 1 comes near most of the samples, so their totals were taken as "
+    "free: they are about {:.2g}. The samples may be in another unit than the sources, or a source "
+    "may be missing. No band is left to check that. Set totals to 'free' or 'fixed' if you know."
+)
 
 
-def _suits_scores(problem: UnmixingProblem, sources: Sources, effect: DesignEffect) -> bool:
+def _suits_scores(problem: UnmixingProblem, sources: SourceCurves, effect: DesignEffect) -> bool:
     """Whether the misfit is smooth along a grid, which principal components describe better."""
     has_room = problem.n > problem.m and 2 * problem.m < len(problem.mixing.grid)
     is_tied = np.isfinite(sources.total_sd) and 0.5 < sources.total < 2
     is_plain = not (problem.has_noise_by_value or problem.bands.are_named)
+    is_plain = is_plain and problem.stated_prior is None
     is_plain = is_plain and problem.training.recipes is None and problem.m <= MOST_VERTICES
     return bool(effect.between_groups > design_effect.CLEAR and has_room and is_tied and is_plain)
 
@@ -61,15 +73,31 @@ def _with_default_prior(problem: UnmixingProblem, reduced: Reduced) -> Reduced:
 def _with_shared_error(
     problem: UnmixingProblem, state: WeightedState, effect: DesignEffect
 ) -> WeightedState:
-    """The design effect, split into each observation's own noise and the sources' error."""
-    replicates = problem.known.replicates
-    shared = max(effect.shared, 0 if replicates is None else np.mean(1 / replicates))
-    if state.error_cov is not None or not shared or problem.m > MOST_VERTICES:
-        inflation = np.asarray(effect.between_groups)
-        return state._replace(sources=state.sources._replace(inflation=inflation))
-    sources = state.sources._replace(inflation=np.asarray(effect.own))
-    error_cov = source_error.like_the_noise(sources, state.fit, shared)
-    return state._replace(sources=sources, error_cov=error_cov)
+    """The design effect, split into each observation's own noise and the sources' error.
+
+    That error is the stated one, or what the residuals show if that is more.
+    """
+    sources = state.sources._replace(inflation=np.asarray(effect.between_groups))
+    if state.error_cov is not None or problem.m > MOST_VERTICES:
+        return state._replace(sources=sources)
+    if effect.shared:
+        seen = source_error.like_the_noise(sources, state.fit, effect.shared)
+        error_sd = seen if sources.error_sd is None else np.maximum(seen, sources.error_sd)
+        sources = sources._replace(inflation=np.asarray(effect.own), error_sd=error_sd)
+    return state._replace(sources=sources, error_cov=source_error.covariances(sources, state.fit))
+
+
+def _identify(problem: UnmixingProblem, state: WeightedState) -> Identification:
+    (sources, law, fit, *_), stated = state, problem.stated_prior
+    amounts = np.maximum(fit.amounts.mean[:, : problem.m], 1e-300)
+    totals = amounts.sum(axis=1, keepdims=True)
+    weight = np.median(totals**2 / fit.variance, axis=0)
+    return identification.identify(
+        sources,
+        weight * weighted_reduction.effective_weight(sources, law),
+        (amounts / totals).mean(axis=0),
+        stated.concentration if isinstance(stated, Dirichlet) else np.ones(problem.m),
+    )
 
 
 def _from_recipes(
@@ -95,13 +123,23 @@ def _from_recipes(
 
 
 def _with_prior(
-    problem: UnmixingProblem, state: WeightedState, reduced: Reduced
+    problem: UnmixingProblem, state: WeightedState, reduced: Reduced, identified: Identification
 ) -> tuple[Run[Shared], WeightedState]:
-    """EM for the prior, and the totals' sd under it. Over their mean, that is the brightness sd."""
+    """EM for the prior, and the totals' sd under it. Over their mean, that is the brightness sd.
+
+    Only a Dirichlet law can be learned in some directions and left alone in others.
+    """
     sources = state.sources
     has_brightness = bool(0 < sources.total_sd < np.inf) and problem.training.recipes is None
     some = _with_default_prior(problem, reduced.take(evenly(reduced.shape[1], MOST_IN_NUMPY)))
-    run = population.estimate_prior(some, problem.search(problem.m), has_brightness)
+    is_too_few = problem.m - 1 > len(state.law.size)
+    is_blind = {Dirichlet: False, Sparse: is_too_few}.get(
+        type(some.shared.prior), identified.is_partial
+    )
+    if problem.stated_prior is not None or is_blind:
+        return Run(some.shared, []), state
+    ties = identified.ties if identified.ties.any() else None
+    run = population.estimate_prior(some, problem.search(problem.m), has_brightness, ties)
     if not has_brightness:
         return run, state
     total_sd = np.asarray(sources.total * run.params.brightness_sd)
@@ -110,7 +148,9 @@ def _with_prior(
 
 def _notes(problem: UnmixingProblem, model: WeightedModel) -> list[str]:
     notes = problem.note_unused("all the vertices are known", "restarts", "batch_fraction")
-    if problem.n == 1:
+    if problem.stated_prior is not None:
+        notes += problem.note_unused("the prior is stated", "sampler")
+    elif problem.n == 1:
         notes += problem.note_unused("one observation says nothing of the prior", "sampler")
     elif isinstance(model.params.prior, Sparse):
         notes += problem.note_unused("the sparse prior has a Gibbs sampler", "sampler")
@@ -123,7 +163,37 @@ def _notes(problem: UnmixingProblem, model: WeightedModel) -> list[str]:
         notes += [note_on_factors(model.weights.factors, problem.known.names), NOT_TESTED]
     if len(model.law.size) <= len(model.sources.columns) and model.law.used == ["even"]:
         notes.append(_UNSEEN_NOISE)
+    if problem.known.sd is not None and problem.known.error_sd is None:
+        notes.append(_EXACT_MEANS)
+    if model.identification is not None:
+        notes += model.identification.note(model.names)
     return notes
+
+
+def _warnings(problem: UnmixingProblem, state: WeightedState) -> list[str]:
+    sources, law, fit, *_ = state
+    found = shared_misfit.warnings(sources, fit)
+    is_untested = len(law.size) <= len(sources.columns) and np.isinf(sources.total_sd)
+    if is_untested and problem.totals == "auto":
+        total = np.median(fit.amounts.mean[:, : problem.m].sum(axis=1))
+        found.append(_OTHER_UNIT.format(total))
+    return found
+
+
+def _assemble(
+    problem: UnmixingProblem, model: WeightedModel, state: WeightedState, identified: Identification
+) -> WeightedModel:
+    """With the parts that only some fits have."""
+    if problem.library is not None:
+        model = replace(model, classes=ClassCounts(np.bincount(problem.library.classes)))
+    if problem.bands.are_tracers:
+        model = replace(model, value_limit=outliers.value_limit(*state[:3]))
+    is_needed = identified.ties.any() or isinstance(problem.stated_prior, Dirichlet)
+    if isinstance(model.params.prior, Sparse):  # whose zeros tell what the bands hardly do
+        is_needed = problem.m - 1 > len(state.law.size)
+    if is_needed and model.weights is None:
+        model = replace(model, identification=identified)
+    return model
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
@@ -131,30 +201,36 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
 
     A misfit that is smooth variation, and not noise, goes to the fit on scores instead.
     """
-    prior = population.default_prior(PRIORS[problem.options.prior], problem.m)
+    prior = problem.stated_prior or population.default_prior(
+        PRIORS[problem.options.prior], problem.m
+    )
     rows = starting_weights.pick_rows(problem, min(FEW_ROWS, 2**22 // problem.m**2))
-    curves, data, noise_run = known_noise.estimate_noise(problem, rows)
-    state = noise_run.params
+    curves, data, noise_run, sound = known_noise.estimate_noise(problem, rows)
+    rows, data = rows[sound], data.take(sound)
+    state = noise_run.params._replace(fit=noise_run.params.fit.take(sound))
     effect = design_effect.estimate_design_effect(
         state.sources, state.fit, state.law.size, not problem.bands.are_named
     )
     if _suits_scores(problem, state.sources, effect):
         return blind.estimate(problem)
     state = _with_shared_error(problem, state, effect)
-    sources, law, fit, *_ = state
+    (sources, law, fit, *_), identified = state, _identify(problem, state)
     draws, weights = source_error.draw_sources(curves, state.error_cov, problem.options.seed), None
+    # Where the bands tell nothing, the sources' error adds nothing to the prior's width.
+    shifts = draws.steps.shift - identified.unseen @ draws.steps.shift
+    draws = draws._replace(steps=of_vertices(shifts))
     reduced = weighted_reduction.reduce_weighted(data, sources, law, fit, prior)
     if problem.training.recipes is not None:
         weights, draws = _from_recipes(problem, rows, state, draws)
         reduced = as_mass_fractions(reduced, weights.factors)
-
-    run, state = _with_prior(problem, state, reduced)
+    run, state = _with_prior(problem, state, reduced, identified)
     model = weighted_result.assemble(problem, curves, state, run.params.prior, draws)
-    model = replace(model, weights=weights)
-    if problem.library is not None:
-        model = replace(model, classes=ClassCounts(np.bincount(problem.library.classes)))
-    record = record_of(problem, model, run.given(noise_run))
+    model = _assemble(problem, replace(model, weights=weights), state, identified)
+    is_stated = problem.stated_prior is not None
+    record = record_of(problem, model, run.given(noise_run), prior_is_stated=is_stated)
     method = [f"{weighted_result.describe(model)}, all vertices known", *describe_run(record)]
-    record = record._replace(method=method, notes=_notes(problem, model))
+    record = record._replace(
+        method=method, notes=_notes(problem, model), warnings=_warnings(problem, state)
+    )
     missing = weighted_result.find_missing_material(data, state.sources, fit)
     return model, with_leftover(problem, model, record, missing)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,6 +18,7 @@ from bhmix.models.likelihoods import NOISES, Noise, Robust
 from bhmix.models.likelihoods.variance_law import Stated
 from bhmix.models.mixing import MIXING_LAWS, MixingLaw, MixingOptions
 from bhmix.models.params import Params
+from bhmix.models.priors import Prior
 from bhmix.space.bands import Bands
 
 MOST_KNOWN = 200
@@ -81,19 +83,34 @@ class TrainingSet(NamedTuple):
 
 
 class KnownVertices(NamedTuple):
+    """Each (j, band), on the bands in use."""
+
     names: list[str]
-    values: np.ndarray  # (j, band) on the bands in use
-    sd: np.ndarray | None = None  # (j, band) from one observation to the next
-    replicates: np.ndarray | None = None  # (j,) of which each is the mean
+    values: np.ndarray
+    sd: np.ndarray | None = None  # from one observation to the next
+    error_sd: np.ndarray | None = None  # of the values, which is the same in all observations
+    concentration: np.ndarray | None = None  # of each band's element
 
     def times(self, factor: float) -> "KnownVertices":
-        return self._replace(
-            values=factor * self.values, sd=None if self.sd is None else factor * self.sd
-        )
+        values, sd, error_sd = jax.tree.map(lambda part: factor * part, self[1:4])
+        return self._replace(values=values, sd=sd, error_sd=error_sd)
 
     def on(self, bands: np.ndarray) -> "KnownVertices":
-        sd = None if self.sd is None else self.sd[:, bands]
-        return self._replace(values=self.values[:, bands], sd=sd)
+        return KnownVertices(self.names, *jax.tree.map(lambda part: part[:, bands], self[1:]))
+
+
+def pooled_sd(variance: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """(class, band) from n replicates of each. A small class borrows some of the others' spread."""
+    dof = np.maximum(n - 1, 0)
+    squares = np.nan_to_num(variance) * dof
+    pooled = squares.sum(axis=0) / np.maximum(dof.sum(axis=0), 1)
+    return np.sqrt((squares + _POOLED_DOF * pooled) / (dof + _POOLED_DOF))
+
+
+def standard_error(sd: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """Of a mean of n, as the sd of Student's t: the `sd` is itself an estimate."""
+    dof = n - 1 + _POOLED_DOF
+    return sd * np.sqrt(dof / (dof - 2) / n)
 
 
 class ClassLibrary(NamedTuple):
@@ -103,7 +120,7 @@ class ClassLibrary(NamedTuple):
     scale: float  # by which it was multiplied
 
     def as_sources(self) -> KnownVertices:
-        """Each class's mean and sd. A small class borrows some of the others' spread."""
+        """Each class's mean and sd."""
         groups = pd.DataFrame(self.values).groupby(self.classes)
         means, dof = groups.mean().to_numpy(), np.maximum(groups.count().to_numpy() - 1, 0)
         if np.isnan(means).any():
@@ -111,10 +128,8 @@ class ClassLibrary(NamedTuple):
             raise ValueError(f"The class {name!r} has no value in some band. Remove that band.")
         if not dof.any():
             return KnownVertices(self.names, means)
-        squares = np.nan_to_num(groups.var().to_numpy()) * dof
-        pooled = squares.sum(axis=0) / np.maximum(dof.sum(axis=0), 1)
-        sd = np.sqrt((squares + _POOLED_DOF * pooled) / (dof + _POOLED_DOF))
-        return KnownVertices(self.names, means, sd, groups.size().to_numpy())
+        sd = pooled_sd(groups.var().to_numpy(), dof + 1)
+        return KnownVertices(self.names, means, sd, standard_error(sd, dof + 1))
 
 
 @dataclass(frozen=True)
@@ -128,6 +143,7 @@ class UnmixingProblem:
     names: list[str]  # of the first vertices
     library: ClassLibrary | None = None
     start: Params | np.ndarray | None = None
+    stated_prior: Prior | None = None  # which is not learned
     tick: Callable[[], object] = lambda: None
     selection: dict[str, xr.Dataset] = field(default_factory=dict)  # behind the settled options
 
@@ -156,7 +172,7 @@ class UnmixingProblem:
     @property
     def has_noise_by_value(self) -> bool:
         """Whether something is known of each value's noise, which scores would lose."""
-        is_stated = any(part is not None for part in (*self.training.stated, self.known.sd))
+        is_stated = any(part is not None for part in (*self.training.stated, *self.known[2:]))
         return is_stated or self.options.noise == "counts"
 
     @property
@@ -168,6 +184,8 @@ class UnmixingProblem:
     def totals(self) -> str:
         """As asked. A count's total is the depth of its sample, and so free by default."""
         is_counts = self.options.noise == "counts"
+        if self.known.concentration is not None:
+            return "fixed"
         return "free" if is_counts and self.options.totals == "auto" else self.options.totals
 
     @functools.cached_property
@@ -201,7 +219,7 @@ class UnmixingProblem:
     @property
     def options_for_scores(self) -> list[str]:
         """The options that were given, and that only a fit on principal components has."""
-        options = self.options
+        options, learns_prior = self.options, self.all_are_known and self.stated_prior is None
         is_given = {
             "method='paper'": options.method == "paper",
             f"noise={options.noise!r}": options.noise not in ("robust", "counts"),
@@ -209,7 +227,7 @@ class UnmixingProblem:
             "n_basis": options.n_basis is not None,
             "n_splines": options.n_splines is not None,
             "start": self.start is not None,
-            f"prior={options.prior!r}": self.all_are_known and options.prior in ("mixture", "auto"),
+            f"prior={options.prior!r}": learns_prior and options.prior in ("mixture", "auto"),
             "spread": self.all_are_known and options.spread is not None,
         }
         return [name for name, given in is_given.items() if given]

@@ -80,6 +80,8 @@ def describe_run(record: FitRecord) -> list[str]:
     """The prior, and how the iterations ended."""
     settings, iterations = record.settings, record.history.sizes["iteration"]
     prior = f"{settings['prior']} prior"
+    if settings.get("prior_is_stated"):
+        prior += " as stated"
     if settings["n_clusters"]:
         prior += f" with n_clusters {settings['n_clusters']}"
     if settings["spatial"]:

@@ -49,6 +49,12 @@ class PosteriorOptions(NamedTuple):
         return ChainSettings(SAMPLERS[self.sampler], self.chains, self.draws, self.seed, self.size)
 
 
+class DetectionLimits(NamedTuple):
+    """What "ND" stands for in later data."""
+
+    limit: np.ndarray  # (band of the input,) NaN where none is known
+
+
 class PosteriorDraws(NamedTuple):
     """Each (chain, draw, n, ...). The last two are made only if they are asked for."""
 
@@ -72,12 +78,14 @@ class Model(ABC):
     weights: Weights | None = None
     covariates: tuple[Covariate, ...] = ()
     effects: Effects | None = None
+    detection: DetectionLimits | None = None
 
     # The further fields that are named tuples of arrays, and are saved as such.
     parts: ClassVar[dict[str, type]] = {
         "neighbours": Neighbours,
         "weights": Weights,
         "effects": Effects,
+        "detection": DetectionLimits,
     }
 
     @property
@@ -135,6 +143,10 @@ class Model(ABC):
     @abstractmethod
     def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
         """(n,) each one's log density under that model, and its Monte Carlo variance."""
+
+    def bands_at_fault(self, rows: EncodedRows) -> list[list[str]]:
+        """For each of some unexplained rows, the names of the tracers that make it so."""
+        return [[] for _ in rows.values]
 
     def latent_start(self, rows: EncodedRows) -> dict[str, np.ndarray]:
         """Likely values of the rows' own sites, other than their proportions."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from bhmix.inference.fitted import WeightedModel
 from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.inference.fitted.vertices import VertexModel
 from bhmix.inference.posterior.convergence import rhat_and_ess
@@ -30,6 +31,7 @@ from bhmix.space.simplex import ilr
 
 _MIXED = 0.03  # R-hat less 1 up to which chains stop, safely under the usual limit
 _USUAL_DRAWS = 200  # with fewer, R-hat is larger by chance alone
+_MOST_LATENT_MEANS = 200  # values of the sources; of more, only the error in their plane is drawn
 _MARGINAL_DRAWS = 40  # for each observation and each draw of the parameters
 
 
@@ -50,7 +52,10 @@ class JointProblem(NamedTuple):
 def _unknown_vertices(model: VertexModel, fitted: Specification, n_known: int) -> UnknownVertices:
     m, errors, likelihood = len(model.names), model.parameter_draws, fitted.likelihood
     shifts = np.zeros((0, m, m))
-    if n_known == m and errors.widens_intervals:
+    error_sd = model.sources.error_sd if isinstance(model, WeightedModel) else None
+    if error_sd is not None and error_sd.size > _MOST_LATENT_MEANS:
+        error_sd = None
+    if n_known == m and errors.widens_intervals and error_sd is None:
         _, sizes, axes = np.linalg.svd(errors.steps.shift.reshape(-1, m * m), full_matrices=False)
         roots = axes * sizes[:, None] / len(errors.steps.shift) ** 0.5
         shifts = roots[sizes > 1e-3 * sizes[0]].reshape(-1, m, m)
@@ -63,6 +68,7 @@ def _unknown_vertices(model: VertexModel, fitted: Specification, n_known: int) -
         held[:0] if on_scores else held,
         are_positive=is_open and isinstance(likelihood, CountedValues),
         keep_their_sums=is_open and model.totals == "free",
+        error_sd=error_sd,
     )
 
 
@@ -73,14 +79,17 @@ def joint_problem(
     n_known: int,
     spread: float,
     options: PosteriorOptions,
+    keeps_prior: bool = False,
 ) -> JointProblem:
     """With a `design` if the fit has covariates."""
     fitted, n = model.specification(rows), len(rows.values)
     plain = options._replace(sampler="hmc", draws=40, vertex_uncertainty=False)
     draws = np.maximum(model.draw(rows, None, plain).proportions.astype(float), 1e-6)
     draws /= draws.sum(axis=-1, keepdims=True)
-    population = UnknownPopulation(None)
-    if isinstance(fitted.prior, IlrNormal):
+    population: UnknownPopulation | None = UnknownPopulation(None)
+    if keeps_prior or (isinstance(model, WeightedModel) and model.identification is not None):
+        population = None  # a law that is sampled is as sure of what no band tells as a fitted one
+    elif isinstance(fitted.prior, IlrNormal):
         is_centred = np.median(ilr(draws).var(axis=(0, 1))) < fitted.prior.variance / 3
         scatter = 0.0 if design else n * spread
         population = UnknownPopulation(
@@ -97,7 +106,7 @@ def _starts(problem: JointProblem) -> list[Sites]:
     from bhmix.models.hyperpriors import population_at
 
     model, rows, fitted, (vertices, count, population), draws = problem
-    assert vertices is not None and population is not None
+    assert vertices is not None
     sites, free = model.latent_start(rows), fitted.vertices[vertices.n_known :]
     if len(free):
         sites["free_coordinates"] = (
@@ -105,12 +114,15 @@ def _starts(problem: JointProblem) -> list[Sites]:
         )
     if len(vertices.shifts):
         sites["source_error"] = np.zeros(len(vertices.shifts))
+    if vertices.error_sd is not None:
+        sites["source_error"] = np.zeros(vertices.error_sd.shape)
     if count:
         sites["noise_factor"] = np.ones(count)
     if isinstance(prior := fitted.prior, Dirichlet):
-        return [
-            sites | {"concentration": prior.concentration, "proportions": p} for p in draws[:, -1]
-        ]
+        sites |= {} if population is None else {"concentration": prior.concentration}
+        return [sites | prior.sites_at(p) for p in draws[:, -1]]
+    if population is None:
+        return [sites | {"z": z} for z in ilr(draws[:, -1])]
     mean, cov = prior.moments()
     coefficients = mean[None] if model.effects is None else model.effects.coefficients.mean(axis=0)
     return [sites | population_at(population, coefficients, cov, z) for z in ilr(draws[:, -1])]
@@ -166,10 +178,10 @@ def pointwise_log_likelihood(
     for place in np.ndindex(found.shape[:2]):
         at, rows = {name: each[place] for name, each in sites.items()}, problem.rows
         model = problem.model.with_parameters(at["coordinates"], at.get("noise_factor", np.ones(1)))
-        prior: Any
+        prior: Any = model.params.prior
         if "concentration" in at:
             prior = Dirichlet(at["concentration"])
-        else:
+        elif "ilr_cov" in at:
             prior = IlrNormal(at["coefficients"][0], at["ilr_cov"])
         if model.effects is not None and (population := problem.unknowns.population):
             effects = Effects(at["coefficients"][None], prior.cov[None], 0 * prior.cov, np.ones(()))

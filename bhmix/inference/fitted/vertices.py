@@ -53,6 +53,11 @@ class VertexModel(Model):
     def fields(self) -> dict[str, bool]:
         return super().fields | ({} if self.tolerance is None else {"unexplained": False})
 
+    @property
+    def ignores_covariates(self) -> bool:
+        """Whether an observation's own prior stays the fit's, whatever its covariates."""
+        return False
+
     def off_plane(self, rows: EncodedRows) -> np.ndarray:
         """(n,) squared distances from the plane of the vertices, with no weights."""
         vertices, scores = self.params.vertices, rows.observations.scores
@@ -103,7 +108,7 @@ class VertexModel(Model):
 
     def _with_covariates(self, reduced: Reduced, rows: EncodedRows) -> Reduced:
         """Under the prior that the rows' covariates give, if they have any."""
-        if self.effects is None or rows.prior_mean_offset is None:
+        if self.effects is None or rows.prior_mean_offset is None or self.ignores_covariates:
             return reduced
         shared = reduced.shared._replace(prior=self.effects.residual_prior)
         return reduced._replace(shared=shared, prior_mean_offset=rows.prior_mean_offset.T)
@@ -212,7 +217,7 @@ class VertexModel(Model):
         return values + self._log_prob_beyond_scores(rows), variances
 
     def _prior_of(self, rows: EncodedRows) -> Prior:
-        if self.effects is None or rows.prior_mean_offset is None:
+        if self.effects is None or rows.prior_mean_offset is None or self.ignores_covariates:
             return self.params.prior
         means = rows.prior_mean_offset @ helmert(len(self.names))
         return self.effects.residual_prior._replace(mean=means)

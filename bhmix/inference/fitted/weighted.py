@@ -8,6 +8,8 @@ import numpy as np
 from bhmix.compute.devices import MOST_IN_NUMPY, MOST_VERTICES, seed_words
 from bhmix.compute.threads import by_slices, cores, deal
 from bhmix.inference.diagnostics import outliers
+from bhmix.inference.diagnostics.outliers import ValueLimit
+from bhmix.inference.em import hull
 from bhmix.inference.em.totals import name_of_totals
 from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.inference.fitted.vertices import NoiseAdder, VertexModel
@@ -20,13 +22,14 @@ from bhmix.inference.posterior import (
 )
 from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.posterior.summaries import Summary
+from bhmix.inference.uncertainty.identification import Identification
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.likelihoods.by_value import CountedValues
 from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.likelihoods.counts import check_counts
 from bhmix.models.likelihoods.variance_law import TERMS, VarianceLaw
 from bhmix.models.reduced import Reduced, joined, likeliest_brightness
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 from bhmix.models.specification import Specification
 from bhmix.models.weights import signal_shares
 
@@ -43,20 +46,25 @@ class _ReducedRows(NamedTuple):
     reduced: Reduced
     levels: np.ndarray  # (n,) each row's usual total
     curves: np.ndarray  # (n, band) as the regression took them, and NaN where not measured
+    variance: np.ndarray  # of the values, which broadcasts to those
 
 
 @dataclass(frozen=True, kw_only=True)
 class WeightedModel(VertexModel):
     """The posteriors come from `sources` and `law`. Its `params` describe scores only roughly."""
 
-    sources: Sources
+    sources: SourceCurves
     law: VarianceLaw
     classes: ClassCounts | None = None
+    identification: Identification | None = None  # if a prior, and not the data, must tell a mean
+    value_limit: ValueLimit | None = None  # for tracers
 
     parts: ClassVar[dict[str, type]] = VertexModel.parts | {
-        "sources": Sources,
+        "sources": SourceCurves,
         "law": VarianceLaw,
         "classes": ClassCounts,
+        "identification": Identification,
+        "value_limit": ValueLimit,
     }
 
     @property
@@ -79,6 +87,15 @@ class WeightedModel(VertexModel):
     @property
     def takes_uncertainty(self) -> bool:
         return "stated" in self.law.used
+
+    @property
+    def ignores_covariates(self) -> bool:
+        return self.identification is not None and self.identification.is_partial
+
+    def mix(self, proportions: np.ndarray) -> np.ndarray:
+        if self.sources.concentration is None:
+            return super().mix(proportions)
+        return self.encoder.mixing.restore(self.sources.mix(proportions))
 
     def check(self, values: np.ndarray) -> None:
         super().check(values)
@@ -107,29 +124,62 @@ class WeightedModel(VertexModel):
         def work(part: slice) -> _ReducedRows:
             if not has_own_designs:
                 curves = self.encoder.mixing.whole_curves(rows.values[part])
-                return _ReducedRows(
-                    *weighted_reduction.reduce_evenly(curves, sources, law, prior), curves
-                )
+                reduced, levels = weighted_reduction.reduce_evenly(curves, sources, law, prior)
+                variance = law.weight("even") * law.even * law.by_band
+                return _ReducedRows(reduced, levels, curves, variance)
             fit = irls.irls(data := self._measurements(rows.take(part)), sources, law)
             return _ReducedRows(
                 weighted_reduction.reduce_weighted(data, sources, law, fit, prior),
                 weighted_reduction.levels(sources, fit),
                 np.where(data.measured, fit.response, np.nan),
+                fit.variance,
             )
 
         return by_slices(work, *rows.values.shape)
 
-    def _misfit_by_band(self, parts: list[_ReducedRows], amounts: np.ndarray) -> np.ndarray:
+    def _misfit_by_band(
+        self, parts: list[_ReducedRows], amounts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(n,) the squared misfits, and whether some tracer lies past the `value_limit`."""
         grid, ignored = self.encoder.mixing.grid, self.encoder.mixing.ignored()
         each = np.split(amounts, np.cumsum([len(part.levels) for part in parts]))
 
-        def work(index: int) -> np.ndarray:
-            residuals = parts[index].curves - each[index] @ self.sources.curves
+        def work(index: int) -> tuple[np.ndarray, np.ndarray]:
+            residuals = parts[index].curves - self.sources.mix(each[index])
             residuals[np.isnan(residuals)] = 0
-            along = residuals @ (ignored * grid.weights).T
-            return grid.integrate(residuals**2) - (along**2).sum(axis=1)
+            if len(ignored):
+                residuals -= self.encoder.mixing.baseline_of(residuals)
+            is_far = np.zeros(len(residuals), bool)
+            if self.value_limit is not None:
+                is_far = self.value_limit.is_passed(residuals, parts[index].variance)
+            return grid.integrate(residuals**2), is_far
 
-        return np.maximum(np.concatenate(deal(work, len(parts), cores())), 0)
+        misfits, are_far = zip(*deal(work, len(parts), cores()), strict=True)
+        return np.concatenate(misfits), np.concatenate(are_far)
+
+    def bands_at_fault(self, rows: EncodedRows) -> list[list[str]]:
+        if self.value_limit is None:
+            return super().bands_at_fault(rows)
+        sources, names = self.sources, np.array(self.bands.names)[self.encoder.bands]
+        fit = irls.irls(data := self._measurements(rows), sources, self.law)
+        found = []
+        for amounts, y, weight in zip(
+            fit.amounts.mean, fit.response, data.measured / fit.variance, strict=True
+        ):
+            curves, is_fixed = sources.linearised(amounts, y), bool(sources.total_sd == 0)
+            found.append(
+                names[hull.bands_at_fault(curves, sources.ignored, y, weight, is_fixed)].tolist()
+            )
+        return found
+
+    def curves_at_unit_totals(self, rows: EncodedRows) -> np.ndarray:
+        """(n, band) with NaN in gaps. A censored value is the fitted one, up to its limit."""
+        fit = irls.irls(data := self._measurements(rows), self.sources, self.law)
+        curves = np.where(
+            data.measured, fit.response, np.minimum(fit.fitted(self.sources), data.curves)
+        )
+        totals = fit.amounts.mean[:, : len(self.names)].sum(axis=1, keepdims=True)
+        return np.where(data.seen, curves / np.maximum(totals, 1e-6 * self.sources.total), np.nan)
 
     def _likelihood(self, rows: EncodedRows) -> Reduced:
         return joined([part.reduced for part in self._reduce_rows(rows)])
@@ -166,7 +216,9 @@ class WeightedModel(VertexModel):
         amounts = self._with_amounts(
             summary, (levels * likeliest_brightness(reduced, p))[:, None] * p
         )
-        return summary, self._misfit_by_band(parts, amounts)
+        misfits, is_far = self._misfit_by_band(parts, amounts)
+        summary.more["unexplained"] |= is_far
+        return summary, misfits
 
     def _noise_about(self, rows: EncodedRows) -> NoiseAdder:
         """Draws normal noise, with each value's present variance."""
@@ -176,7 +228,7 @@ class WeightedModel(VertexModel):
 
         def scores(p: np.ndarray, rng: np.random.Generator) -> np.ndarray:
             signal = signal_shares(p, self.signal_factors)
-            curves = totals * signal @ self.sources.curves + sd * rng.standard_normal(sd.shape)
+            curves = self.sources.mix(totals * signal) + sd * rng.standard_normal(sd.shape)
             return self.encoder.components.project(curves)
 
         return scores
@@ -192,6 +244,7 @@ class WeightedModel(VertexModel):
             self.signal_factors,
             (float(sources.total), float(sources.total_sd)),
             float(self.law.row_dof),
+            concentration=sources.concentration,
         )
 
     def specification(self, rows: EncodedRows) -> Specification:

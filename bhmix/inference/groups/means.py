@@ -15,12 +15,14 @@ from bhmix.compute.rows import evenly
 from bhmix.inference.groups import tilting
 from bhmix.inference.groups.hierarchy import Sweep, proportions_at
 from bhmix.inference.groups.sampling import Mixing, Specified, sample_population
+from bhmix.inference.posterior.cubature.lattice_rule import normal_scores
 from bhmix.models.effects import Block, Design, Effects, means_of
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.reduced import Reduced
 
 _NEW = 3  # observations, with which a group of one is about as wide as its population
 _DRAWS, PRIOR_DRAWS = 800, 8000
+_POINTS = 32  # over which their means are integrated
 _WATCHED = 24  # observations, whose laws must have mixed
 
 
@@ -118,12 +120,20 @@ def sample_effects(
     design: Design,
     seed: int,
     tick: Callable[[], object],
+    unseen: np.ndarray | None = None,
 ) -> tuple[Effects, Mixing]:
+    """What lies in the `unseen` directions (m, m) will not be used, and need not have mixed."""
     n = reduced.shape[1]
     watched = [block.take(np.arange(n)[evenly(n, _WATCHED)]) for block in design]
 
     def keep(state: Sweep) -> tuple[np.ndarray, ...]:
         centres = proportions_at(means_of(watched, state.coefficients))
+        if unseen is not None:
+            points = normal_scores(_POINTS, 1, state.cov.shape[-1], 0)[0]
+            spread = points @ np.linalg.cholesky(state.cov).mT
+            z = means_of(watched, state.coefficients)[:, :, None] + spread[:, None]
+            centres = proportions_at(z).mean(axis=2)
+            centres = centres - centres @ unseen
         return centres.reshape(len(centres), -1), state.coefficients, state.cov
 
     (_, coefficients, cov), mixing = sample_population(

@@ -12,7 +12,7 @@ from bhmix.models.likelihoods.by_value import CountedValues, MeasuredValues, Sha
 from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.likelihoods.variance_law import VarianceLaw
 from bhmix.models.reduced import Reduced, likeliest_brightness, log_likelihood
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 from bhmix.models.specification import Specification, total_law
 from bhmix.models.weights import signal_shares
 
@@ -20,11 +20,13 @@ _PROPOSAL_DOF = 8
 
 
 def _counted(
-    data: Measurements, sources: Sources, law: VarianceLaw, fit: WeightedFit
+    data: Measurements, sources: SourceCurves, law: VarianceLaw, fit: WeightedFit
 ) -> CountedValues:
     at = family_of(law).tangent(data, law, fitted_mixtures(data, sources, fit))
     amounts, fitted = fit.amounts.mean[:, : len(sources.curves)], law.floored_counts(at)
-    excess = law.variance(at, amounts, None) / law.term("mean", at, amounts, None) - 1
+    excess = (
+        law.variance(at, sources, amounts, None) / law.term("mean", at, sources, amounts, None) - 1
+    )
     counts = np.where(data.seen, data.values * law.exposure, 0)
     excess = np.where(excess > 1e-9, excess, 0)
     return CountedValues(
@@ -33,18 +35,19 @@ def _counted(
 
 
 def likelihood_at(
-    data: Measurements, sources: Sources, law: VarianceLaw, fit: WeightedFit
+    data: Measurements, sources: SourceCurves, law: VarianceLaw, fit: WeightedFit
 ) -> MeasuredValues | CountedValues:
     """With the variances that the `law` gives at the `fit`."""
     if law.is_counts:
         return _counted(data, sources, law, fit)
     mixing, m, ignored = data.mixing, len(sources.curves), sources.ignored
     baselines = fit.amounts.mean[:, m:] @ ignored
-    values = mixing.restore(np.where(data.seen, data.curves, fit.amounts.mean @ sources.columns))
+    values = mixing.restore(np.where(data.seen, data.curves, fit.fitted(sources)))
     if mixing.is_closed:  # the level is measured across the shapes' hyperplane
         weights = mixing.grid.weights
         ignored = ignored * weights.sum() ** 0.5 / (ignored @ weights)
-    plane = sources.curves if sources.total_sd else sources.curves[1:] - sources.curves[0]
+    curves = fit.usual(sources).curves
+    plane = curves if sources.total_sd else curves[1:] - curves[0]
     weight = data.measured * fit.weight
     shared = SharedErrors.along(ignored, plane, float(sources.inflation), weight)
     below, sd = data.seen & ~data.measured, np.sqrt(np.where(data.seen, fit.variance, 1))
@@ -98,7 +101,7 @@ def correction(
             gamma = dof / 2 * np.exp(drawn)
             logs += dof / 2 * np.log(gamma) - gamma - math.lgamma(dof / 2) - proposal
             scale = np.exp(-drawn / 2)[..., None]
-        logs += likelihood.log_prob(likelihood.values, amounts @ fitted.vertices, scale)
+        logs += likelihood.log_prob(likelihood.values, fitted.mix(amounts, fitted.vertices), scale)
         return logs[:, rows]
 
     return correct

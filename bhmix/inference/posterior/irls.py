@@ -16,7 +16,7 @@ from bhmix.models.likelihoods import family_of
 from bhmix.models.likelihoods.continuous import Measurements, check_uncertainty
 from bhmix.models.likelihoods.variance_law import Stated, VarianceLaw
 from bhmix.models.mixing import MixingLaw
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 
 _MOST_ROUNDS = 10  # a cap; each row stops once it has settled
 _SETTLED = 0.05  # sd by which the amounts move in a round; the weights then move them far less
@@ -25,7 +25,7 @@ _MOST_LEVERAGE = 0.9  # of a censored value: it is measured on the last sources,
 _SWEEPS = 2  # of the constraints, in a round
 
 # From the likelihood's precision and information vector, and the last posterior, to the next.
-Solver = Callable[[Sources, np.ndarray, np.ndarray, GaussianMoments], GaussianMoments]
+Solver = Callable[[SourceCurves, np.ndarray, np.ndarray, GaussianMoments], GaussianMoments]
 
 
 def measurements(
@@ -51,12 +51,13 @@ class WeightedFit(NamedTuple):
     variance: np.ndarray  # (n, band) by the law alone
     precision_scale: np.ndarray  # (n,) the mean of the row's Gamma factor
     gram: np.ndarray  # (n, column, column) under the weights
+    own_curves: np.ndarray | None  # (n, m, band) if the sources were linearised at each row
     amounts: GaussianMoments
 
     def take(self, rows: np.ndarray) -> "WeightedFit":
         mean, cov, sites = self.amounts
         amounts = GaussianMoments(mean[rows], cov[rows], sites[:, rows])
-        return WeightedFit._make([*(part[rows] for part in self[:-1]), amounts])
+        return WeightedFit._make([*jax.tree.map(lambda part: part[rows], self[:-1]), amounts])
 
     def put(self, rows: np.ndarray, new: "WeightedFit") -> None:
         """In place."""
@@ -64,12 +65,28 @@ class WeightedFit(NamedTuple):
             part[rows] = value
         self.amounts.sites[:, rows] = new.amounts.sites
 
-    def residuals(self, sources: Sources) -> np.ndarray:
-        return self.response - self.amounts.mean @ sources.columns
+    def columns(self, sources: SourceCurves) -> np.ndarray:
+        """(column, band) of the regression, or (n, column, band) if each row has its own."""
+        return sources.columns if self.own_curves is None else self.own_curves
 
-    def fitted_variance(self, sources: Sources) -> np.ndarray:
+    def usual(self, sources: SourceCurves) -> SourceCurves:
+        """With one set of curves that mix linearly, about as those of all the rows do."""
+        if self.own_curves is None:
+            return sources
+        return sources._replace(curves=self.own_curves.mean(axis=0), concentration=None)
+
+    def fitted(self, sources: SourceCurves) -> np.ndarray:
+        """(n, band)"""
+        return _combined(self.amounts.mean, self.columns(sources))
+
+    def residuals(self, sources: SourceCurves) -> np.ndarray:
+        return self.response - self.fitted(sources)
+
+    def fitted_variance(self, sources: SourceCurves) -> np.ndarray:
         """(n, band) of the fitted curves."""
         cov = self.amounts.cov
+        if self.own_curves is not None:
+            return np.maximum((self.own_curves * (cov @ self.own_curves)).sum(axis=1), 0)
         return np.maximum(cov.reshape(len(cov), -1) @ _products(sources.columns), 0)
 
     @property
@@ -82,14 +99,23 @@ def _products(columns: np.ndarray) -> np.ndarray:
     return (columns[:, None] * columns).reshape(len(columns) ** 2, columns.shape[1])
 
 
+def _combined(amounts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return amounts @ columns if columns.ndim == 2 else np.einsum("nj,njb->nb", amounts, columns)
+
+
+def products_with(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(n, j) of `rows` (n, band) with `columns` (j, band) or (n, j, band)."""
+    return rows @ columns.T if columns.ndim == 2 else np.einsum("njb,nb->nj", columns, rows)
+
+
 def weighted_gram(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """(n, j, j) of `columns` (j, band), under each row of weights."""
-    if len(columns) > len(weight):
-        return (weight[:, None] * columns) @ columns.T
+    """(n, j, j) of `columns` (j, band) or (n, j, band), under each row of weights."""
+    if columns.ndim == 3 or len(columns) > len(weight):
+        return (weight[:, None] * columns) @ columns.mT
     return (weight @ _products(columns).T).reshape(-1, len(columns), len(columns))
 
 
-def rough_totals(data: Measurements, sources: Sources, law: VarianceLaw) -> np.ndarray:
+def rough_totals(data: Measurements, sources: SourceCurves, law: VarianceLaw) -> np.ndarray:
     """(n,) from the sizes of the values alone."""
     weight = data.seen * law.even**-0.5
     sizes = (np.abs(data.curves) * weight).sum(axis=1)
@@ -97,7 +123,7 @@ def rough_totals(data: Measurements, sources: Sources, law: VarianceLaw) -> np.n
 
 
 def on_the_simplex(
-    sources: Sources, gram: np.ndarray, information_vector: np.ndarray, before: GaussianMoments
+    sources: SourceCurves, gram: np.ndarray, information_vector: np.ndarray, before: GaussianMoments
 ) -> GaussianMoments:
     """The amounts' posterior, under uniform proportions.
 
@@ -127,7 +153,11 @@ def on_the_simplex(
 
 
 def _censored_response(
-    data: Measurements, sources: Sources, before: WeightedFit, fitted: np.ndarray, noise: np.ndarray
+    data: Measurements,
+    sources: SourceCurves,
+    before: WeightedFit,
+    fitted: np.ndarray,
+    noise: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The normal site that acts as lying below the limit does, by expectation propagation."""
     variance = before.fitted_variance(sources) + 1e-300
@@ -144,7 +174,7 @@ def _censored_response(
 
 
 def initial_fit(
-    data: Measurements, sources: Sources, law: VarianceLaw, solve: Solver = on_the_simplex
+    data: Measurements, sources: SourceCurves, law: VarianceLaw, solve: Solver = on_the_simplex
 ) -> WeightedFit:
     """One step from equal proportions, in which a censored value counts as what stands for it.
 
@@ -162,19 +192,21 @@ def initial_fit(
     sites = np.stack([mean[:, :m] ** -2, 1 / mean[:, :m]])
     amounts = GaussianMoments(mean, np.eye(count) * mean[:, None] ** 2, sites)
     nothing, plain = np.zeros(data.curves.shape), np.asarray(np.inf)
-    start = WeightedFit(nothing, nothing, nothing, np.ones(n), 0 * amounts.cov, amounts)
+    start = WeightedFit(nothing, nothing, nothing, np.ones(n), 0 * amounts.cov, None, amounts)
     return irls_step(data, sources, law._replace(value_dof=plain, row_dof=plain), start, solve)
 
 
-def fitted_mixtures(data: Measurements, sources: Sources, fit: WeightedFit) -> np.ndarray:
+def fitted_mixtures(data: Measurements, sources: SourceCurves, fit: WeightedFit) -> np.ndarray:
     """(n, band) the fitted curves. A shape's level is no part of its curve."""
+    if sources.concentration is not None:
+        return sources.mix(np.maximum(fit.amounts.mean, 1e-6))
     columns = sources.curves if data.mixing.is_closed else sources.columns
     return fit.amounts.mean[:, : len(columns)] @ columns
 
 
 def irls_step(
     data: Measurements,
-    sources: Sources,
+    sources: SourceCurves,
     law: VarianceLaw,
     before: WeightedFit,
     solve: Solver = on_the_simplex,
@@ -186,7 +218,7 @@ def irls_step(
     amounts = before.amounts.mean[:, : len(sources.curves)]
     at = family.tangent(data, law, mixture)
     response = family.working_response(data, mixture, at)
-    variance = law.variance(at, amounts, data.sd)
+    variance = law.variance(at, sources, amounts, data.sd)
     weight = data.seen / variance
     # Student's t is a normal law with a Gamma factor on its precision: these are its means.
     if np.isfinite(law.value_dof) or np.isfinite(law.row_dof):
@@ -200,13 +232,17 @@ def irls_step(
         matched = _censored_response(data, sources, before, fitted, variance / scale[:, None])
         response = np.where(data.below, matched[0], response)
         weight = np.where(data.below, matched[1] / scale[:, None], weight)
-    gram, information_vector = weighted_gram(columns, weight), (weight * response) @ columns.T
+    own = None
+    if sources.concentration is not None:
+        columns = own = sources.linearised(amounts, np.where(data.measured, response, mixture))
+    gram = weighted_gram(columns, weight)
+    information_vector = products_with(columns, weight * response)
     precision = gram * scale[:, None, None]
     found = solve(sources, precision, information_vector * scale[:, None], before.amounts)
-    return WeightedFit(response, weight, variance, scale, gram, found)
+    return WeightedFit(response, weight, variance, scale, gram, own, found)
 
 
-def irls(data: Measurements, sources: Sources, law: VarianceLaw) -> WeightedFit:
+def irls(data: Measurements, sources: SourceCurves, law: VarianceLaw) -> WeightedFit:
     """Iterate until each row has settled. It stops on its own, so no row depends on the others."""
     before = initial_fit(data, sources, law)
     found = latest = irls_step(data, sources, law, before)

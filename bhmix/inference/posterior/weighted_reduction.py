@@ -5,40 +5,46 @@ from typing import Any
 import numpy as np
 
 from bhmix.compute.least_squares import nonnegative_least_squares
-from bhmix.inference.posterior.irls import WeightedFit, weighted_gram
+from bhmix.inference.posterior.irls import WeightedFit, products_with, weighted_gram
 from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.likelihoods.variance_law import VarianceLaw
 from bhmix.models.priors import Prior
 from bhmix.models.reduced import GAUSSIAN_TAIL, Reduced, Shared, from_gram, with_tails
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 
 
-def brightness_sd(sources: Sources) -> float | None:
+def brightness_sd(sources: SourceCurves) -> float | None:
     """Of a row's total, over the one that `levels` gives it."""
     if sources.total_sd == 0:
         return None
     return 1.0 if np.isinf(sources.total_sd) else float(sources.total_sd / sources.total)
 
 
-def levels(sources: Sources, fit: WeightedFit) -> np.ndarray:
+def levels(sources: SourceCurves, fit: WeightedFit) -> np.ndarray:
     """(n,) the total about which each row's brightness varies."""
     if np.isfinite(sources.total_sd):
         return np.full(len(fit.precision_scale), sources.total)
     return np.maximum(fit.amounts.mean[:, : len(sources.curves)].sum(axis=1), 1e-6 * sources.total)
 
 
-def effective_weight(sources: Sources, law: VarianceLaw) -> float:
+def effective_weight(sources: SourceCurves, law: VarianceLaw) -> float:
     """What a weight is worth: less under heavy tails, and where bands err together."""
     return float((1 - 2 / (law.value_dof + 3)) / sources.inflation)
 
 
-def bordered_gram(sources: Sources, response: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def bordered_gram(sources: SourceCurves, fit: WeightedFit) -> np.ndarray:
     """(n, m + 1, m + 1) as `from_gram` takes it, with what is ignored projected out."""
-    j, centre = len(sources.ignored), sources.curves.mean(axis=0) * (sources.total_sd == 0)
-    columns, response = np.vstack([sources.ignored, sources.curves - centre]), response - centre
-    gram = np.empty((len(weight), len(columns) + 1, len(columns) + 1))
+    j, weight = len(sources.ignored), fit.weight
+    if fit.own_curves is None:
+        centre = sources.curves.mean(axis=0) * (sources.total_sd == 0)
+        columns = np.vstack([sources.ignored, sources.curves - centre])
+    else:
+        centre = fit.own_curves.mean(axis=1)
+        columns = fit.own_curves - centre[:, None]
+    response, size = fit.response - centre, columns.shape[-2] + 1
+    gram = np.empty((len(weight), size, size))
     gram[:, :-1, :-1] = weighted_gram(columns, weight)
-    gram[:, -1, :-1] = gram[:, :-1, -1] = (weight * response) @ columns.T
+    gram[:, -1, :-1] = gram[:, :-1, -1] = products_with(columns, weight * response)
     gram[:, -1, -1] = np.vecdot(weight * response, response)
     if not j:
         return gram
@@ -46,29 +52,27 @@ def bordered_gram(sources: Sources, response: np.ndarray, weight: np.ndarray) ->
     return gram[:, j:, j:] - gram[:, j:, :j] @ np.linalg.solve(own, gram[:, :j, j:])
 
 
-def _effective_bands(sources: Sources, law: VarianceLaw, bands: Any) -> Any:
+def _effective_bands(sources: SourceCurves, law: VarianceLaw, bands: Any) -> Any:
     """Outside the sources' plane, a band counts for what its weight is worth."""
     r, bands = len(sources.curves) - (sources.total_sd == 0), bands - len(sources.ignored)
     return np.minimum(bands, r) + effective_weight(sources, law) * np.maximum(bands - r, 0)
 
 
-def spare_bands(sources: Sources, law: VarianceLaw) -> float:
+def spare_bands(sources: SourceCurves, law: VarianceLaw) -> float:
     """The degrees of freedom of `Reduced.off_plane`."""
     r = len(sources.curves) - (sources.total_sd == 0)
     return float(max(_effective_bands(sources, law, len(law.size)) - r, 0))
 
 
 def reduce_weighted(
-    data: Measurements, sources: Sources, law: VarianceLaw, fit: WeightedFit, prior: Prior
+    data: Measurements, sources: SourceCurves, law: VarianceLaw, fit: WeightedFit, prior: Prior
 ) -> Reduced:
     """The reduced density with a design for each row, from its own weights."""
     m, worth, sd = len(sources.curves), effective_weight(sources, law), brightness_sd(sources)
     sizes = np.column_stack(
         [np.outer(levels(sources, fit), np.ones(m)), np.ones(len(fit.precision_scale))]
     )
-    gram = (
-        worth * bordered_gram(sources, fit.response, fit.weight) * sizes[:, None] * sizes[..., None]
-    )
+    gram = worth * bordered_gram(sources, fit) * sizes[:, None] * sizes[..., None]
     k = _effective_bands(sources, law, len(law.size))
     # One tail serves all the rows, so the bands that a row lacks are taken to fit as its others do.
     gram[:, m, m] += (
@@ -84,12 +88,13 @@ def reduce_weighted(
     return from_gram(shared, gram, log_det, k, np.ones(len(gram)), float(law.row_dof))
 
 
-def suits_one_design(sources: Sources, law: VarianceLaw) -> bool:
-    return law.is_even and len(law.size) >= len(sources.columns)
+def suits_one_design(sources: SourceCurves, law: VarianceLaw) -> bool:
+    is_linear = sources.concentration is None
+    return is_linear and law.is_even and len(law.size) >= len(sources.columns)
 
 
 def reduce_evenly(
-    curves: np.ndarray, sources: Sources, law: VarianceLaw, prior: Prior
+    curves: np.ndarray, sources: SourceCurves, law: VarianceLaw, prior: Prior
 ) -> tuple[Reduced, np.ndarray]:
     """Complete rows under an even law, with one design. Also their `levels`."""
     variance, worth = law.weight("even") * law.even * law.by_band, effective_weight(sources, law)

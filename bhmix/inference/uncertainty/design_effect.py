@@ -12,7 +12,7 @@ import numpy as np
 from bhmix.compute.rows import FEW_ROWS
 from bhmix.inference.em.variance_components import MOST_INDEPENDENT, systematic_share
 from bhmix.inference.posterior.irls import WeightedFit, weighted_gram
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 
 _GROUPS = 3  # of bands: the fewest whose disagreement has more than one pair
 _RIDGE = 1e-8  # the root of float64's precision, for groups that miss a source
@@ -39,11 +39,11 @@ def _projected(
 
 
 def estimate_design_effect(
-    sources: Sources, fit: WeightedFit, sizes: np.ndarray, is_ordered: bool
+    sources: SourceCurves, fit: WeightedFit, sizes: np.ndarray, is_ordered: bool
 ) -> DesignEffect:
     """From groups of bands of like `sizes`, and of neighbours on the grid if there is one."""
     columns, weight, residuals = (
-        sources.columns,
+        fit.usual(sources).columns,
         fit.weight * fit.precision_scale[:, None],
         fit.residuals(sources),
     )
@@ -71,6 +71,8 @@ def estimate_design_effect(
         if dof.mean() > 0.5 and (found := float((standard**2).sum() / dof.sum())) > inflation:
             inflation, part = found, min(systematic_share(standard, amounts), _MOST_SHARED)
 
+    if len(weight) == 1:  # what it has beyond its noise may as well be the sources' error
+        part = 1 - 1 / inflation
     whole = float(np.mean(norms**2))
     own, shared = inflation * (1 - part), inflation * part
     shared = max(shared, follows * max(whole / MOST_INDEPENDENT, 1))

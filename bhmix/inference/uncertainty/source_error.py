@@ -5,17 +5,27 @@ import numpy as np
 from bhmix.inference.em.errors_in_variables import regress_on_given
 from bhmix.inference.posterior.irls import WeightedFit
 from bhmix.inference.uncertainty.parameter_draws import ParameterDraws, of_vertices
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 
 DRAWS = 100  # which leave five beyond each end of a 90% interval
 
 
-def like_the_noise(sources: Sources, fit: WeightedFit, share: float) -> np.ndarray:
-    """(m, m, m) the sources' covariances, for errors of `share` times the noise's variance."""
+def like_the_noise(sources: SourceCurves, fit: WeightedFit, share: float) -> np.ndarray:
+    """(m, band) the sd of the sources' errors, if those have `share` times the noise's variance."""
     amounts = fit.amounts.mean[:, : len(sources.curves)]
     squares = (amounts**2).sum(axis=1) * fit.precision_scale
-    variance = share / ((squares @ fit.weight) / len(squares) + 1e-300) + 1e-200
-    return regress_on_given(sources.curves, np.tile(variance, (len(sources.curves), 1)), sources)[1]
+    variance = share / ((squares @ fit.weight) / len(squares) + 1e-300)
+    return np.sqrt(variance) / sources.relative_concentration(amounts.mean(axis=0))
+
+
+def covariances(sources: SourceCurves, fit: WeightedFit) -> np.ndarray | None:
+    """(m, m, m) of each true source, as a combination of all."""
+    if sources.error_sd is None:
+        return None
+    amounts, usual = fit.amounts.mean[:, : len(sources.curves)], fit.usual(sources)
+    variance = (sources.error_sd * sources.relative_concentration(amounts.mean(axis=0))) ** 2
+    floor = 1e-8 * variance.max(axis=0) + 1e-6 * fit.variance.min(axis=0)  # for an exact value
+    return regress_on_given(usual.curves, variance + floor, usual)[1]
 
 
 def draw_shifts(cov: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -11,6 +11,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from bhmix.io.arrays import COMPANIONS, coords_from_labels, with_note
 from bhmix.io.labels import find_axis
 from bhmix.io.tables import limits, strays
+from bhmix.io.tables.limits import Censored
 
 KEPT = "Kept as labels, not as bands"
 _IDENTIFIERS = ("id", "index", "sample", "sample_id", "no", "unnamed: 0", "")
@@ -32,7 +33,7 @@ _DAMAGED = re.compile(
 RESERVED = frozenset(
     {"band", "band_name", "bin_width", "good_band", "included", "weight", "vertex", "chain"}
     | {"draw", "score", "scores", "proportion", "proportions", "mode", "sd", "lower", "upper"}
-    | {"residual", "ess", "rhat", *COMPANIONS}
+    | {"residual", "ess", "rhat", "guessed_limit", *COMPANIONS}
 )
 
 
@@ -116,7 +117,7 @@ def check_labels(frame: pd.DataFrame, bands: list[int]) -> None:
 
 class Resolved(NamedTuple):
     frame: pd.DataFrame
-    limits: dict[int, np.ndarray]  # by the place of their column
+    limits: dict[int, Censored]  # by the place of their column
     changes: dict[int, list[tuple[str, float]]]  # of stray cells, likewise
 
 
@@ -143,7 +144,7 @@ def resolved(frame: pd.DataFrame) -> Resolved:
             if not is_of_names:
                 column, found.changes[place] = mended
         if not is_numeric_dtype(column) and (below := limits.resolve(column)):
-            column, found.limits[place] = below
+            column, found.limits[place] = below.values, below
         found.frame.isetitem(place, column.to_numpy())
     return found
 
@@ -176,7 +177,10 @@ def from_resolved(table: Resolved) -> xr.DataArray:
     notes = [f"{KEPT}: {names}."] if others else []
     notes += strays.note([change for i in bands for change in changes.get(i, [])])
     if below.keys() & set(bands):
-        limit = np.column_stack([below.get(i, np.full(len(frame), np.nan)) for i in bands])
+        limit = np.column_stack(
+            [below[i].limits if i in below else np.full(len(frame), np.nan) for i in bands]
+        )
+        coords["guessed_limit"] = "band", [below[i].guess if i in below else np.nan for i in bands]
         coords["detection_limit"] = (dim, "band"), limit
         notes.append(
             f"{np.isfinite(limit).sum():,} values lie below a detection limit, and stand as half "

@@ -107,3 +107,11 @@ def read_labels(path: Path) -> pd.DataFrame:
         if frame.shape[1] > 1 or frame.index.name
         else frame.apply(typed).reset_index(drop=True)
     )
+
+
+def read_frame(path: Path) -> pd.DataFrame:
+    """Every column under its title. A cell is a number, a word, or NaN if it is empty."""
+    cells = to_cells(cutting.trim(_rows(path), path)[0], path, None)
+    body = cells(slice(1, None))
+    values = np.where(body.is_word, body.text, body.numbers.astype(object))
+    return pd.DataFrame(values, columns=cells.text[0].astype(str)).infer_objects()

@@ -9,8 +9,11 @@ With μ the fitted value, s the observation's total and a_j its amount of source
     square    μ²
     stated    the user's own uncertainty, squared
     spread    Σ_j a_j² ω_jb², with ω the sources' own sd
+    reference (μ + 0.1 mean μ) · mean μ, for an error of the sources that all observations share
 
-For named bands, each term has the unit of its band, so that no result depends on that unit.
+For named tracers, each term has the unit of its band, so that no result depends on that unit. The
+last term is only for bands that have one unit. Its form is Poisson's, and is not learned: a law
+that is fitted to a reference's errors trusts the smallest values, and discounts the peaks.
 """
 
 from typing import Any, NamedTuple
@@ -18,8 +21,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bhmix.models.mixing.base import Tangent
+from bhmix.models.sources import SourceCurves
 
-TERMS = ("even", "flat", "size", "mean", "square", "stated", "spread")
+TERMS = ("even", "flat", "size", "mean", "square", "stated", "spread", "reference")
+_REFERENCE_FLOOR = 0.1
 _LEAST_COUNT = 1e-3  # that is expected, over its observation's mean, so that weights stay finite
 
 
@@ -36,7 +41,7 @@ class Stated(NamedTuple):
 
 class VarianceLaw(NamedTuple):
     weights: np.ndarray  # (term,)
-    by_band: np.ndarray  # (band,) a factor on the whole sum
+    by_band: np.ndarray  # (band,) a factor on all the terms but the last
     even: np.ndarray  # (band,) that term, in the space of the curves
     size: np.ndarray  # (band,) the usual value
     unit: np.ndarray  # (band,) `size` for named bands, and one number for the others
@@ -65,18 +70,26 @@ class VarianceLaw(NamedTuple):
         return np.maximum(counts, _LEAST_COUNT * counts.mean(axis=1, keepdims=True), out=counts)
 
     def term(
-        self, name: str, at: Tangent, amounts: np.ndarray, sd: np.ndarray | None
+        self,
+        name: str,
+        at: Tangent,
+        sources: SourceCurves,
+        amounts: np.ndarray,
+        sd: np.ndarray | None,
     ) -> np.ndarray:
         """A variance in the space of the curves, which broadcasts to (n, band)."""
         if name == "even":
             return self.even
         if name == "spread":
-            return amounts**2 @ self.source_sd**2
+            return sources.variance_from(self.source_sd, amounts)
         total = at.level * amounts.sum(axis=1, keepdims=True)
         if name == "stated":
             variance = np.fmax(np.asarray(sd, float) ** 2, 0)  # 0 where there is none
         elif name == "square":
             variance = at.expected**2
+        elif name == "reference":
+            usual = np.abs(at.expected).mean(axis=1, keepdims=True) + 1e-100
+            variance = (np.abs(at.expected) + _REFERENCE_FLOOR * usual) * usual
         elif name != "mean":
             variance = (total * (self.size if name == "size" else self.unit)) ** 2
         elif self.is_counts:
@@ -85,9 +98,12 @@ class VarianceLaw(NamedTuple):
             variance = np.abs(at.expected) * self.unit * np.abs(total)
         return variance * at.slope**-2.0
 
-    def variance(self, at: Tangent, amounts: np.ndarray, sd: np.ndarray | None) -> np.ndarray:
+    def variance(
+        self, at: Tangent, sources: SourceCurves, amounts: np.ndarray, sd: np.ndarray | None
+    ) -> np.ndarray:
         """(n, band) in the space of the curves."""
         total = np.zeros((len(amounts), len(self.even)))
         for name in self.used:
-            total += self.weight(name) * self.term(name, at, amounts, sd)
-        return total * self.by_band
+            factor = self.weight(name) * (1 if name == "reference" else self.by_band)
+            total += factor * self.term(name, at, sources, amounts, sd)
+        return total

@@ -63,11 +63,13 @@ class Linear(MixingLaw):
 
     @staticmethod
     def has_signal(values: np.ndarray) -> np.ndarray:
-        if values.shape[1] == 1:
-            return ~np.isnan(values[:, 0])
         # Zero throughout, or one negative value throughout, is how files mark what is empty.
         highest = np.fmax.reduce(values, axis=1)
-        return (highest > 0) | (highest > np.fmin.reduce(values, axis=1))
+        found = highest > 0
+        rest = values[~found]
+        is_single = np.count_nonzero(~np.isnan(rest), axis=1) == 1
+        found[~found] = is_single | (highest[~found] > np.fmin.reduce(rest, axis=1))
+        return found
 
     def ignored(self) -> np.ndarray:
         """(degree + 1, band) orthonormal polynomials."""

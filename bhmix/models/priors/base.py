@@ -14,6 +14,8 @@ class PriorPenalty(NamedTuple):
     max_variance: float  # the largest variance of the ilr coordinates, in any direction
     n: float  # how many observations there are
     is_symmetric: bool = True  # a Dirichlet law has one concentration while vertices are sought
+    # (m,) from 0 to 1, how firmly each of its concentrations is tied to one that is at most 1.
+    ties: np.ndarray | None = None
 
 
 class Ratios(NamedTuple):

@@ -8,11 +8,15 @@ concentrations a, the penalty is
 
 While vertices are sought the law is symmetric, since a mean would let a cluster of similar samples
 pass for a pure one. A scoring step is then in log c.
+
+Known sources that the bands confuse are tied to one concentration of at most 1. The law along a
+line of equal mixtures is then even, and at least as wide as the uniform law's.
 """
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
@@ -25,6 +29,7 @@ from bhmix.space.simplex import helmert
 
 # Below this range the posterior's tails grow too long for the sampler, and nothing else changes.
 _RANGE = (0.1, 1000.0)
+_LEAST_SLACK = 1e-3  # of a tie, which keeps its stiffness finite
 _PSEUDO_COUNT = 4.0  # toward the uniform law, worth about this many observations
 
 
@@ -66,8 +71,14 @@ def _penalty_and_gradient(
     return float(value), common + 2 * deviations / n
 
 
-class Dirichlet(NamedTuple):
+class _Concentrations(NamedTuple):
     concentration: np.ndarray  # (m,)
+
+
+class Dirichlet(_Concentrations):
+    names: list[str] | None = (
+        None  # of the parts in `Fit.prior`, so that another fit can match them
+    )
 
     @classmethod
     def guessed(cls, z: np.ndarray, weights: np.ndarray, spread: float) -> "Dirichlet":
@@ -106,10 +117,31 @@ class Dirichlet(NamedTuple):
         import numpyro
         import numpyro.distributions as dist
 
-        p = numpyro.sample("proportions", dist.Dirichlet(jnp.asarray(self.concentration)))
-        basis = helmert(len(self.concentration))
-        numpyro.deterministic("z", jnp.matmul(jnp.log(p), basis, precision="highest"))
+        from bhmix.models.priors.log_gamma import ShortenedLogGamma, lengthened
+
+        a = self.concentration
+        if self.has_spikes:
+            log_p = jax.nn.log_softmax(
+                lengthened(numpyro.sample("log_gamma", ShortenedLogGamma(a)))
+            )
+            p = numpyro.deterministic("proportions", jnp.exp(log_p))
+        else:
+            log_p = jnp.log(p := numpyro.sample("proportions", dist.Dirichlet(jnp.asarray(a))))
+        numpyro.deterministic("z", jnp.matmul(log_p, helmert(len(a)), precision="highest"))
         return p
+
+    @property
+    def has_spikes(self) -> bool:
+        """Whether some stated concentration is too small for NUTS on the simplex itself."""
+        a = self.concentration
+        return isinstance(a, np.ndarray) and bool(a.min() < 0.99 * _RANGE[0])
+
+    def sites_at(self, p: np.ndarray) -> dict[str, np.ndarray]:
+        """The values of the sites that give these proportions."""
+        if not self.has_spikes:
+            return {"proportions": p}
+        logs = np.log(p * self.concentration.sum())
+        return {"log_gamma": np.where(logs > 0, logs, -np.log1p(np.abs(logs)))}
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         # A Gamma(a) number is a Gamma(a + 1) one times U^(1/a), and its logarithm cannot underflow.
@@ -144,18 +176,24 @@ class Dirichlet(NamedTuple):
         self, block: str, statistics: np.ndarray, share: np.ndarray, prior_penalty: PriorPenalty
     ) -> "Dirichlet":
         """Penalised maximum likelihood, from the mean of log p."""
-        m, mean_log_p = len(self.concentration), statistics @ share
+        m, mean_log_p, ties = len(self.concentration), statistics @ share, prior_penalty.ties
         design = np.ones((m, 1)) if prior_penalty.is_symmetric else np.eye(m)
+        start = np.log(self.concentration[: design.shape[1]])
+        bounds, stiffness = [np.log(_RANGE)] * len(start), np.zeros((len(start), len(start)))
+        if ties is not None:  # the last parameter is the logarithm of the common concentration
+            design, start = np.eye(m, m + 1), np.append(start, min(start.mean(), 0))
+            gaps = np.column_stack([np.eye(m), -np.ones(m)])
+            stiffness = gaps.T * (ties / (1 + _LEAST_SLACK - ties)) @ gaps
+            bounds.append(np.log([_RANGE[0], 1]))
 
         def cost(free: np.ndarray) -> tuple[float, np.ndarray]:
-            a = np.exp(design @ free)
+            a, pull = np.exp(design @ free), stiffness @ free
             penalty, gradient = _penalty_and_gradient(design @ free, prior_penalty)
             value = special.gammaln(a.sum()) - special.gammaln(a).sum() + a @ mean_log_p
             score = a * (special.digamma(a.sum()) - special.digamma(a) + mean_log_p)
-            return penalty - value, (gradient - score) @ design
+            return penalty - value + free @ pull / 2, (gradient - score) @ design + pull
 
-        start = np.log(self.concentration[: design.shape[1]])
-        found = minimize(cost, start, jac=True, bounds=[np.log(_RANGE)] * len(start), tol=1e-12)
+        found = minimize(cost, start, jac=True, bounds=bounds, tol=1e-12)
         return Dirichlet(np.exp(design @ found.x))
 
     def stepped(self, step: np.ndarray, max_variance: float = np.inf) -> "Dirichlet":

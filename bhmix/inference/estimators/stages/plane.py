@@ -76,9 +76,8 @@ def _points(
         * (fit.precision_scale * levels**2)[:, None]
         * weighted_reduction.effective_weight(sources, found.law)
     )
-    gram = weighted_reduction.bordered_gram(
-        frame, fit.response / levels[:, None] - components.mean, weight
-    )
+    response = fit.response / levels[:, None] - components.mean
+    gram = weighted_reduction.bordered_gram(frame, fit._replace(response=response, weight=weight))
     vague = np.diag(1 / (_VAGUEST * components.variances[:k]))
     cov = np.linalg.inv(gram[:, :k, :k] + vague)
     return (cov @ gram[:, :k, k:])[..., 0], cov

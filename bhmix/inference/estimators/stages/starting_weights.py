@@ -7,7 +7,7 @@ from bhmix.inference.estimators.problem import UnmixingProblem
 from bhmix.inference.posterior import irls
 from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.likelihoods.variance_law import TERMS, VarianceLaw
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 
 _MOST_VALUES = 2**19  # to learn from
 # The noise's sd over the sources' spread: where it begins, and its range if no residual shows it.
@@ -95,11 +95,39 @@ def measured(problem: UnmixingProblem, rows: np.ndarray, law: VarianceLaw) -> Me
     return irls.measurements(problem.mixing, values, stated, law)
 
 
-def with_free_totals(curves: np.ndarray, data: Measurements, law: VarianceLaw) -> Sources:
+def with_free_totals(curves: np.ndarray, data: Measurements, law: VarianceLaw) -> SourceCurves:
     """The `curves` as sources with free totals. A shape's total is 1, and its level is free."""
     one, mixing = np.asarray(1.0), data.mixing
     if mixing.is_closed:
         level = 1 + (mixing.geometry or 0) * curves.mean(axis=0, keepdims=True)
-        return Sources(curves, level, one, np.asarray(0.0), one)
-    sources = Sources(curves, mixing.ignored(), one, np.asarray(np.inf), one)
+        return SourceCurves(curves, level, one, np.asarray(0.0), one)
+    sources = SourceCurves(curves, mixing.ignored(), one, np.asarray(np.inf), one)
     return sources._replace(total=np.median(irls.rough_totals(data, sources, law)))
+
+
+def allowing_for_reference_error(
+    problem: UnmixingProblem, specification: VarianceSpecification, n: int
+) -> VarianceSpecification:
+    """For given sources, on bands that have one unit.
+
+    One row cannot tell its own noise from the sources' error. It gets no term that is steeper than
+    the latter's, beyond what is stated or counted.
+    """
+    if problem.bands.are_tracers or problem.mixing.is_closed or specification.most:
+        return specification
+    if problem.options.noise not in ("robust", "counts"):
+        return specification
+    # For named bands, the even term is each band's own spread.
+    steep = ["size", "mean", "square", *(["even"] if problem.bands.are_named else [])]
+    if n > 1:
+        return specification._replace(steep_terms=steep)
+    first = specification.first
+    kept = [name for name in first.used if name not in steep or name in specification.least]
+    weights = np.where(np.isin(TERMS, kept), first.weights, 0)
+    weights[TERMS.index("reference")] = _USUAL_NOISE**2
+    return specification._replace(
+        first=first._replace(weights=weights),
+        terms=[*kept, "reference"],
+        by_band=False,
+        value_tails=False,
+    )

@@ -16,7 +16,7 @@ from bhmix.models.likelihoods import Full
 from bhmix.models.likelihoods.continuous import Measurements
 from bhmix.models.params import Parameters
 from bhmix.models.priors import Prior
-from bhmix.models.sources import Sources
+from bhmix.models.sources import SourceCurves
 from bhmix.space.components import decompose
 
 _SHOWN = 0.05  # the relative sd beyond counting noise from which it is named
@@ -73,21 +73,26 @@ def describe(model: WeightedModel) -> str:
         kind += f", {law.weight('stated') ** 0.5:.2g} times the stated uncertainty"
     if "spread" in law.used:
         kind += f", {law.weight('spread') ** 0.5:.2g} times the sources' spread"
+    if "reference" in law.used:
+        kind += ", with an error of the sources"
+    if sources.concentration is not None:
+        kind += ", weighted by concentration"
     if np.isfinite(law.value_dof):
         kind += ", with heavy tails"
     return f"{mixing.describe(sd)}, {kind}"
 
 
 def find_missing_material(
-    data: Measurements, sources: Sources, fit: WeightedFit
+    data: Measurements, sources: SourceCurves, fit: WeightedFit
 ) -> Leftover | None:
+    residuals, sources = fit.residuals(sources), fit.usual(sources)
     amounts = fit.amounts.mean[:, : len(sources.curves)]
     weight = data.measured * fit.precision_scale[:, None] / fit.variance
     # Without the bounds on the amounts, so that only what lies off the plane is left.
     gram = weighted_gram(sources.columns, weight)
-    information_vector = (weight * fit.response) @ sources.columns.T
+    information_vector = (weight * residuals) @ sources.columns.T
     free = (np.linalg.pinv(gram, hermitian=True) @ information_vector[..., None])[..., 0]
-    misses = (fit.response - free @ sources.columns) * data.measured
+    misses = (residuals - free @ sources.columns) * data.measured
     return missing_material.find(
         misses, amounts @ sources.curves, weight, amounts, len(sources.columns)
     )
