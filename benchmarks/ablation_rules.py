@@ -63,6 +63,10 @@ NOISE_BY_VALUE = {
     "heavy tails on each row": Rule(VARIANCES + "estimate_row_dof", always(30.0)),
     "one variance by the BIC": Rule(VARIANCES + "gain_over_even", always(np.inf)),
     "cap on a stated noise": Rule(STAGES + "known_noise._excess_outside_hull", always(np.inf)),
+    "fixed law for a reference's error": Rule(
+        STAGES + "starting_weights.allowing_for_reference_error", argument(1)
+    ),
+    "outliers set aside": Rule(EM + "hull.are_sound", lambda squares, spare: squares >= 0),
     "correction of counted sources": Rule(STAGES + "known_noise.are_whole", always(False)),
     "sharper weights for many sources": Rule(
         POSTERIOR + "irls._USUALLY_PRESENT", np.inf, STAGES + "known_noise.estimate_noise"
@@ -71,6 +75,10 @@ NOISE_BY_VALUE = {
 }
 TOTALS_AND_PRIORS = {
     "law of the totals": Rule(EM + "totals.update_total_law", argument(0)),
+    "totals of 1 first": Rule(EM + "totals.must_vary", always(True)),
+    "prior kept where bands cannot tell": Rule(
+        UNCERTAINTY + "identification.unseen_shares", lambda sd: 0 * sd
+    ),
     "brightness under the prior": Rule(EM + "population._with_brightness_sd", argument(0)),
     "free totals by the variance ratio": Rule(
         EM + "totals._INDEPENDENT", NEVER, STAGES + "ambiguity._factorised"

@@ -208,6 +208,32 @@ def noisy_rows(seed: int) -> Trial:
     return by_proportions(data, true, known_vertices=pure)
 
 
+def one_diet_of_four(seed: int) -> Trial:
+    """Four sources on two tracers."""
+    foods = pd.DataFrame({"c": [-25, -15, -15, -25.0], "n": [3, 3, 13, 13.0]})
+    true = np.tile([0.4, 0.1, 0.4, 0.1], (40, 1))
+    birds = np.random.default_rng(seed).normal(true @ foods.values, 0.5)
+    return by_proportions(
+        pd.DataFrame(birds, columns=foods.columns), true, known_vertices=foods, vertex_sd=0.8
+    )
+
+
+def dilute_waters(seed: int) -> Trial:
+    rng = np.random.default_rng(seed)
+    waters = pd.DataFrame(rng.uniform(1, 10, (3, 6)) * [[0.02], [1], [1]], columns=list("abcdef"))
+    true = rng.dirichlet([30, 1, 1], 40)
+    return by_proportions(true @ waters + rng.normal(0, 0.03, (40, 6)), true, known_vertices=waters)
+
+
+def one_stray_bird(seed: int) -> Trial:
+    rng = np.random.default_rng(seed)
+    foods = pd.DataFrame({"c": [-11, -30, -14.0], "n": [6, 4, 11.5]})
+    true = rng.dirichlet(np.ones(3), 6)
+    birds = true @ foods + rng.normal(0, 0.3, (6, 2))
+    birds.loc[0, "n"] = 18
+    return by_proportions(birds, true, slice(1, None), known_vertices=foods)
+
+
 def simulations(folder: Path) -> Tasks:
     grid = np.linspace(0, 1, 100)
     look_alikes = 1e-3 + stats.norm.pdf(grid, np.linspace(0.3, 0.5, 5)[:, None], 0.05)
@@ -241,6 +267,9 @@ def simulations(folder: Path) -> Tasks:
         "few of eight": few_of_eight,
         "one favourite food": one_favourite_food,
         "uneven tracers": uneven_tracers,
+        "one diet of four": one_diet_of_four,
+        "dilute waters": dilute_waters,
+        "one stray bird": one_stray_bird,
     }
     for name, build in kinds.items():
         yield name, [build(seed) for seed in SEEDS]

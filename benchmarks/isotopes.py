@@ -1,4 +1,4 @@
-"""Diets from two isotopes, beside the same hierarchical model in JAGS (which must be on the PATH).
+"""Diets from two isotopes, beside MixSIAR's published means and JAGS (which must be on the PATH).
 
 The likelihood is that of Stock and Semmens (2016): each isotope is normal about the mixture of the
 sources' means, with the variance ξ Σ p² ω². Each animal has its own proportions, as in Parnell and
@@ -11,7 +11,6 @@ import functools
 import subprocess
 import tempfile
 from pathlib import Path
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ import pandas as pd
 from common import show, timed, unmix
 from numpyro.infer import MCMC, NUTS
 
+import bhmix
 from bhmix.inference.posterior.convergence import rhat_and_ess
 from bhmix.models.priors.normal import UNIFORM_VARIANCE
 from bhmix.space import ilr_inverse
@@ -40,7 +40,7 @@ MODEL = """model {
     }
     for (a in 1:d) {
       own[i, a] ~ dnorm(0, 1)
-      z[i, a] <- %s + sqrt(s) * inprod(own[i, ], R[, a])
+      z[i, a] <- inprod(X[i, ], B[, a]) + sqrt(s) * inprod(own[i, ], R[, a])
     }
   }
   for (a in 1:d) {
@@ -57,7 +57,22 @@ MODEL = """model {
   xi ~ dunif(1, 4)
   s ~ dexp(1)
 }"""
-BY_LEVEL, BY_NUMBERS = "B[level[i], a]", "inprod(X[i, ], B[, a])"
+FILES = "consumer", "sources", "discrimination"
+SALMON = "Chinook", "Chum", "Coho", "Sockeye", "Steelhead"
+FAECES = dict(zip(SALMON, (3.571, 0.357, 0.01, 0.01, 1.071), strict=True))
+WHALES, WITH_FAECES = (
+    {name: [mean] for name, mean in zip(SALMON, means, strict=True)}
+    for means in ((0.351, 0.124, 0.2, 0.077, 0.248), (0.505, 0.063, 0, 0.003, 0.43))
+)
+GEESE = {
+    "Grass": [0.120, 0.201, 0.429, 0.130, 0.154, 0.386, 0.770, 0.874],
+    "Zostera": [0.573, 0.158, 0.062, 0.495, 0.137, 0.083, 0.065, 0.069],
+}
+PUBLISHED = (
+    ("geese", "geese", {}, "Group", GEESE),
+    ("killer whales", "killerwhale", {}, None, WHALES),
+    ("with a prior", "killerwhale", {"prior": FAECES}, None, WITH_FAECES),
+)
 
 
 def sources(folder: Path, own: str, added: str) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -79,9 +94,8 @@ def jags(y, means, sd, design, at, held, iterations: int) -> tuple[np.ndarray, f
     """The population's mean proportions `at` (row, column), and their least effective draws."""
     (n, q), d = design.shape, len(means) - 1
     data = {"n": n, "m": d + 1, "d": d, "q": q, "y": y, "mu": means, "omega": sd}
-    are_levels = np.isin(design, (0, 1)).all()
     data |= {"V": helmert(d + 1), "v": UNIFORM_VARIANCE, "held": held}
-    data |= {"level": design.argmax(axis=1) + 1} if are_levels else {"X": design}
+    data |= {"X": design}
     script = [
         'model in "model.txt"',
         'data in "data.R"',
@@ -96,7 +110,7 @@ def jags(y, means, sd, design, at, held, iterations: int) -> tuple[np.ndarray, f
     ]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        (folder / "model.txt").write_text(MODEL % (BY_LEVEL if are_levels else BY_NUMBERS))
+        (folder / "model.txt").write_text(MODEL)
         (folder / "data.R").write_text("\n".join(as_r(*each) for each in data.items()))
         for chain in (1, 2):
             seeding = f'`.RNG.name` <- "base::Mersenne-Twister"\n`.RNG.seed` <- {chain}\n'
@@ -168,28 +182,28 @@ def beside(name: str, ours, problem: tuple, iterations: int) -> list[dict]:
     return rows
 
 
-def geese(folder: Path, iterations: int) -> list[dict]:
-    birds = pd.read_csv(folder / "geese_consumer.csv")
-    means, sd = sources(folder, "geese_sources.csv", "geese_discrimination.csv")
-
-    def ours():
-        fit = unmix(birds[ISOTOPES], mixing="linear", known_vertices=means, vertex_sd=sd)
-        return fit.proportions.values, fit.compare(by=birds["Group"], progress=False)
-
-    design = pd.get_dummies(birds["Group"]).to_numpy(float)
-    return beside("geese", ours, (birds[ISOTOPES], means, sd, design, np.eye(8)), iterations)
-
-
-def samplers(folder: Path) -> pd.DataFrame:
-    """`compare` on the geese as it is, and with its sweeps alone."""
-    birds = pd.read_csv(folder / "geese_consumer.csv")
-    means, sd = sources(folder, "geese_sources.csv", "geese_discrimination.csv")
-    fit, rows = unmix(birds[ISOTOPES], mixing="linear", known_vertices=means, vertex_sd=sd), {}
-    for name, most in (("with NUTS", np.inf), ("sweeps alone", 0)):
-        with mock.patch("bhmix.inference.groups.sampling._MOST_FOR_NUTS", most):
-            found, seconds = timed(fit.compare, by=birds["Group"], progress=False)
-        rows[name] = found.attrs | {"ESS a second": found.attrs["ess"] / seconds}
-    return pd.DataFrame.from_dict(rows, "index").rename_axis("sampler")
+def published(folder: Path) -> pd.DataFrame:
+    """Beside the means in MixSIAR's manual (Stock and Semmens, 2016), from its own files."""
+    rows = []
+    for title, name, options, by, means in PUBLISHED:
+        data, foods, added = (folder / f"{name}_{part}.csv" for part in FILES)
+        given = bhmix.Sources(foods, discrimination=added)
+        fit, seconds = timed(unmix, data, known_vertices=given, **options)
+        found, more = timed(fit.compare, by=by, progress=False)
+        for source, theirs in means.items():
+            ours = found["proportion"].sel(vertex=source).values
+            rows.append(
+                {
+                    "set": title,
+                    "source": source,
+                    "MixSIAR": " ".join(f"{x:.2f}" for x in theirs),
+                    "bhmix": " ".join(f"{x:.2f}" for x in ours),
+                    "mean gap": np.abs(ours - theirs).mean(),
+                    "effective draws": round(found.attrs["ess"]),
+                    "seconds": seconds + more,
+                }
+            )
+    return pd.DataFrame(rows)
 
 
 def alligators(folder: Path, iterations: int) -> list[dict]:
@@ -209,7 +223,7 @@ def alligators(folder: Path, iterations: int) -> list[dict]:
 
 def study(data: Path, iterations: int = 10_000) -> pd.DataFrame:
     folder = data / "isotopes"
-    return pd.DataFrame(geese(folder, iterations) + alligators(folder, iterations))
+    return pd.DataFrame(alligators(folder, iterations))
 
 
 if __name__ == "__main__":
@@ -217,5 +231,5 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path, help="the folder with isotopes/")
     parser.add_argument("--iterations", type=int, default=10_000, help="of each JAGS chain")
     arguments = parser.parse_args()
-    show("The geese", samplers(arguments.data / "isotopes"))
+    show("Beside MixSIAR", published(arguments.data / "isotopes"))
     show("Beside JAGS", study(arguments.data, arguments.iterations))

@@ -33,6 +33,9 @@ LIBRARY = {
 }
 SIZE = np.log(TRUE[:, 0] / TRUE[:, 1]) + RNG.normal(size=N)
 
+SOURCES = bhmix.Sources(
+    pd.DataFrame(PURE, list("abc"), AXIS), sd=SD, n=20, concentration=[[1], [1.2], [0.9]]
+)
 # "gaps" and "limits" change the data. The others are arguments of `unmix`.
 OPTIONS: dict[str, dict[str, Any]] = {
     "shapes": {"mixing": "shape"},
@@ -41,6 +44,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "known": {"known_vertices": PURE},
     "partly known": {"known_vertices": PURE[:1], "n_vertices": 3},
     "vertex_sd": {"known_vertices": PURE, "vertex_sd": np.full(PURE.shape, SD)},
+    "concentration": {"known_vertices": SOURCES},
+    "stated prior": {"known_vertices": PURE, "prior": {"v1": 2, "v2": 1, "v3": 0.5}},
     "library": {"library": LIBRARY},
     "recipes": {"known_proportions": np.where(np.arange(N)[:, None] >= N - 12, TRUE, np.nan)},
     "counts": {"noise": "counts"},

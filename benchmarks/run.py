@@ -30,6 +30,7 @@ OTHERS = (
     "library",
     "studies",
     "isotopes",
+    "tracers",
 )
 WITH_DATA = ("measured", "ablation", "scenes", "priors", "mixtures", "library", "isotopes")
 

@@ -10,7 +10,7 @@ from bhmix.io.reading import read
 from bhmix.io.tables.densities import to_densities
 from bhmix.models.params import Params
 from bhmix.models.score_model import mixture_model
-from bhmix.prepare.sources import Sources
+from bhmix.prepare.known.sources import Sources
 from bhmix.results.fit import Fit, load
 from bhmix.version import VERSION as __version__
 

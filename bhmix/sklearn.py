@@ -9,8 +9,8 @@ from bhmix.api import unmix
 from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.io.extras import require
 from bhmix.io.tables.limits import limit_of
+from bhmix.prepare.known.sources import Sources
 from bhmix.prepare.later_data import open_for
-from bhmix.prepare.sources import Sources
 
 if not TYPE_CHECKING:
     require("sklearn.base", "sklearn", "The transformer")

@@ -18,19 +18,19 @@ from bhmix.cli.workspace import Workspace
 from bhmix.compute.devices import using
 from bhmix.inference.estimators.record import FitRecord
 from bhmix.inference.fitted.base import Model, PosteriorOptions
-from bhmix.inference.uncertainty.identification import identify
 from bhmix.io import writing
 from bhmix.io.atomic import replacing
+from bhmix.io.kinds import identify
 from bhmix.io.reading import read, read_mask
 from bhmix.io.source import Source, open_source
 from bhmix.plots import checks, fields, populations, report
 from bhmix.prepare.columns import among_inputs, with_bands_as_labels
 from bhmix.prepare.inputs import Inputs
+from bhmix.prepare.known.sources import Sources
+from bhmix.prepare.known.stated_prior import StatedPrior
 from bhmix.prepare.later_data import open_with_covariates
 from bhmix.prepare.options import check_integer, check_posterior_options, options_among
 from bhmix.prepare.problem import KnownParts, PreparedFit, prepare
-from bhmix.prepare.sources import Sources
-from bhmix.prepare.stated_prior import StatedPrior
 from bhmix.prepare.uncertainty import with_uncertainty
 from bhmix.results import groups, maps, storage
 from bhmix.results.fit import Fit

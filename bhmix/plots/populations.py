@@ -1,5 +1,6 @@
 """Figures of a population: by group, along a covariate, and among its sources."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
 from bhmix.compute.rows import SOME_ROWS, evenly
-from bhmix.inference.fitted import WeightedModel
+from bhmix.inference.fitted import Model, WeightedModel
 from bhmix.io.matching import listed
 from bhmix.io.source import open_source
 from bhmix.models.effects import Block, Covariate
 from bhmix.plots.style import colour, legend, literal, panels
+from bhmix.prepare.columns import with_bands_as_labels
 from bhmix.prepare.later_data import open_for
 from bhmix.results import groups as tables
 from bhmix.results.fit import Fit
@@ -94,30 +96,59 @@ def trend(fit: Fit, covariate: str | None = None, level: float = 0.9) -> Figure:
     return figure
 
 
-def _samples(fit: Fit, data: Any, by: Any) -> tuple[np.ndarray, tables.Groups]:
+def _samples(fit: Fit, data: Any, by: Any) -> tuple[np.ndarray, tables.Groups, np.ndarray]:
     if data is None and fit._sources is None:
         raise ValueError("A loaded fit does not hold its data. Give them as data.")
     inputs = data if isinstance(data, dict) else {"": data}
     given = fit._sources if data is None else {str(n): open_source(x) for n, x in inputs.items()}
     assert given is not None
     (names, codes), model = tables.groups_of(by, given), fit._model
-    values = np.vstack([open_for(model, each.array)[0].load() for each in given.values()])
+    is_name = isinstance(by, str) and by not in model.bands.names
+    arrays = [with_bands_as_labels(each, [by] if is_name else []).array for each in given.values()]
+    values = np.vstack([open_for(model, each)[0].load() for each in arrays])
     usable, rows = model.encoder.usable_rows(values)
     some = evenly(len(rows), SOME_ROWS)
-    return model.encoder.mixing.comparable(rows[some]), tables.Groups(names, codes[usable][some])
+    places = np.flatnonzero(usable)[some]
+    return model.encoder.mixing.comparable(rows[some]), tables.Groups(names, codes[places]), places
+
+
+def _reach(model: Model) -> list[np.ndarray]:
+    """Polygons (point, band) that together hold all the mixtures, if concentrations bend them."""
+    eye, steps = np.eye(len(model.names)), np.linspace(0, 1, 25)[:, None]
+    if not isinstance(model, WeightedModel) or model.sources.concentration is None:
+        return []
+    polygons = []
+    for corners in itertools.combinations(eye, min(len(eye), 3)):
+        sides = itertools.pairwise([*corners, corners[0]])
+        polygons.append(model.mix(np.vstack([a + steps * (b - a) for a, b in sides])))
+    return polygons
+
+
+def _bars(model: Model) -> list[tuple[np.ndarray, float]]:
+    """(m, band) lengths and their line widths: the sources' sd, and the error of their means."""
+    if not isinstance(model, WeightedModel) or not len(model.law.source_sd):
+        return []
+    bars = [(model.law.source_sd, 1.0), (model.sources.error_sd, 3.5)]
+    return [
+        (sd * model.encoder.mixing.residual_unit, width) for sd, width in bars if sd is not None
+    ]
 
 
 def sources(fit: Fit, data: Any = None, by: Any = None) -> Figure:
-    """For two or three tracers, the samples among their sources. Bars are the sources' sd."""
+    """For two or three tracers, the samples among their sources, with any discrimination added.
+
+    Thin bars are the sources' sd, and thick ones the error of their means. Mixtures lie in the
+    shade. Samples that the fit cannot explain are circled.
+    """
     model, corners = fit._model, fit.vertices
     count = corners.sizes["band"]
     if not 2 <= count <= MOST_TRACERS:
         raise ValueError(f"This plot is for two or three tracers, not {count}. Use plots.simplex.")
     labels = corners["band_name" if "band_name" in corners.coords else "band"].values
-    (values, (names, codes)), at = _samples(fit, data, by), corners.values
-    sd = np.zeros(at.shape)
-    if isinstance(model, WeightedModel) and len(model.law.source_sd):
-        sd = model.law.source_sd * model.encoder.mixing.residual_unit
+    (values, (names, codes), places), at = _samples(fit, data, by), corners.values
+    is_odd = np.zeros(len(values), bool)
+    if data is None and "unexplained" in fit._maps:
+        is_odd = fit._maps["unexplained"].values.ravel()[places] > 0
     pairs = list(zip(*np.triu_indices(count, 1), strict=True))
     figure, axes = panels(len(pairs), (6.2, 4.6) if count == 2 else (4, 3.8))
     for axis, (a, b) in zip(axes, pairs, strict=True):
@@ -132,16 +163,16 @@ def sources(fit: Fit, data: Any = None, by: Any = None) -> Figure:
             )
             for k in range(len(names))
         ]
-        if len(at) > 2:
-            axis.fill(
-                *at[ConvexHull(at[:, [a, b]], qhull_options="QJ").vertices][:, [a, b]].T,
-                color="0.93",
-                zorder=0,
-            )
+        axis.scatter(*values[is_odd][:, [a, b]].T, 130, facecolors="none", edgecolors="crimson")
+        hull = at[ConvexHull(at[:, [a, b]], qhull_options="QJ").vertices] if len(at) > 2 else at
+        for polygon in _reach(model) or [hull]:
+            axis.fill(*polygon[:, [a, b]].T, color="0.93", zorder=0)
         for j, name in enumerate(model.names):
-            axis.errorbar(
-                at[j, a], at[j, b], sd[j, b], sd[j, a], "o", color=colour(j), markersize=8
-            )
+            axis.plot(at[j, a], at[j, b], "o", color=colour(j), markersize=6)
+            for sd, width in _bars(model):
+                axis.errorbar(
+                    at[j, a], at[j, b], sd[j, b], sd[j, a], color=colour(j), elinewidth=width
+                )
             axis.annotate(literal(name, 20), at[j, [a, b]], (6, 6), textcoords="offset points")
         axis.set(xlabel=literal(labels[a]), ylabel=literal(labels[b]))
         axis.margins(0.12)

@@ -26,23 +26,16 @@ from bhmix.io.source import Source
 from bhmix.models.encoder import usable_rows
 from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.params import Params
-from bhmix.prepare import (
-    columns,
-    covariates,
-    detection,
-    references,
-    stated_prior,
-    surroundings,
-    training,
-)
-from bhmix.prepare.classes import load_library
+from bhmix.prepare import columns, covariates, detection, references, surroundings, training
 from bhmix.prepare.inputs import Inputs, join
+from bhmix.prepare.known import stated_prior
+from bhmix.prepare.known.classes import load_library
+from bhmix.prepare.known.recipes import Recipes, count_vertices, load_recipes
+from bhmix.prepare.known.sources import Sources, in_mixsiar_layout
+from bhmix.prepare.known.stated_prior import StatedPrior
+from bhmix.prepare.known.vertices import load_vertices, with_sd
 from bhmix.prepare.noise import with_noise_settled
 from bhmix.prepare.options import check_for_library, check_options, split_mixing
-from bhmix.prepare.recipes import Recipes, count_vertices, load_recipes
-from bhmix.prepare.sources import Sources, in_mixsiar_layout
-from bhmix.prepare.stated_prior import StatedPrior
-from bhmix.prepare.vertices import load_vertices, with_sd
 
 MOST_BANDS = 100_000  # a stated limit; more are probably a table on its side
 _FEWEST_TO_SHIFT = 8  # bands: the least reach on each side leaves two

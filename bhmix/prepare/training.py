@@ -13,7 +13,7 @@ from bhmix.models.encoder import usable_rows
 from bhmix.models.likelihoods import Isotropic
 from bhmix.models.likelihoods.variance_law import Stated
 from bhmix.models.mixing import MixingLaw, MixingOptions
-from bhmix.prepare.recipes import Recipes
+from bhmix.prepare.known.recipes import Recipes
 from bhmix.prepare.references import usable_bands
 
 _MOST_ROWS = 2**15

@@ -10,7 +10,7 @@ from bhmix import metrics, simulate
 from bhmix.cli import main
 from bhmix.io.source import open_source
 from bhmix.prepare import training
-from bhmix.prepare.recipes import load_recipes
+from bhmix.prepare.known.recipes import load_recipes
 from bhmix.sklearn import Unmixer
 
 NAMES, SAMPLES = ["water", "oil", "salt"], [f"s{i}" for i in range(120)]

@@ -9,6 +9,7 @@ from bhmix.models.sources import SourceCurves
 
 CHANCE = 1e-4  # that an ordinary observation is taken for an outlier
 MOST_DOF = 30.0  # no noise is taken to have lighter tails
+_REST = 0.02  # of a row's χ², which is too little to name a further band for
 _BULK = 0.85  # the share of the rows that must be sound, for the others to stand out
 
 
@@ -53,12 +54,14 @@ def bands_at_fault(
     curves: np.ndarray, ignored: np.ndarray, response: np.ndarray, weight: np.ndarray, fixed: bool
 ) -> list[int]:
     """Those of one row without which the rest fit, by deleting the worst in turn (Baarda, 1968)."""
-    found: list[int] = []
+    found, whole = list[int](), least_misfit(curves, ignored, response, weight, fixed)
     while (left := np.flatnonzero(weight)).size:
         trials = [weight * (np.arange(len(weight)) != band) for band in left]
         squares = [least_misfit(curves, ignored, response, each, fixed) for each in trials]
         best = int(np.argmin(squares))
         found, weight = [*found, int(left[best])], trials[best]
-        if squares[best] < largest_by_chance(max(len(left) - len(curves), 1)) / 2:
+        if squares[best] < max(
+            largest_by_chance(max(len(left) - len(curves), 1)) / 2, _REST * whole
+        ):
             break
     return found

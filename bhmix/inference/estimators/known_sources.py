@@ -32,9 +32,9 @@ from bhmix.inference.uncertainty.identification import Identification
 from bhmix.inference.uncertainty.parameter_draws import ParameterDraws, of_vertices
 from bhmix.models.priors import PRIORS, Dirichlet, Sparse
 from bhmix.models.reduced import Reduced, Shared
-from bhmix.models.sources import SourceCurves
 from bhmix.models.weights import Weights, as_mass_fractions
 
+_SMOOTH = 0.3  # the correlation of neighbouring bands' residuals
 _CLEARLY_PRESENT = 0.75  # as a probability; with no evidence it is a half
 _UNSEEN_NOISE = (
     "There are too few bands for residuals to show the noise, so it was taken as at least a tenth "
@@ -51,8 +51,13 @@ _OTHER_UNIT = (
 )
 
 
-def _suits_scores(problem: UnmixingProblem, sources: SourceCurves, effect: DesignEffect) -> bool:
+def _suits_scores(problem: UnmixingProblem, state: WeightedState, effect: DesignEffect) -> bool:
     """Whether the misfit is smooth along a grid, which principal components describe better."""
+    sources, law, fit, *_ = state
+    standard = fit.residuals(sources) * np.sqrt(fit.weight)
+    is_rough = np.sum(standard[:, 1:] * standard[:, :-1]) < _SMOOTH * np.sum(standard**2)
+    if is_rough and "reference" in law.used:  # as a reference's error is from gene to gene
+        return False
     has_room = problem.n > problem.m and 2 * problem.m < len(problem.mixing.grid)
     is_tied = np.isfinite(sources.total_sd) and 0.5 < sources.total < 2
     is_plain = not (problem.has_noise_by_value or problem.bands.are_named)
@@ -211,7 +216,7 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
     effect = design_effect.estimate_design_effect(
         state.sources, state.fit, state.law.size, not problem.bands.are_named
     )
-    if _suits_scores(problem, state.sources, effect):
+    if _suits_scores(problem, state, effect):
         return blind.estimate(problem)
     state = _with_shared_error(problem, state, effect)
     (sources, law, fit, *_), identified = state, _identify(problem, state)

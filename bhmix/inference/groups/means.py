@@ -137,7 +137,7 @@ def sample_effects(
         return centres.reshape(len(centres), -1), state.coefficients, state.cov
 
     (_, coefficients, cov), mixing = sample_population(
-        model, rows, reduced, design, keep, seed, tick
+        model, rows, reduced, design, keep, seed, tick, unseen is not None
     )
     errors = means_of(watched, coefficients - coefficients.mean(axis=0)).reshape(-1, cov.shape[1])
     return Effects(

@@ -136,9 +136,11 @@ def sample_population(
     keep: Keep,
     seed: int,
     tick: Callable[[], object],
+    has_ridges: bool = False,
 ) -> tuple[list[np.ndarray], Mixing]:
-    """`reduced` is the likelihood of the `rows` under the `model`."""
-    states, is_small = hierarchy.sweeps(reduced, design, seed), rows.values.size <= _MOST_FOR_NUTS
+    """`reduced` is the likelihood of the `rows`. NUTS would spend its time along any ridges."""
+    states = hierarchy.sweeps(reduced, design, seed)
+    is_small = rows.values.size <= _MOST_FOR_NUTS and not has_ridges
     found, mixing = by_sweeps(states, keep, tick, is_small)
     if mixing.is_enough or not is_small:
         return found, mixing

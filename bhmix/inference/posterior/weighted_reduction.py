@@ -12,6 +12,8 @@ from bhmix.models.priors import Prior
 from bhmix.models.reduced import GAUSSIAN_TAIL, Reduced, Shared, from_gram, with_tails
 from bhmix.models.sources import SourceCurves
 
+_LARGEST_SQUARE = 2.0  # of a standard residual, for an expansion about a small one
+
 
 def brightness_sd(sources: SourceCurves) -> float | None:
     """Of a row's total, over the one that `levels` gives it."""
@@ -52,6 +54,28 @@ def bordered_gram(sources: SourceCurves, fit: WeightedFit) -> np.ndarray:
     return gram[:, j:, j:] - gram[:, j:, :j] @ np.linalg.solve(own, gram[:, :j, j:])
 
 
+def _skew_of_ratios(sources: SourceCurves, fit: WeightedFit, worth: float) -> np.ndarray:
+    """(n, m + 1, m + 1) what a bordered Gram matrix gains where concentrations bend the mixing.
+
+    A linearised residual g is the true one times 1 + δ, with δ the change of the mixture's
+    concentration. So the log density gains g² δ / σ². Its mean gradient under the posterior, t,
+    enters as one further value t · p that is observed at t · p̂ + 1.
+    """
+    (p, cov, _), slopes = fit.amounts, fit.columns(sources)
+    change = sources.relative_concentration(p)
+    weight = worth * fit.weight * fit.precision_scale[:, None]
+    squares = weight * (fit.fitted_variance(sources) + fit.residuals(sources) ** 2)
+    together = weight * (slopes * (cov @ change)).sum(axis=1)
+    tilt = products_with(change, np.minimum(squares, _LARGEST_SQUARE)) + 2 * products_with(
+        slopes, together
+    )
+    tilt -= tilt.mean(axis=1, keepdims=True)
+    row = np.column_stack([tilt, np.vecdot(tilt, p) + 1])
+    gram = row[:, None] * row[..., None]
+    gram[:, -1, -1] -= 1
+    return gram / fit.precision_scale[:, None, None]
+
+
 def _effective_bands(sources: SourceCurves, law: VarianceLaw, bands: Any) -> Any:
     """Outside the sources' plane, a band counts for what its weight is worth."""
     r, bands = len(sources.curves) - (sources.total_sd == 0), bands - len(sources.ignored)
@@ -73,6 +97,8 @@ def reduce_weighted(
         [np.outer(levels(sources, fit), np.ones(m)), np.ones(len(fit.precision_scale))]
     )
     gram = worth * bordered_gram(sources, fit) * sizes[:, None] * sizes[..., None]
+    if sources.concentration is not None:
+        gram += _skew_of_ratios(sources, fit, worth)
     k = _effective_bands(sources, law, len(law.size))
     # One tail serves all the rows, so the bands that a row lacks are taken to fit as its others do.
     gram[:, m, m] += (

@@ -54,6 +54,10 @@ def unseen_shares(sd: np.ndarray) -> np.ndarray:
     return ramp(sd, *_UNSEEN)
 
 
+def _in_words(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
 class Identification(NamedTuple):
     axes: np.ndarray  # (m, m − 1) orthonormal changes of the proportions
     sd: np.ndarray  # (m − 1,) along each, from the likelihood of one usual observation
@@ -89,7 +93,7 @@ class Identification(NamedTuple):
             np.array([repr(name) for name in names]),
         )
         up, down = (
-            " and ".join(labels[side * trade > _INVOLVED * np.linalg.norm(trade)])
+            _in_words(labels[side * trade > _INVOLVED * np.linalg.norm(trade)].tolist())
             for side in (1, -1)
         )
         found = (

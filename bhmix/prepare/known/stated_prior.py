@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -46,7 +46,7 @@ def parse(given: Any) -> StatedPrior | None:
     if isinstance(given, StatedPrior):
         return given
     if isinstance(given, tuple(SAVED_PRIORS.values())):
-        return StatedPrior(given, getattr(given, "names", None))
+        return StatedPrior(cast(Prior, given), getattr(given, "names", None))
     if isinstance(given, os.PathLike):
         given = _from_file(Path(given))
     if not isinstance(given, Mapping | pd.Series):

@@ -1,6 +1,5 @@
 """`Sources`: known sources with their variation, their error and their concentrations."""
 
-import numbers
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,9 +13,9 @@ from bhmix.inference.estimators.problem import pooled_sd, standard_error
 from bhmix.io.kinds import identify
 from bhmix.io.matching import listed
 from bhmix.io.names import find_names
-from bhmix.io.tables import source_tables
 from bhmix.io.tables.named import read_frame
-from bhmix.io.tables.source_tables import SourceTable
+from bhmix.prepare.known import source_tables
+from bhmix.prepare.known.source_tables import SourceTable
 
 _LARGEST_FILE = 2**20  # bytes; a larger one is a library of spectra, and is not read twice
 
@@ -52,7 +51,7 @@ def _like(means: pd.DataFrame, given: Any, what: str) -> pd.DataFrame:
             given = pd.DataFrame(dict.fromkeys(means.columns, given))
         else:
             given = given.to_frame().T.reset_index(drop=True)
-    elif isinstance(given, numbers.Real | list | tuple | np.ndarray):
+    elif isinstance(given, int | float | np.number | list | tuple | np.ndarray):
         try:
             return 0 * means + np.broadcast_to(np.asarray(given, float), means.shape)
         except ValueError:

@@ -15,7 +15,7 @@ from bhmix.io.source import open_source
 from bhmix.io.tables.frames import plain
 from bhmix.models.mixing import MixingLaw
 from bhmix.prepare import references
-from bhmix.prepare.sources import Sources
+from bhmix.prepare.known.sources import Sources
 from bhmix.space.bands import Bands
 
 
