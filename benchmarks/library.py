@@ -11,7 +11,7 @@ import scene_data
 from common import RESULTS, show, timed, unmix
 from mesma.core.mesma import MesmaCore, MesmaModels
 from priors import fcls, rmse
-from sklearn.parameter_draws import RandomForestRegressor
+from sklearn.ensemble import RandomForestRegressor
 
 import bhmix
 from bhmix import metrics, plots, simulate

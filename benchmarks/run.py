@@ -31,8 +31,9 @@ OTHERS = (
     "studies",
     "isotopes",
     "tracers",
+    "areas",
 )
-WITH_DATA = ("measured", "ablation", "scenes", "priors", "mixtures", "library", "isotopes")
+WITH_DATA = ("measured", "ablation", "scenes", "priors", "mixtures", "library", "isotopes", "areas")
 
 
 def run(name: str, data: Path, cores: set[int]) -> bool:

@@ -8,6 +8,7 @@ from bhmix.alerts import ConvergenceWarning, DataWarning, FitWarning
 from bhmix.api import select, unmix
 from bhmix.io.reading import read
 from bhmix.io.tables.densities import to_densities
+from bhmix.io.writing import write
 from bhmix.models.params import Params
 from bhmix.models.score_model import mixture_model
 from bhmix.prepare.known.sources import Sources
@@ -31,6 +32,7 @@ __all__ = [
     "space",
     "to_densities",
     "unmix",
+    "write",
 ]
 
 

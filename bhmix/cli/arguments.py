@@ -9,6 +9,7 @@ from typing import Any
 
 from bhmix.inference.em.totals import TOTALS
 from bhmix.inference.samplers import SAMPLERS
+from bhmix.io.writing import FORMATS
 from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.priors import PRIORS
 from bhmix.prepare.options import METHODS, NOISE_CHOICES, split_mixing
@@ -25,6 +26,7 @@ READING = (
     "decimal",
     "encoding",
 )
+OF_THE_BANDS = ("wavelengths", "fwhm", "scale", "offset")
 
 
 def _or_auto(kind: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -60,6 +62,24 @@ def _prior(text: str) -> Any:
             f"{text!r} is not one of {', '.join(PRIORS)} and auto, nor a file, nor concentrations "
             "such as chinook=3.6,chum=0.4"
         ) from None
+
+
+def _numbers(text: str) -> list[float]:
+    """Separated by commas, or in a text file."""
+    words = Path(text).read_text("utf-8-sig", "replace") if os.path.isfile(text) else text
+    try:
+        return [float(word) for word in re.split(r"[,;\s]+", words.strip())]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is no list of numbers, and no file of one"
+        ) from None
+
+
+def _format(text: str) -> str:
+    by_suffix = {suffix[1:]: name for name, suffix in FORMATS.items()} | {"tiff": "geotiff"}
+    if (name := by_suffix.get(text.lower(), text.lower())) not in FORMATS:
+        raise argparse.ArgumentTypeError(f"{text!r} is not one of {', '.join(FORMATS)}")
+    return name
 
 
 def _ranges(text: str) -> list[tuple[float, float]]:
@@ -115,6 +135,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark")
     add("--encoding", metavar="NAME", help="of a text file or an ENVI header")
     add(
+        "--wavelengths", type=_numbers, metavar="X,...|FILE", help="the bands' centres, in nm or µm"
+    )
+    add("--fwhm", type=_numbers, metavar="X,...|FILE", help="the bands' widths, in the same unit")
+    add("--scale", type=_numbers, metavar="X", help="by which the stored values are multiplied")
+    add("--offset", type=_numbers, metavar="X", help="which is then added; write --offset=-0.1")
+    add(
         "--drop-bands",
         type=_ranges,
         action="extend",
@@ -125,7 +151,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "--mask",
         type=Path,
         metavar="FILE",
-        help="an array or one-band image that is non-zero where pixels count",
+        help="polygons, or a raster or an array that is non-zero where pixels count",
     )
 
 
@@ -143,7 +169,17 @@ def _add_sampling(parser: argparse.ArgumentParser) -> None:
         metavar="FILE|COLUMN,...",
         help="what the proportions follow: a table, or columns of the data",
     )
-    add("--by", metavar="FILE|COLUMN", help="labels or a map of zones, to compare in groups.csv")
+    add(
+        "--by",
+        metavar="FILE|COLUMN",
+        help="labels, polygons or a raster of zones, for groups.csv and areas.csv",
+    )
+    add(
+        "--format",
+        type=_format,
+        metavar="|".join(FORMATS),
+        help="of the maps; by default, the input's own",
+    )
     add("--level", type=float, default=0.9, help="of the intervals (0.9)")
     add("--draws", type=int, default=200, help="for each of 2 chains (200)")
     add(
@@ -243,7 +279,18 @@ def make_parser() -> argparse.ArgumentParser:
         help="recipes: a table with a row for each named sample, or columns of the data",
     )
     add("--library", type=Path, metavar="FILE", help="many spectra for each class")
-    add("--classes", metavar="COLUMN", help="of the library's table, or of the CSV file beside it")
+    add(
+        "--classes",
+        metavar="COLUMN|FILE",
+        help="a column of the library's table or of the CSV file beside it; or "
+        "polygons, points or a raster on a library that is an image",
+    )
+    add(
+        "--name-from",
+        type=Path,
+        metavar="LIBRARY",
+        help="name the vertices after its nearest spectra",
+    )
     add("--n-basis", type=int, metavar="K", help="principal components to keep")
     add("--n-splines", type=int, metavar="K", help="smooth the observations on this many splines")
     add("--method", choices=METHODS, default="default", help="paper is the paper's Algorithm 1")

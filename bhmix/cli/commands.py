@@ -1,10 +1,11 @@
 """What each command does."""
 
+import contextlib
 import functools
-import os
+import re
 import shlex
-import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,29 +13,25 @@ import numpy as np
 import xarray as xr
 
 from bhmix import api, datasets
-from bhmix.cli import blocks
-from bhmix.cli.arguments import READING, make_parser
+from bhmix.cli import answers, blocks, inputs
+from bhmix.cli.answers import Answers, Questions
+from bhmix.cli.arguments import make_parser
 from bhmix.cli.workspace import Workspace
 from bhmix.compute.devices import using
 from bhmix.inference.estimators.record import FitRecord
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.io import writing
 from bhmix.io.atomic import replacing
-from bhmix.io.kinds import identify
-from bhmix.io.reading import read, read_mask
-from bhmix.io.source import Source, open_source
+from bhmix.io.matching import listed
+from bhmix.io.source import Source
 from bhmix.plots import checks, fields, populations, report
-from bhmix.prepare.columns import among_inputs, with_bands_as_labels
+from bhmix.prepare.columns import among_inputs
 from bhmix.prepare.inputs import Inputs
-from bhmix.prepare.known.sources import Sources
-from bhmix.prepare.known.stated_prior import StatedPrior
 from bhmix.prepare.later_data import open_with_covariates
 from bhmix.prepare.options import check_integer, check_posterior_options, options_among
-from bhmix.prepare.problem import KnownParts, PreparedFit, prepare
-from bhmix.prepare.uncertainty import with_uncertainty
-from bhmix.results import groups, maps, storage
+from bhmix.prepare.problem import PreparedFit, prepare
+from bhmix.results import maps, naming, scenes, storage
 from bhmix.results.fit import Fit
-from bhmix.results.groups import Groups
 
 _MAP_FIGURES = {
     "proportions": fields.proportions,
@@ -44,87 +41,26 @@ _MAP_FIGURES = {
 _APPLY_FILES = (*writing.MAP_FILES, *(f"{name}.png" for name in _MAP_FIGURES))
 _UNMIX_FILES = (
     "fit.nc",
-    "groups.csv",
+    "matches.csv",
+    *answers.FILES,
     *writing.VERTEX_FILES,
     *writing.MAP_FILES,
     *(f"{name}.png" for name in report.NAMES),
     "report.html",
 )
 # Flags that change how the work is done, and not what comes out.
-_INCIDENTAL = ("output", "overwrite", "quiet", "scheduler", "device")
-
-
-def _file_or_columns(arguments: Namespace, flag: str) -> Path | list[str] | None:
-    """A file if there is one of that name, or else columns of the data."""
-    given = getattr(arguments, flag, None)
-    if given is None:
-        return None
-    is_one_name = "," not in given
-    # Recipes have several columns, so one name can only be a file.
-    if os.path.isfile(given) or (is_one_name and flag == "known_proportions"):
-        return Path(given)
-    return [name.strip() for name in given.split(",")]
-
-
-def _names(arguments: Namespace) -> list[str]:
-    """Of several inputs, for their folders: the shortest ends of their paths that differ."""
-    paths = [path.resolve() for path in (arguments.file, *arguments.more) if arguments.more]
-    spellings = ([p.stem for p in paths], [f"{p.parent.name}-{p.stem}" for p in paths])
-    names = next((s for s in spellings if len(set(s)) == len(s)), None)
-    return names or [f"{number}-{path.stem}" for number, path in enumerate(paths, 1)]
+_INCIDENTAL = ("output", "overwrite", "quiet", "scheduler", "device", "format", "by")
 
 
 def _workspace(arguments: Namespace, results: tuple[str, ...]) -> Workspace:
-    kinds = ("file", "fit", "mask", "known_vertices", "vertex_sd", "library", "discrimination")
-    inputs = [*filter(None, (getattr(arguments, name, None) for name in kinds)), *arguments.more]
-    inputs += getattr(arguments, "uncertainty", None) or []
-    tables = (
-        _file_or_columns(arguments, flag) for flag in ("known_proportions", "covariates", "by")
-    )
-    inputs += [
-        each for each in (*tables, getattr(arguments, "prior", None)) if isinstance(each, Path)
-    ]
     if writing.MAP_FILES[0] in results:
-        results += tuple(f"{name}/{file}" for name in _names(arguments) for file in _APPLY_FILES)
-    return Workspace(arguments.output, results, inputs, arguments.overwrite)
+        names = inputs.names_of(arguments)
+        results += tuple(f"{name}/{file}" for name in names for file in _APPLY_FILES)
+    return Workspace(arguments.output, results, inputs.files_of(arguments), arguments.overwrite)
 
 
 def _identity(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name, value in vars(arguments).items() if name not in _INCIDENTAL}
-
-
-def _read(arguments: Namespace) -> dict[str, xr.DataArray]:
-    """By name, or under "" if there is one input. Files of one spectrum or one band make one."""
-    options = {name: getattr(arguments, name) for name in READING}
-    files = [arguments.file, *arguments.more]
-    first = read(files[0], **options)
-    if not arguments.more:
-        return {"": first}
-    if first.sizes["band"] in (1, first.size):
-        return {"": read(files, **options)}
-    return dict(
-        zip(_names(arguments), [first, *(read(f, **options) for f in files[1:])], strict=True)
-    )
-
-
-def _open(arguments: Namespace, data: xr.DataArray | None = None) -> Inputs:
-    mask, sources = arguments.mask and read_mask(arguments.mask), {}
-    arrays = {"": data} if data is not None else _read(arguments)
-    stated = getattr(arguments, "uncertainty", None) or [None] * len(arrays)
-    if len(stated) != len(arrays):
-        raise ValueError(
-            f"Give --uncertainty once for each of the {len(arrays)} inputs, in their order."
-        )
-    for (name, array), path in zip(arrays.items(), stated, strict=True):
-        sd = path and read(path, **{name: getattr(arguments, name) for name in READING})
-        source = sources[name] = with_uncertainty(
-            open_source(array, None, mask, arguments.drop_bands), sd
-        )
-        shape = f" ({' x '.join(map(str, source.shape))})" if len(source.shape) > 1 else ""
-        sizes = f"Read {source.size:,} observations{shape} with {len(source.grid)} bands."
-        print(f"{sizes} {array.attrs.get('layout', '')}".strip())
-        sources[name] = with_bands_as_labels(source, [getattr(arguments, "by", None) or ""])
-    return sources
 
 
 def _posterior_options(arguments: Namespace) -> PosteriorOptions:
@@ -140,35 +76,76 @@ def _infer(arguments: Namespace, model: Model, source: Source, workspace: Worksp
     return blocks.infer(model, _posterior_options(arguments), source, workspace, *how)
 
 
-def _write_maps(folder: Path, result: xr.Dataset) -> None:
-    folder.mkdir(exist_ok=True)
-    writing.write_maps(folder, result)
-    for name, draw in _MAP_FIGURES.items():
-        (folder / f"{name}.png").write_bytes(report.render(functools.partial(draw, result)))
+def _write_maps(arguments: Namespace, folder: Path, found: dict[str, xr.Dataset]) -> None:
+    for name, each in found.items():
+        (folder / name).mkdir(exist_ok=True)
+        writing.write_maps(folder / name, each, arguments.format)
 
 
-def _compare(
-    arguments: Namespace,
-    model: Model,
-    sources: Inputs,
-    labels: Groups | None,
-    found: list[xr.Dataset],
-    folder: Path,
-) -> xr.Dataset | None:
-    if labels is None:
-        return None
-    mapped = np.vstack([each["proportion"].values.reshape(-1, len(model.names)) for each in found])
-    sums, options = groups.merger(None, model.names), _posterior_options(arguments)
-    with (
-        warnings.catch_warnings(record=True) as caught,
-        maps.progress_bar("Comparing", not arguments.quiet) as bar,
-    ):
-        warnings.simplefilter("always", UserWarning)
-        table = groups.compare(model, options, sources, mapped, labels, sums, bar.update)
-    for each in caught:
-        print(f"warning: {each.message}")
-    writing.write_groups(folder / "groups.csv", table)
-    return table
+def _draw_maps(folder: Path, found: dict[str, xr.Dataset]) -> None:
+    for name, each in found.items():
+        for stem, draw in _MAP_FIGURES.items():
+            _write_whole(
+                folder / name / f"{stem}.png", report.render(functools.partial(draw, each))
+            )
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def _check_format(arguments: Namespace, sources: Inputs) -> None:
+    if arguments.format in ("geotiff", "envi") and not scenes.are_images(sources):
+        raise ValueError(
+            f"--format {arguments.format} is for images, and these data are a table. Use csv or "
+            "netcdf."
+        )
+
+
+@contextlib.contextmanager
+def _keeping_the_maps(workspace: Workspace) -> Iterator[None]:
+    """Publishes the results after the block, and also those that are whole if it fails."""
+    try:
+        yield
+    except Exception as error:
+        _publish(workspace)
+        raise ValueError(f"The maps were written, but a later step failed: {error}") from error
+    _publish(workspace)
+
+
+def _named(arguments: Namespace, fit: Fit, folder: Path) -> Fit:
+    """After the library's nearest spectra, but for the vertices that have names."""
+    matches, notes = naming.match(
+        fit._model, arguments.name_from, None if arguments.library else arguments.classes
+    )
+    names = fit._model.names
+    new = naming.best_names(
+        matches, names, [name for name in names if not re.fullmatch(r"v\d+", name)]
+    )
+    best = matches[(matches["rank"] == 1) & matches["vertex"].isin(list(new))]
+    angles = {
+        new[vertex]: angle for vertex, angle in zip(best["vertex"], best["angle"], strict=True)
+    }
+    each = ", ".join(f"{name} {angle:.3f}" for name, angle in angles.items())
+    notes.append(
+        f"The vertices are named after their nearest spectra, at these angles: {each or 'none'}."
+    )
+    poor = [name for name, angle in angles.items() if angle > naming.POOR_MATCH]
+    doubts = (
+        [f"Nothing in the library is close to {listed(poor)}, so check those names in matches.csv."]
+        if poor
+        else []
+    )
+    matches = matches.assign(vertex=[new.get(name, name) for name in matches["vertex"]])
+    writing.write_csv(
+        folder / "matches.csv", [(name, matches[name].to_numpy()) for name in matches]
+    )
+    fit = fit.rename(new)
+    record = fit._record._replace(
+        notes=fit._record.notes + notes, warnings=fit._record.warnings + doubts
+    )
+    return Fit(fit._model, record, fit.maps, fit._sources)
 
 
 def _publish(workspace: Workspace) -> None:
@@ -179,22 +156,6 @@ def _publish(workspace: Workspace) -> None:
     }
     for folder in sorted(maps_in - {(workspace.folder / name).parent for name in written}):
         print(f"note: {folder} holds the maps of an earlier run, and was left as it is.")
-
-
-def _known_vertices(arguments: Namespace) -> Any:
-    if arguments.discrimination is None:
-        return arguments.known_vertices
-    if arguments.known_vertices is None:
-        raise ValueError("--discrimination is added to the sources. Give --known-vertices too.")
-    sd, added = arguments.vertex_sd, arguments.discrimination
-    return Sources(arguments.known_vertices, sd=sd, discrimination=added)
-
-
-def _prior(arguments: Namespace) -> Any:
-    if not isinstance(arguments.prior, Path) or identify(arguments.prior) != "hdf5":
-        return arguments.prior
-    model = storage.load(arguments.prior, with_maps=False)[0]
-    return StatedPrior(model.params.prior, model.names)
 
 
 def _fit_or_resume(
@@ -211,55 +172,67 @@ def _fit_or_resume(
     return model, record
 
 
+def _write_report(
+    arguments: Namespace,
+    words: list[str],
+    fit: Fit,
+    prepared: PreparedFit,
+    found: Answers,
+    folder: Path,
+) -> None:
+    pictures = list(report.pictures(fit, prepared.source.array, arguments.by, found.comparison))
+    for picture in pictures:
+        if picture.name:
+            _write_whole(folder / f"{picture.name}.png", picture.png)
+    named = ", ".join(prepared.inputs) or getattr(arguments.file, "name", "Indian Pines")
+    arrays = {
+        name: source.array for name, source in prepared.inputs.items()
+    } or prepared.source.array
+    page = report.page(
+        fit, pictures, f"Unmixing of {named}", {"command": shlex.join(["bhmix", *words])}, arrays
+    )
+    _write_whole(folder / "report.html", page.encode("utf-8", "replace"))
+
+
 def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = None) -> None:
     with _workspace(arguments, _UNMIX_FILES) as workspace:
-        _posterior_options(arguments)
-        given = KnownParts(
-            _known_vertices(arguments),
-            _file_or_columns(arguments, "known_proportions"),
-            arguments.library,
-            arguments.classes,
-            None,
-            None if arguments.discrimination else arguments.vertex_sd,
-            _file_or_columns(arguments, "covariates"),
-        )
-        asked = options_among(vars(arguments)) | {"prior": _prior(arguments)}
-        opened = _open(arguments, data)
-        prepared = prepare(opened.get("", opened), given, arguments.n_vertices, asked)
-        labels = None if arguments.by is None else groups.groups_of(arguments.by, prepared.sources)
-        model, record = _fit_or_resume(arguments, prepared, workspace)
-        fit = Fit(
-            model,
-            record,
-            prepared.maps(model, lambda each: _infer(arguments, model, each, workspace)),
-            prepared.sources,
-        )
-        staging, sources = workspace.staging, prepared.sources
+        options = _posterior_options(arguments)
+        asked = options_among(vars(arguments)) | {"prior": inputs.prior(arguments)}
+        with answers.heard() as said:
+            opened = inputs.open_data(arguments, data)
+            given = inputs.known_parts(arguments, opened)
+            prepared = prepare(opened.get("", opened), given, arguments.n_vertices, asked)
+            sources, staging = prepared.sources, workspace.staging
+            _check_format(arguments, sources)
+            questions = Questions.of(arguments, sources)
+            model, record = _fit_or_resume(arguments, prepared, workspace)
+        record = record._replace(notes=list(dict.fromkeys(record.notes + said)))
+        summaries = prepared.maps(model, lambda each: _infer(arguments, model, each, workspace))
+        fit, failure = Fit(model, record, summaries, sources), None
+        if arguments.name_from is not None:
+            try:
+                fit = _named(arguments, fit, staging)
+            except ValueError as error:  # which must not cost the fit
+                failure = error
+        found = fit.maps if prepared.inputs else {"": fit.maps}
         fit.save(staging / "fit.nc")
+        is_image = any(len(each.shape) == 2 for each in sources.values())
         writing.write_vertices(
             staging,
             fit.vertices,
-            any(len(s.shape) == 2 for s in sources.values()),
-            fit._model.bands.are_named,
+            is_image,
+            bool(model.bands.names) and not model.bands.has_positions,
         )
-        for name in prepared.inputs:
-            _write_maps(staging / name, fit.maps[name])
-        if not prepared.inputs:
-            writing.write_maps(staging, fit.maps)
-        comparison = _compare(arguments, model, sources, labels, [fit._maps], staging)
-        pictures = list(report.pictures(fit, prepared.source.array, arguments.by, comparison))
-        for picture in pictures:
-            if picture.name:
-                (staging / f"{picture.name}.png").write_bytes(picture.png)
-        named = ", ".join(prepared.inputs) or getattr(arguments.file, "name", "Indian Pines")
-        title = f"Unmixing of {named}"
-        arrays = {
-            name: source.array for name, source in prepared.inputs.items()
-        } or prepared.source.array
-        page = report.page(fit, pictures, title, {"command": shlex.join(["bhmix", *words])}, arrays)
-        (staging / "report.html").write_text(page, "utf-8", "replace")
+        _write_maps(arguments, staging, found)
         print(fit)
-        _publish(workspace)
+        with _keeping_the_maps(workspace):
+            if failure is not None:
+                raise failure
+            answered = answers.answer(
+                arguments, questions, fit._model, options, sources, found, staging
+            )
+            _draw_maps(staging, found if prepared.inputs else {})
+            _write_report(arguments, words, fit, prepared, answered, staging)
 
 
 def demo(arguments: Namespace, words: list[str]) -> None:
@@ -272,41 +245,48 @@ def demo(arguments: Namespace, words: list[str]) -> None:
 
 
 def apply(arguments: Namespace, words: list[str]) -> None:
-    with _workspace(arguments, (*_APPLY_FILES, "groups.csv", "groups.png")) as workspace:
-        _posterior_options(arguments)
+    with _workspace(arguments, (*_APPLY_FILES, *answers.FILES, "groups.png")) as workspace:
+        options = _posterior_options(arguments)
         model, _, _ = storage.load(arguments.fit, with_maps=False)
         if arguments.uncertainty and not model.takes_uncertainty:
             raise ValueError("This fit was made without --uncertainty. Fit again, or leave it out.")
-        opened, found = _open(arguments), []
-        labels = None if arguments.by is None else groups.groups_of(arguments.by, opened)
-        parts = among_inputs(_file_or_columns(arguments, "covariates"), opened, "--covariates")
+        with answers.heard() as said:
+            opened, found, staging = inputs.open_data(arguments), {}, workspace.staging
+        _check_format(arguments, opened)
+        questions = Questions.of(arguments, opened)
+        parts = among_inputs(
+            inputs.file_or_columns(arguments, "covariates"), opened, "--covariates"
+        )
         sources = {
             name: open_with_covariates(model, each.array, None, None, part)
             for (name, each), part in zip(opened.items(), parts, strict=True)
         }
         workspace.begin(_identity(arguments))
         for name, (source, notes) in sources.items():
-            found.append(result := _infer(arguments, model, source, workspace))
-            _write_maps(workspace.staging / name, result)
-            counts, where = maps.tally_of(result), f" ({name})" if name else ""
-            for note in source.notes + notes + counts.data_notes():
+            found[name] = _infer(arguments, model, source, workspace)
+            counts, where = maps.tally_of(found[name]), f" ({name})" if name else ""
+            for note in dict.fromkeys(source.notes + said + notes + counts.data_notes()):
                 print(f"note{where}: {note}")
             for message, _ in counts.warnings():
                 print(f"warning{where}: {message}")
-        matched = {name: source for name, (source, _) in sources.items()}
-        table = _compare(arguments, model, matched, labels, found, workspace.staging)
-        if table is not None:
-            (workspace.staging / "groups.png").write_bytes(
-                report.render(lambda: populations.groups(table))
-            )
-        _publish(workspace)
+        _write_maps(arguments, staging, found)
+        with _keeping_the_maps(workspace):
+            matched = {name: source for name, (source, _) in sources.items()}
+            table = answers.answer(
+                arguments, questions, model, options, matched, found, staging
+            ).comparison
+            _draw_maps(staging, found)
+            if table is not None:
+                _write_whole(
+                    staging / "groups.png", report.render(lambda: populations.groups(table))
+                )
 
 
 def select(arguments: Namespace, words: list[str]) -> None:
     with _workspace(arguments, ("selection.csv", "selection.png")) as workspace:
         names = ("max_vertices", "seed", "mixing", "baseline", "alpha", "noise", "device")
         options = {name: getattr(arguments, name) for name in names}
-        arrays = {name: source.array for name, source in _open(arguments).items()}
+        arrays = {name: source.array for name, source in inputs.open_data(arguments).items()}
         table = api.select(arrays.get("", arrays), **options, progress=not arguments.quiet)
         frame = table.to_dataframe()
         choice = table.attrs["choice"]

@@ -14,6 +14,7 @@ import numpy as np
 from bhmix.io import many
 from bhmix.io.atomic import replacing
 from bhmix.io.kinds import is_zarr
+from bhmix.io.rasters import sentinel2
 from bhmix.results.maps import Block
 from bhmix.results.tally import Tally
 from bhmix.version import VERSION
@@ -34,7 +35,9 @@ def _stamps(paths: list[Path]) -> list[Any]:
     files = [file for file in beside if (file.parent, _stem(file)) in stems]
     # Results may be written inside a folder of spectra, so only a store is searched in depth.
     for folder in filter(Path.is_dir, paths):
-        files += folder.rglob("*") if is_zarr(folder) else many.find(folder)
+        files += (
+            folder.rglob("*") if is_zarr(folder) else many.find(folder) + sentinel2.files_in(folder)
+        )
     return sorted(
         [str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns]
         for file in files

@@ -10,9 +10,10 @@ guessed_limit   the detection limit of cells such as "ND", which was taken from 
 The `COMPANIONS` have an entry for each value.
 """
 
+import functools
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from bhmix.io.labels import find_axis
+from bhmix.space.bands import band_numbers
 
 WAVELENGTH_NAMES = ("wavelength", "wavelengths", "wl", "wvl", "wavenumber", "wavenumbers", "lambda")
 BAND_NAMES = ("band", "bands", "channel", "channels", *WAVELENGTH_NAMES)
@@ -47,6 +49,8 @@ def band_coords(points: Any, units: str | None = None) -> dict[str, Any]:
 
 def coords_from_labels(labels: Sequence[object]) -> dict[str, Any]:
     """The grid that all of the labels describe, or else numbered bands that keep their names."""
+    if (numbers := band_numbers(labels)) is not None:
+        return band_coords(numbers) | {"band_name": ("band", [str(label) for label in labels])}
     axis = find_axis(labels)
     coords: dict[str, Any] = {"band": np.arange(len(labels))}
     if axis is not None and len(axis.members) == len(labels):
@@ -154,3 +158,25 @@ def to_float(raw: np.ndarray, fill: Any, scale: Any = 1.0, offset: Any = 0.0) ->
         values *= scale
         values += offset
     return values
+
+
+def strips(layer: Any) -> Iterator[tuple[slice, np.ndarray]]:
+    """A few rows at a time of a layer that may be lazy, as rasters are written."""
+    step = max(_MOST_AT_ONCE // layer.shape[1], 1)
+    for first in range(0, layer.shape[0], step):
+        rows = slice(first, min(first + step, layer.shape[0]))
+        values = np.array(layer[rows], "<f4")
+        values[np.isnan(values)] = NO_DATA
+        yield rows, values
+
+
+def _rescaled(variable: xr.Variable, fill: Any, scaling: tuple, window: Window) -> np.ndarray:
+    return to_float(variable[window].values, fill, *(part[window[-1]] for part in scaling))
+
+
+def rescaled(array: xr.DataArray, scale: Any, offset: Any, fill: Any = None) -> xr.DataArray:
+    """Lazily, with one scale and offset or one for each band."""
+    scaling = tuple(np.broadcast_to(part, array.shape[-1]) for part in (scale, offset))
+    read = functools.partial(_rescaled, array.variable, fill, scaling)
+    values = lazy(array.shape, np.result_type(array.dtype, "f4"), read)
+    return xr.DataArray(values, array.coords, array.dims, array.name, array.attrs)

@@ -20,6 +20,7 @@ _MAGIC = {
     b"MM\x00*": "tiff",
     b"II+\x00": "tiff",
     b"MM\x00+": "tiff",
+    b"\0\0\0\x0cjP  ": "tiff",
     b"PK\x03\x04": "zip",
     b"\xd0\xcf\x11\xe0": "xls",
     b"\n\n\xfe\xfe": "opus",

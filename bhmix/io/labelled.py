@@ -1,13 +1,20 @@
 """A user's own DataArray in the form that the readers return."""
 
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from bhmix.io.arrays import BAND_NAMES, WAVELENGTH_NAMES, band_coords, coords_from_labels
+from bhmix.io.arrays import BAND_NAMES, WAVELENGTH_NAMES, band_coords, coords_from_labels, with_note
+from bhmix.io.matching import listed
 from bhmix.io.tables.frames import RESERVED, plain
+
+_OF_A_BAND = re.compile(
+    r"(\w+_)?((b|band)_?\d+a?|coastal(_aerosol)?|blue|green|yellow|red|red_?edge_?\d?|(nir|swir)_?\d*|nir_narrow)",
+    re.IGNORECASE,
+)
 
 
 def find_band_dim(array: xr.DataArray) -> Hashable | None:
@@ -41,3 +48,37 @@ def standardise(array: xr.DataArray, dim: Hashable | None = None) -> xr.DataArra
             coords = coords_from_labels(plain(labels.values).astype(str).tolist())
     array = array.drop_vars([dim, "band"], errors="ignore")
     return (array if dim == "band" else array.rename({dim: "band"})).assign_coords(coords)
+
+
+def band_variables(variables: Mapping[Any, xr.DataArray]) -> list[Any]:
+    """Those that are each one band of an image, by their names; none if some array is a cube."""
+    names = [
+        n for n, each in variables.items() if each.ndim and _OF_A_BAND.fullmatch(str(each.name))
+    ]
+    if len(names) < 2 or max(each.ndim for each in variables.values()) > variables[names[0]].ndim:
+        return []
+    if len({variables[name].dims for name in names}) > 1:
+        raise ValueError(
+            f"The bands {listed(names)} are not on one grid. Resample them, or pick some."
+        )
+    return names
+
+
+def note_on_variables(bands: list[Any], variables: Mapping[Any, xr.DataArray]) -> str:
+    dims = variables[bands[0]].dims
+    others = [name for name, each in variables.items() if each.dims == dims and name not in bands]
+    unused = f" These were not used: {listed(others)}." if others else ""
+    return f"The {len(bands)} variables from {bands[0]} on were read as the bands.{unused}"
+
+
+def from_dataset(dataset: xr.Dataset) -> xr.DataArray:
+    variables = dict(dataset.data_vars)
+    if not (names := band_variables(variables)):
+        raise ValueError(
+            f"Give one variable of the Dataset: one of {list(dataset.data_vars)}. If each is a "
+            "band, give dataset.to_dataarray('band')."
+        )
+    scalars = [name for name, each in variables.items() if not each.ndim]  # such as a grid mapping
+    cube = dataset.set_coords(scalars)[names].to_dataarray("band").transpose(..., "band")
+    cube.attrs = variables[names[0]].attrs | dataset.attrs
+    return with_note(standardise(cube, "band"), note_on_variables(names, variables))

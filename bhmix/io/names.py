@@ -66,3 +66,7 @@ def find_names(own: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
         return found
     trials = (_places(a, b) for a in _without_affix(own) for b in _without_affix(wanted))
     return max(trials, key=lambda places: np.count_nonzero(places >= 0))
+
+
+def count_shared(own: Sequence[str], wanted: Sequence[str]) -> int:
+    return int(np.count_nonzero(find_names(own, wanted) >= 0))

@@ -1,20 +1,22 @@
 """`read`: telling a file's format from its content, and handing it to that reader."""
 
 import os
+import re
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bhmix.io import many
+from bhmix.io import many, stated
 from bhmix.io.arrays import with_note
-from bhmix.io.containers import netcdf, products, stores
+from bhmix.io.containers import emit, netcdf, products, stores
 from bhmix.io.extras import require
 from bhmix.io.kinds import REFUSED, identify, is_zarr, why_unreadable
-from bhmix.io.rasters import envi, envi_header, geotiff, vrt
+from bhmix.io.rasters import envi, envi_header, geotiff, landsat, sentinel2, vrt
 from bhmix.io.spectra import asd, emsa, field, jcamp_dx, opus, spc, wire, witec
 from bhmix.io.tables import table
 from bhmix.io.tables.table import TableOptions
@@ -28,6 +30,7 @@ _INSTRUMENTS = {
     "wire": wire.read,
     "witec": witec.read,
 }
+_METADATA = re.compile(r".*MTD_MSIL2A\.xml|L[COET]0\d_L2.*_MTL\.(txt|xml|json)")
 _WITH_BLOCKS = {"jcamp": jcamp_dx.read, "opus": opus.read}
 
 
@@ -40,9 +43,10 @@ def _read_arrays(
             return stores.read(stores.open_zarr(path, zarr), path, variable, band_axis, False)
         return netcdf.read(path, "zarr", variable, band_axis)
     if kind == "netcdf 3" or (kind == "hdf5" and netcdf.is_netcdf(path)):
-        return netcdf.read(path, "h5netcdf" if kind == "hdf5" else "scipy", variable, band_axis)
+        cube = netcdf.read(path, "h5netcdf" if kind == "hdf5" else "scipy", variable, band_axis)
+        return emit.with_lookup_and_mask(cube, path) if kind == "hdf5" else cube
     if kind == "hdf5":
-        return products.read(path, variable, band_axis)
+        return emit.with_lookup_and_mask(products.read(path, variable, band_axis), path)
     if kind == "matlab 7.3":
         found = stores.open_hdf5(path, True)
     else:
@@ -104,6 +108,10 @@ def read(
     group_column: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    wavelengths: Any = None,
+    fwhm: Any = None,
+    scale: Any = None,
+    offset: Any = None,
 ) -> xr.DataArray:
     """A file as a DataArray (..., band), with its grid, names and georeferencing.
 
@@ -112,7 +120,8 @@ def read(
 
     Args:
         path: A raster, a file of arrays, a table or an instrument's file: see docs/formats.md.
-            Or a folder, a pattern or a list of files, with a spectrum or a band in each.
+            Or a folder, a pattern or a list of files, with a spectrum or a band in each. Or the
+            folder of a Sentinel-2, Landsat or EMIT product.
         variable: The array, the sheet, the OPUS block or the JCAMP-DX title to read.
         band_axis: The axis of the stored array that holds the bands.
         samples: Whether a table's samples are its "rows" or its "columns".
@@ -122,6 +131,11 @@ def read(
         group_column: Makes one density of the raw measurements for each value of this column.
         decimal: A table's decimal mark, "." or ",".
         encoding: The encoding of a text file or an ENVI header.
+        wavelengths: The bands' centres, in nm or µm, in the place of any that the file has.
+        fwhm: Their full widths at half maximum, in the same unit.
+        scale: With `offset`, a value is `scale` times the file's, plus `offset`. Each is one
+            number, or one for each band.
+        offset: See `scale`.
     """
     options = TableOptions(
         samples, band_column, value_column, sample_column, group_column, decimal, encoding
@@ -135,16 +149,33 @@ def read(
         except (OSError, EOFError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(why_unreadable(file, error)) from error
 
+    return stated.applied(_read_any(path, read_one), wavelengths, fwhm, scale, offset)
+
+
+def _files_of(path: Path) -> list[Path]:
+    """Of a folder, a pattern, or the product that a file of metadata describes."""
+    if path.is_file():
+        scene = "" if path.name.endswith(sentinel2.METADATA) else path.name.rpartition("MTL")[0]
+        return [file for file in _files_of(path.parent) if file.name.startswith(scene)]
+    return (path.is_dir() and sentinel2.files_in(path)) or many.find(path)
+
+
+def _read_any(path: Any, read_one: Callable[[Path], xr.DataArray]) -> xr.DataArray:
     if not isinstance(path, str | os.PathLike):
         files = many.find([Path(each).expanduser() for each in path])
-    elif (file := Path(path).expanduser()).is_file() or is_zarr(file):
+    elif is_zarr(file := Path(path).expanduser()) or (
+        file.is_file() and not _METADATA.fullmatch(file.name)
+    ):
         return read_one(file)
     else:
-        files = many.find(file)
+        files = _files_of(file)
     if not files:
         where = "in " if isinstance(path, str | os.PathLike) and os.path.isdir(path) else ""
         raise FileNotFoundError(f"There is no file {where}{path}. Check the path.")
-    return many.read(files, read_one)
+    for product in (sentinel2, landsat):
+        if (cube := product.read(files)) is not None:
+            return cube
+    return many.read(emit.reflectance_among(files), read_one)
 
 
 def read_mask(path: Path) -> np.ndarray:

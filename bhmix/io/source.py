@@ -12,10 +12,13 @@ import xarray as xr
 
 from bhmix.compute.rows import evenly
 from bhmix.io.arrays import COMPANIONS, default_dims, with_note
-from bhmix.io.labelled import standardise
+from bhmix.io.labelled import from_dataset, standardise
 from bhmix.io.matching import as_keys, at_coordinates, in_order_of
+from bhmix.io.rasters import placement
+from bhmix.io.rasters.placement import placement_of
 from bhmix.io.reading import read
 from bhmix.io.tables.frames import RESERVED, from_frame
+from bhmix.io.zones import mask_for
 from bhmix.space.bands import Bands
 from bhmix.space.grid import Grid, as_grid, make_grid, pan_size
 
@@ -23,7 +26,6 @@ _BLOCK_VALUES = 5_000_000
 _BLOCK_ROWS = 2**15
 _GOLDEN = 0.618034  # whose multiples fill an interval evenly
 _PRIOR_OFFSET = "_prior_offset_"
-_GEOREFERENCE = ("crs", "transform", "map_info", "gcps", "source_format")
 
 
 @dataclass(frozen=True)
@@ -128,15 +130,17 @@ class Source:
 
     @property
     def georeference(self) -> dict[str, Any]:
-        found = {name: self.array.attrs[name] for name in _GEOREFERENCE if name in self.array.attrs}
-        if "transform" in found and (moved := _own_transform(self.array)) is not found["transform"]:
-            found.pop("map_info", None)
-            found.pop("transform")
-            found |= {"transform": moved} if moved else {}
-        if "transform" not in found and self.array.attrs.get("raster_shape") not in (
-            None,
-            self.shape,
+        """The attributes that still hold for what is left after cropping, thinning or flipping."""
+        attrs, place = self.array.attrs, placement_of(self.array)
+        found = {name: attrs[name] for name in placement.ATTRIBUTES if name in attrs}
+        if place is not None and place.lookup is not None:
+            return found | {name: attrs[name] for name in placement.OF_A_SWATH}
+        if "transform" in found and (
+            place is None or place.transform != tuple(found["transform"][:6])
         ):
+            found = {name: found[name] for name in found if name not in ("map_info", "transform")}
+            found |= {} if place is None else {"transform": place.transform}
+        if "transform" not in found and attrs.get("raster_shape") not in (None, self.shape):
             found = {name: found[name] for name in found if name not in ("gcps", "map_info")}
         return found
 
@@ -178,6 +182,14 @@ class Source:
             )
         return values
 
+    def rows_at(self, places: np.ndarray) -> np.ndarray:
+        """(place, band) by flat index. Only the blocks that hold some are read."""
+        found = np.empty((len(places), len(self.grid)))
+        for block in self.blocks():
+            if (inside := (block.start <= places) & (places < block.stop)).any():
+                found[inside] = self.load(block)[places[inside] - block.start]
+        return found
+
     def some_rows(self, count: int = 1024) -> np.ndarray:
         """About so many that are not empty, from all over. Or all those, if there are few."""
         is_few = self.size <= count
@@ -209,25 +221,6 @@ def _sample_names(array: xr.DataArray) -> np.ndarray | None:
     return as_keys(array[dims[0]].values) if len(dims) == 1 and dims[0] in array.coords else None
 
 
-def _own_transform(array: xr.DataArray) -> tuple[float, ...] | None:
-    """The transform of what is left of a scene after cropping, thinning or flipping, if any is."""
-    given = array.attrs["transform"]
-    dims = [dim for dim in array.dims if dim != "band"]
-    if given[1] or given[3] or len(dims) < 2 or not all(dim in array.coords for dim in dims[-2:]):
-        is_whole = array.attrs.get("raster_shape") in (None, tuple(array.sizes[d] for d in dims))
-        return given if is_whole and len(dims) > 1 else None
-    axes = []
-    for dim, usual in zip(dims[-2:], (given[4], given[0]), strict=True):
-        centres = array[dim].values
-        step = centres[1] - centres[0] if len(centres) > 1 else usual
-        if dims[-1] == "y" or not np.allclose(np.diff(centres), step, 1e-3, 0):
-            return None
-        axes.append((float(step), float(centres[0] - step / 2)))
-    (height, top), (width, left) = axes
-    own = (width, 0.0, left, 0.0, height, top)
-    return given if np.allclose(own, given[:6], 0, 1e-3 * abs(width)) else own
-
-
 def _from_values(data: Any) -> xr.DataArray:
     try:
         values = data if hasattr(data, "dask") else np.asanyarray(data)
@@ -240,6 +233,10 @@ def _from_values(data: Any) -> xr.DataArray:
             "The data must be a dense array of numbers with equally long rows, a DataFrame, a "
             f"DataArray or a path, not this {type(data).__name__}."
         ) from error
+    if np.isnan(values.shape).any():
+        raise ValueError(
+            "The Dask array's chunks have unknown sizes. Call compute_chunk_sizes() first."
+        )
     if values.ndim == 0:
         raise ValueError("The data must be an array with the bands on its last axis.")
     return xr.DataArray(values, dims=default_dims(values.ndim))
@@ -254,12 +251,12 @@ def _as_labelled(data: Any) -> xr.DataArray:
     if isinstance(data, pd.DataFrame):
         return from_frame(data)
     if isinstance(data, xr.Dataset):
-        raise ValueError(f"Give one variable of the Dataset: one of {list(data.data_vars)}.")
+        return from_dataset(data)
     return standardise(data) if isinstance(data, xr.DataArray) else _from_values(data)
 
 
 def _with_mask(array: xr.DataArray, mask: Any) -> xr.DataArray:
-    dims = [dim for dim in array.dims if dim != "band"]
+    dims, mask = [dim for dim in array.dims if dim != "band"], mask_for(array, mask)
     if isinstance(mask, xr.DataArray) and set(mask.dims) == set(dims):
         mask = at_coordinates(mask.transpose(*dims), array, "The mask")
     elif isinstance(mask, xr.DataArray) and mask.ndim == 1:

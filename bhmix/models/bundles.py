@@ -14,7 +14,7 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 import numpy as np
 
-from bhmix.compute.backend import Array
+from bhmix.compute.backend import Array, xp
 from bhmix.models.encoder import Encoder
 from bhmix.models.likelihoods import Full
 from bhmix.models.likelihoods.base import HEAVY_DOF
@@ -35,6 +35,7 @@ class Bundles(NamedTuple):
     combinations: np.ndarray  # (combination, slot) of members, by rising size and padded with −1
     chances: np.ndarray  # (combination,) among those of its size
     tolerance: np.ndarray  # (2,) a large miss in the library, over its size; the data's noise
+    shade: np.ndarray | None = None  # () the class that has no members, and takes the light's lack
 
     @property
     def sizes(self) -> np.ndarray:
@@ -48,6 +49,13 @@ class Bundles(NamedTuple):
 
     def prior_chances(self, params: Parameters) -> np.ndarray:
         return self.chances * cast(Sparse, params.prior).sizes[self.sizes - 1]
+
+    def shaded(self, proportions: Array, brightness: Array) -> Array:
+        """(..., m) the shares of the ground, if there is a class of shade. That gets 1 − b."""
+        if self.shade is None:
+            return proportions
+        lit = xp.minimum(brightness, 1)[..., None]
+        return lit * proportions + (1 - lit) * (np.arange(proportions.shape[-1]) == self.shade)
 
     def unexplained(self, misfit: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Whether a squared `misfit` is well past what a curve of that squared `size` may have."""
@@ -64,10 +72,13 @@ class Bundles(NamedTuple):
         parts = numpyro.sample("amounts", dist.Exponential(slots).to_event(1)) * (picked >= 0)
         parts /= parts.sum(axis=-1, keepdims=True)
         homes = jnp.eye(params.vertices.shape[1])[self.classes][picked]
-        numpyro.deterministic("proportions", (parts[..., None] * homes).sum(axis=-2))
-        shade = dist.LogNormal(np.log(self.brightness), params.brightness_sd)
+        light = dist.LogNormal(np.log(self.brightness), params.brightness_sd)
         gains = numpyro.sample("gains", dist.LogNormal(0, self.gain_sd * slots).to_event(1))
-        amounts = numpyro.sample("brightness", shade)[..., None] * gains * parts
+        brightness = numpyro.sample("brightness", light)
+        numpyro.deterministic(
+            "proportions", self.shaded((parts[..., None] * homes).sum(axis=-2), brightness)
+        )
+        amounts = brightness[..., None] * gains * parts
         mixture = (amounts[..., None] * jnp.asarray(self.members)[picked]).sum(axis=-2)
         return mixture, jnp.sqrt(jnp.asarray(self.variances))[which][..., None]
 

@@ -12,7 +12,6 @@ import xarray as xr
 
 from bhmix.compute.rows import evenly
 from bhmix.inference.fitted.base import Model
-from bhmix.io.source import Source
 from bhmix.plots import fields
 from bhmix.plots.style import colour
 from bhmix.prepare.later_data import open_for
@@ -38,15 +37,6 @@ def _picked(shape: tuple[int, ...], most: float) -> tuple[np.ndarray, int]:
     while math.prod(-(-size // step) for size in shape) > most:
         step += 1
     return np.ravel_multi_index(np.ix_(*(np.arange(0, n, step) for n in shape)), shape), step
-
-
-def _rows(source: Source, picked: np.ndarray) -> np.ndarray:
-    parts = (
-        source.load(block)[inside - block.start]
-        for block in source.blocks()
-        if len(inside := picked[(block.start <= picked) & (picked < block.stop)])
-    )
-    return np.concatenate(list(parts))
 
 
 def _basis(model: Model) -> np.ndarray:
@@ -102,7 +92,7 @@ def _scene(model: Model, name: str, maps: xr.Dataset, data: Any, bands: slice, r
         scene["labels"] = [str(label)[:80] for label in maps[dims[0]].values[rows]]
     source = None if data is None else open_for(model, data)[0]
     if source is not None and source.shape == maps["residual"].shape:
-        curves, terms = _curves(model, _rows(source, rows), values["proportion"].reshape(-1, m))
+        curves, terms = _curves(model, source.rows_at(rows), values["proportion"].reshape(-1, m))
         arrays |= _quantised(curves[:, bands]) | {"terms": _floats(terms)}
     return scene | {"arrays": arrays}
 

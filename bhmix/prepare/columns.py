@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bhmix.io import zones
 from bhmix.io.kinds import identify
 from bhmix.io.matching import as_keys, at_coordinates, in_order_of, listed
 from bhmix.io.reading import read_mask
@@ -93,6 +94,8 @@ def among_inputs(given: Any, sources: Mapping[str, Source], what: str) -> list[A
     """For each input: its entry of a dict, its part of one long table, or the same for all."""
     if list(sources) == [""]:
         return [given]
+    if what == "by" and zones.is_spatial(given):  # which each input places for itself
+        return [given] * len(sources)
     if isinstance(given, os.PathLike):
         given = from_file(given)
     if (

@@ -48,6 +48,9 @@ def open_for(
         )
     source = with_uncertainty(source, uncertainty)
     bins = None if "band" in source.array.coords else find_axis(bands.names)
+    needed = np.array(bands.names)[used].tolist() if bands.names else []
+    if not bands.has_positions or references.are_of_one_sensor(source.bands, bands):
+        references.check_product(source, needed, "the fit")
     source, notes = references.on_bands(source, bands, "The input")
     source = detection.with_limits(source, model.detection)
     lacking = used & ~source.good_bands

@@ -26,14 +26,22 @@ from bhmix.io.source import Source
 from bhmix.models.encoder import usable_rows
 from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.params import Params
-from bhmix.prepare import columns, covariates, detection, references, surroundings, training
+from bhmix.prepare import (
+    columns,
+    covariates,
+    detection,
+    pooling,
+    references,
+    surroundings,
+    training,
+)
 from bhmix.prepare.inputs import Inputs, join
 from bhmix.prepare.known import stated_prior
 from bhmix.prepare.known.classes import load_library
 from bhmix.prepare.known.recipes import Recipes, count_vertices, load_recipes
 from bhmix.prepare.known.sources import Sources, in_mixsiar_layout
 from bhmix.prepare.known.stated_prior import StatedPrior
-from bhmix.prepare.known.vertices import load_vertices, with_sd
+from bhmix.prepare.known.vertices import band_names_of, load_vertices, with_sd
 from bhmix.prepare.noise import with_noise_settled
 from bhmix.prepare.options import check_for_library, check_options, split_mixing
 
@@ -75,6 +83,13 @@ def _takes_library_as_sources(source: Source, inputs: Inputs, options: FitOption
 
 def _check_totals(problem: UnmixingProblem) -> None:
     asked = problem.options.totals
+    if problem.known.has_shade and (
+        asked == "free" or (problem.options.noise == "counts" and asked != "fixed")
+    ):
+        raise ValueError(
+            "A vertex that is zero throughout is shade, whose share only totals of 1 can tell. Set "
+            "totals='fixed', or remove that vertex."
+        )
     if asked == "auto" or problem.mixing.is_closed:
         return
     if problem.training.recipes is not None:
@@ -154,6 +169,9 @@ class PreparedFit:
             rows = np.where(covered, rows, np.nan)
             collected = training.from_rows(source, rows, law, options.for_mixing, stated)
         usable, spectra = usable_rows(library.values, collected.bands, law)
+        if not law.is_closed:  # a class that is zero throughout is shade
+            usable |= np.isin(library.classes, library.shade)
+            spectra = library.values[:, collected.bands]
         if not usable.all():
             raise ValueError(
                 f"Spectrum {usable.argmin() + 1} of the library is empty where the data lie. "
@@ -170,6 +188,9 @@ class PreparedFit:
         known, notes, start = KnownVertices([], rows[:0]), list[str](), self.given.start
         in_use = references.usable_bands(rows)
         if self.given.known_vertices is not None:
+            if "product" in source.array.attrs:
+                needed = band_names_of(self.given.known_vertices)
+                references.check_product(source, needed, "known_vertices")
             known, notes = load_vertices(
                 self.given.known_vertices, source.bands, in_use, law, "known_vertices"
             )
@@ -213,6 +234,8 @@ class PreparedFit:
         rows = self.source.some_rows()
         build = self._with_vertices if self.given.library is None else self._with_a_library
         problem, notes = build(rows)
+        is_image = any(len(each.dims) > 1 for each in self.sources.values())
+        problem = replace(problem, training=problem.training._replace(is_image=is_image))
         if dropped := np.count_nonzero(~problem.training.bands):
             which = ""
             if problem.bands.are_named:
@@ -228,6 +251,8 @@ class PreparedFit:
         _check_concentrations(problem)
         problem, said = with_noise_settled(problem)
         _check_totals(problem)
+        problem, more = pooling.with_pooled_counts(problem, list(self.sources.values()))
+        said += more
         if problem.start is not None:
             problem = problem.with_options(given=problem.options.given | {"start"})
         notes += said + problem.mixing.notes

@@ -7,6 +7,7 @@ positions by their unit and width. Each step also returns notes on what it did.
 import math
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,12 +22,14 @@ from bhmix.io.matching import listed
 from bhmix.io.names import find_names
 from bhmix.io.source import Source, open_source
 from bhmix.io.tables import limits
-from bhmix.space.bands import Bands
+from bhmix.space.bands import Bands, band_numbers
 from bhmix.space.grid import pan_size
 
 _SAME_PLACE = 0.1  # of a step between bands: positions are often rounded
 _SPREAD = re.compile(r"^sd|[\W_](sd|std|stdev)\)?$", re.IGNORECASE)
 IN_ORDER = "so the order was kept"
+_FEWEST_WITH_GAPS = 20  # bands
+_ABRUPT = 5.0  # the fall to zero, over the usual step beside it
 _OTHER_UNIT = 25.0  # snow is 20 times as bright as asphalt
 
 
@@ -137,19 +140,79 @@ def _by_name(source: Source, wanted: tuple[str, ...], name: str) -> tuple[Source
     return _picked(source, places), notes
 
 
+def are_of_one_sensor(own: Bands, target: Bands) -> bool:
+    """Whether both number their bands, and the bands of one number lie in one place."""
+    if band_numbers(own.names) is None or band_numbers(target.names) is None:
+        return False
+    shared = (places := find_names(own.names, target.names)) >= 0
+    return bool(shared.any()) and np.allclose(
+        own.grid.points[places[shared]], target.grid.points[shared], 0.005
+    )
+
+
+def check_product(data: Source, needed: Sequence[str], who: str) -> None:
+    """A product that lacks a band is a download that went wrong, and no choice of the user's."""
+    product, is_absent = data.array.attrs.get("product"), find_names(data.bands.names, needed) < 0
+    if product and is_absent.any() and not is_absent.all():
+        raise ValueError(
+            f"The {product} product lacks the band {listed(np.array(needed)[is_absent].tolist())}, "
+            f"which {who} needs. Download it, or leave it out of {who}."
+        )
+
+
+def without_zeroed_bands(source: Source, name: str) -> tuple[Source, list[str]]:
+    """Libraries mark the bands that water vapour blocks by zeros, which are gaps and no values.
+
+    Such a run begins abruptly in a spectrum that is elsewhere above zero.
+    """
+    if (
+        not source.bands.has_positions
+        or len(source.dims) > 1
+        or len(source.grid) < _FEWEST_WITH_GAPS
+    ):
+        return source, []
+    values = np.array(source.array.transpose(..., "band"), float).reshape(-1, len(source.grid))
+    are_zero, count = values == 0, 0
+    is_shared = are_zero.all(axis=0) & (len(values) > 1)
+    for row, is_zero in zip(values, are_zero, strict=True):
+        if not 0 < is_zero.mean() < 1 / 3:
+            continue
+        level, ends = (
+            np.nanmedian(np.abs(row)),
+            np.flatnonzero(np.diff(is_zero, prepend=False, append=False)),
+        )
+        for start, stop in ends.reshape(-1, 2):
+            sides = [side for side in (row[:start][::-1][:6], row[stop:][:6]) if len(side) > 1]
+            are_steep = [
+                abs(side[0]) > _ABRUPT * np.median(np.abs(np.diff(side))) for side in sides
+            ]
+            is_high = max((abs(side[0]) for side in sides), default=0) > 0.1 * level
+            if is_high and (all(are_steep) or (any(are_steep) and is_shared[start:stop].all())):
+                row[start:stop], count = np.nan, count + stop - start
+    if not count:
+        return source, []
+    array = source.array.transpose(..., "band")
+    found = replace(source, array=array.copy(data=values.reshape(array.shape)))
+    return found, [
+        f"{name} has runs of zeros amid its spectra, {count:,} values, which were taken as gaps."
+    ]
+
+
 def on_bands(source: Source, target: Bands, name: str) -> tuple[Source, list[str]]:
     """`source` on the `target` bands, with those that it lacks marked as bad."""
     notes: list[str] = []
-    if source.has_grid and target.has_grid:
+    own = source.bands
+    if own.has_positions and target.has_positions and not are_of_one_sensor(own, target):
         source, notes = _by_position(source, target, name)
-    elif source.bands.names and target.names:
+    elif own.names and target.names:
         source, notes = _by_name(source, target.names, name)
     elif (places := _same_places(source.grid.points, target.grid.points)) is not None:
         source = _picked(source, places)  # numbered bands, as B3, B1, B2
     if len(source.grid) != len(target.grid):
         raise ValueError(
             f"{name} has {len(source.grid)} bands where {len(target.grid)} are needed. Give the "
-            "same bands on the last axis, or give both their positions or names."
+            "same bands on the last axis, or give both their names or their positions "
+            "(wavelengths= in read, or --wavelengths)."
         )
     array = source.array.drop_vars(["band_name", "fwhm"], errors="ignore")
     array = array.assign_coords(band_coords(target.grid.points, target.units))
@@ -218,3 +281,10 @@ def note_on_factor(factor: float, name: str) -> list[str]:
     return [
         f"{name} seems to be in another unit, and was multiplied by {factor:g} to match the scale."
     ]
+
+
+def reference_on_bands(source: Source, target: Bands, name: str) -> tuple[Source, list[str]]:
+    """As `on_bands`, for known vertices or a library."""
+    source, notes = without_zeroed_bands(source, name)
+    source, more = on_bands(source, target, name)
+    return source, notes + more

@@ -31,7 +31,19 @@ from bhmix.prepare.inputs import Inputs, named
 from bhmix.prepare.later_data import design_of, open_for, open_with_covariates
 from bhmix.prepare.options import check_integer, check_level, check_posterior_options, check_sampler
 from bhmix.prepare.uncertainty import for_input
-from bhmix.results import arviz_adapter, groups, joint_draws, lazy, maps, preview, storage, tally
+from bhmix.results import (
+    areas,
+    arviz_adapter,
+    groups,
+    joint_draws,
+    lazy,
+    maps,
+    naming,
+    preview,
+    scenes,
+    storage,
+    tally,
+)
 from bhmix.results.arviz_adapter import WantedGroups
 from bhmix.results.maps import Maps
 
@@ -346,6 +358,20 @@ class Fit:
         with using(device):
             return arviz_adapter.sample(self._model, options, source, rows, wanted)
 
+    def _open_inputs(
+        self, data: Any, by: Any, mask: Any, uncertainty: Any
+    ) -> tuple[Inputs, Inputs]:
+        """As they were given, and on the fit's bands."""
+        inputs = named(data, mask) or [("", data, mask)]
+        given = {str(name): open_source(each, mask=own) for name, each, own in inputs}
+        labels = [by] if isinstance(by, str) and by not in self._model.bands.names else []
+        return given, {
+            name: self._open(
+                with_bands_as_labels(each, labels).array, None, for_input(uncertainty, name)
+            )
+            for name, each in given.items()
+        }
+
     def compare(
         self,
         data: Any = None,
@@ -367,8 +393,9 @@ class Fit:
 
         Args:
             data: As for `infer`. By default the fitted data, which a loaded fit does not have.
-            by: A label for each observation, a map of zones, or the name of one of the data's
-                columns or coordinates. By default the groups are the inputs, or there is one.
+            by: A label for each observation, polygons or a raster of zones, or the name of one of
+                the data's columns or coordinates. By default the groups are the inputs, or there is
+                one.
             merge: Vertices to add up, by their new name: {"algae": ["ulva", "kelp"]}.
             level: Of the intervals.
             seed: The same seed gives the same result.
@@ -380,18 +407,8 @@ class Fit:
         options = check_posterior_options(level, seed=seed).covering(self._size)
         model, sums = self._model, groups.merger(merge, self._model.names)
         if data is not None:
-            inputs = named(data, mask) or [("", data, mask)]
-            given = {str(name): open_source(each, mask=own) for name, each, own in inputs}
+            given, sources = self._open_inputs(data, by, mask, uncertainty)
             labels = groups.groups_of(by, given)
-            is_name = isinstance(by, str) and by not in model.bands.names
-            sources = {
-                name: self._open(
-                    with_bands_as_labels(each, [by] if is_name else []).array,
-                    None,
-                    for_input(uncertainty, name),
-                )
-                for name, each in given.items()
-            }
             mapped = groups.mapped_proportions(model, options, sources, progress)
         elif self._sources is None or mask is not None or uncertainty is not None:
             raise ValueError(
@@ -403,6 +420,77 @@ class Fit:
             mapped = self._maps["proportion"].values.reshape(-1, len(model.names))
         with maps.progress_bar("Comparing", progress) as bar:
             return groups.compare(model, options, sources, mapped, labels, sums, bar.update)
+
+    def areas(
+        self,
+        data: Any = None,
+        by: Any = None,
+        level: float = 0.9,
+        *,
+        mask: Any = None,
+        uncertainty: Any = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Each material's area in each zone of an image, in m², or in pixels if it has no CRS.
+
+        The fields are area, lower and upper (group, vertex). Several inputs add the dimension
+        "input", and change, change_lower and change_upper from the first input, pixel by pixel. The
+        intervals hold the pixels' errors, what neighbours share of them, and the vertices' error.
+
+        Args:
+            data: As for `infer`. By default the fitted data, which a loaded fit does not have.
+            by: Polygons, a raster or an array of zones. By default the image is one.
+            level: Of the intervals.
+            mask: As for `infer`.
+            uncertainty: As for `infer`.
+            progress: Whether long work shows a progress bar.
+        """
+        options = check_posterior_options(level).covering(self._size)
+        if data is not None:
+            sources = self._open_inputs(data, None, mask, uncertainty)[1]
+            zones = scenes.zones_of(by, scenes.checked(sources))
+            found = {
+                name: maps.infer(self._model, options, each, progress)
+                for name, each in sources.items()
+            }
+            maps.tally_of_all(found.values()).announce()
+        elif self._sources is None or mask is not None or uncertainty is not None:
+            raise ValueError(
+                "A loaded fit does not hold its data, and mask and uncertainty belong to data that "
+                "are given. Call areas(data, by=...)."
+            )
+        else:
+            sources, zones = self._sources, scenes.zones_of(by, scenes.checked(self._sources))
+            found = self._summaries if isinstance(self._summaries, dict) else {"": self._summaries}
+        table, doubts = areas.tabulate(
+            self._model, scenes.scenes_of(sources, found), zones, options.level
+        )
+        for message in doubts:
+            warn(message, FitWarning)
+        return table
+
+    def match(self, library: Any, classes: Any = None) -> pd.DataFrame:
+        """The spectra of a library, or its `classes`, ranked by their angle to each vertex.
+
+        The columns are vertex, rank (from 1), name and angle (in radians). The library is brought
+        to the fit's bands, and its unit does not matter. A class counts by its nearest member.
+        """
+        table, notes = naming.match(self._model, library, classes)
+        for note in notes:
+            warn(note, DataWarning)
+        return table
+
+    def rename(self, names: Mapping[str, str]) -> "Fit":
+        """A new fit, in which some vertices have other names, as in {"v1": "grass"}."""
+        model, record = naming.renamed(self._model, self._record, names)
+        found: Maps
+        if isinstance(self._summaries, dict):
+            found = {
+                key: naming.with_names(each, model.names) for key, each in self._summaries.items()
+            }
+        else:
+            found = naming.with_names(self._summaries, model.names)
+        return Fit(model, record, found, self._sources)
 
     def expected(self, table: Any, level: float = 0.9) -> xr.Dataset:
         """The population's mean proportions at the covariates in each row of `table`.

@@ -19,6 +19,7 @@ from bhmix.inference.groups.means import GroupSample
 from bhmix.inference.groups.sampling import Mixing
 from bhmix.inference.posterior.cubature.lattice_rule import normal_scores
 from bhmix.inference.uncertainty.propagation import under_shifts
+from bhmix.io import vectors, zones
 from bhmix.io.matching import listed
 from bhmix.io.source import Source
 from bhmix.io.tables.frames import plain
@@ -38,6 +39,12 @@ class Groups(NamedTuple):
 
 
 def _labels(by: Any, source: Source) -> pd.Series:
+    if zones.is_spatial(by) and len(source.dims) > 1:
+        names, codes = zones.zones_on(source.array, by, "by")
+        flat = np.broadcast_to(codes, source.shape).ravel()
+        return pd.Series(pd.Categorical.from_codes(flat, pd.Index(names)))
+    if vectors.is_vector(by):
+        raise ValueError("by is a map, and the data are no image. Give one label for each sample.")
     if isinstance(by, os.PathLike) or (
         isinstance(by, str) and by not in columns.own_names(source) and os.path.isfile(by)
     ):

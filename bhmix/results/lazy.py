@@ -88,7 +88,8 @@ def infer(model: Model, options: PosteriorOptions, source: Source) -> xr.Dataset
     lattice = surroundings.lattice_of(source, model.neighbours)
     margins = (0 if lattice is None else model.margin,) * len(source.shape)
     margins = tuple(map(min, margins, source.shape))
-    chunks = tuple(map(da.overlap.ensure_minimum_chunksize, margins, array.data.chunks))
+    sizes_given = (tuple(filter(None, each)) for each in array.data.chunks)  # less the empty
+    chunks = tuple(map(da.overlap.ensure_minimum_chunksize, margins, sizes_given))
     identifiers = da.zeros(source.shape, dtype=np.int64, chunks=chunks)
     for axis, (size, sizes) in enumerate(zip(source.shape, chunks, strict=True)):
         index = da.arange(size, chunks=(sizes,))[(..., *[None] * (len(chunks) - axis - 1))]

@@ -16,6 +16,7 @@ from bhmix.compute.threads import return_freed_memory, side_by_side, single_thre
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.belief_propagation import Lattice
+from bhmix.io.rasters.placement import with_placed_fields
 from bhmix.io.source import Source
 from bhmix.prepare import surroundings
 from bhmix.prepare.surroundings import Patch
@@ -37,14 +38,15 @@ def _columns(model: Model) -> dict[str, slice | int]:
         wide["shift"] = False
     columns: dict[str, slice | int] = {}
     place, m = 0, len(model.names)
-    for name, by_vertex in (wide | dict.fromkeys(_BY_OBSERVATION, False)).items():
+    last = [*_BY_OBSERVATION, *(["brightness"] if model.maps_brightness else [])]
+    for name, by_vertex in (wide | dict.fromkeys(last, False)).items():
         columns[name] = slice(place, place + m) if by_vertex else place
         place += m if by_vertex else 1
     return columns
 
 
 def width(model: Model) -> int:
-    return cast(int, _columns(model)[_BY_OBSERVATION[-1]]) + 1
+    return cast(int, list(_columns(model).values())[-1]) + 1
 
 
 @contextlib.contextmanager
@@ -140,7 +142,7 @@ def label(
     }
     coords = {f"{name}_" if name in fields else name: c for name, c in source.coords().items()}
     attrs = {"level": options.level} | source.georeference | (counts.as_attrs() if counts else {})
-    return xr.Dataset(fields, coords | {"vertex": model.names}, attrs)
+    return with_placed_fields(xr.Dataset(fields, coords | {"vertex": model.names}, attrs))
 
 
 def assemble(
@@ -173,10 +175,14 @@ def tally_of(maps: xr.Dataset) -> Tally:
     return Tally._make([*counts, str(maps.attrs.get("unexplained_names", ""))])
 
 
+def tally_of_all(each: Iterable[xr.Dataset]) -> Tally:
+    return functools.reduce(Tally.plus, map(tally_of, each))
+
+
 def pooled(each: Mapping[str, xr.Dataset]) -> xr.Dataset:
     """Several inputs' maps as one table."""
     first = next(iter(each.values()))
-    total = functools.reduce(Tally.plus, map(tally_of, each.values()))
+    total = tally_of_all(each.values())
     fields = {}
     for name, field in first.data_vars.items():
         last = (first.sizes["vertex"],) if "vertex" in field.dims else ()

@@ -14,6 +14,7 @@ from bhmix.inference.fitted import MODELS
 from bhmix.inference.fitted.base import Model
 from bhmix.inference.uncertainty.parameter_draws import ParameterDraws
 from bhmix.io.atomic import replacing
+from bhmix.io.rasters.placement import with_bare_fields, with_placed_fields
 from bhmix.io.storable import from_storable, to_storable, write_netcdf
 from bhmix.models.alignment import Alignment
 from bhmix.models.effects import Covariate
@@ -98,6 +99,7 @@ def _pack(model: Model, record: FitRecord) -> xr.Dataset:
         "noise_scale": None if scale is None else list(map(float, scale[1:])),
         "estimate_matters": model.parameter_draws.widens_intervals,
         "names": model.names,
+        "maps_brightness": model.maps_brightness,
         "covariates": [covariate._asdict() for covariate in model.covariates],
         "units": model.bands.units,
         "band_names": model.bands.names,
@@ -146,6 +148,7 @@ def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, FitReco
             details["estimate_matters"],
         ),
         names=names,
+        maps_brightness=details.get("maps_brightness", False),
         covariates=tuple(Covariate(**each) for each in details.get("covariates", [])),
         bands=Bands(
             grid, details["units"], widths, tuple(details["band_names"]), details["has_grid"]
@@ -164,7 +167,8 @@ def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, FitReco
     if not record.method:  # before format 3, these lines were not saved
         record = record._replace(method=describe_older(model, record))
     inputs = json.loads(groups["maps"].attrs.get("inputs", "[]"))
-    return model, record, {n: groups[f"maps_{i}"] for i, n in enumerate(inputs)} or groups["maps"]
+    each = {name: with_placed_fields(groups[f"maps_{i}"]) for i, name in enumerate(inputs)}
+    return model, record, each or with_placed_fields(groups["maps"])
 
 
 def save(path: str | os.PathLike, model: Model, record: FitRecord, maps: Maps) -> None:
@@ -175,7 +179,10 @@ def save(path: str | os.PathLike, model: Model, record: FitRecord, maps: Maps) -
     groups |= {"model": _pack(model, record), "history": record.history, "maps": maps}
     with replacing(path) as scratch:
         root = xr.Dataset(attrs={"bhmix_format_version": FORMAT_VERSION})
-        write_netcdf(scratch, {None: root} | {name: to_storable(g) for name, g in groups.items()})
+        write_netcdf(
+            scratch,
+            {None: root} | {name: to_storable(with_bare_fields(g)) for name, g in groups.items()},
+        )
 
 
 def load(path: str | os.PathLike, with_maps: bool = True) -> tuple[Model, FitRecord, Maps]:

@@ -151,6 +151,11 @@ def test_each_way_of_giving_the_sources_is_the_same(files):
         discrimination_sd={"d13C": 0.6, "d15N": 0.5},
     )
     assert repr(given) == repr(bhmix.Sources(table, discrimination=files[0] / "added.csv"))
+    untidy = (
+        MIXSIAR.replace("\n", ",\n").replace("n,\n", "n,\n,‰,‰,‰,‰,,,,\n", 1) + "Total" + ",1" * 7
+    )
+    (files[0] / "untidy.csv").write_text(untidy, "utf-8")
+    assert repr(bhmix.Sources(files[0] / "untidy.csv")) == repr(bhmix.Sources(table))
     rows = pd.concat([THREE - 1, THREE, THREE + 1])
     assert repr(bhmix.Sources(rows)) == repr(bhmix.Sources(THREE, sd=1, n=3))
     with pytest.warns(bhmix.DataWarning, match="pooled over 'Region'"):

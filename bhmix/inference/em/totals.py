@@ -21,6 +21,7 @@ STEADY = (0.05, 0.1)  # that sd, over which the totals cease to speak for their 
 _WIDE = (0.3, FREE_SD)  # that sd, beyond what shade gives a scene
 _INDEPENDENT = (0.5, 0.75)  # the variance ratio: 0 for closed amounts, and 1 for independent
 _UNIDENTIFIED = (0.3, 0.6)  # the relative standard error of a vertex's size
+_SHADED = 0.02  # the share of the spectra
 _TESTED = 128  # rows
 _FEW_ROWS_MARGIN = 5.0  # over their number: the median of few is larger by chance
 
@@ -64,13 +65,16 @@ def fixed(sources: SourceCurves) -> SourceCurves:
     return sources._replace(total=np.asarray(1.0), total_sd=np.asarray(0.0))
 
 
-def must_vary(sources: SourceCurves, fit: WeightedFit) -> bool:
+def must_vary(sources: SourceCurves, fit: WeightedFit, has_tracers: bool) -> bool:
     """Whether totals of 1 fail to explain most rows, by a likelihood ratio for each.
 
-    Under such totals, freeing one lowers the χ² by under 1 in two rows of three.
+    Under such totals, freeing one lowers the χ² by under 1 in two rows of three. A few rows of
+    tracers that fail are outliers. Spectra that fail are shaded, even if they are a minority.
     """
     some = fit.take(np.arange(len(fit.weight))[evenly(len(fit.weight), _TESTED)])
     gains = hull.misfits(sources, some, True) - hull.misfits(sources, some, False)
+    if not has_tracers and np.mean(gains > hull.largest_by_chance(1)) > _SHADED:
+        return True
     return bool(np.quantile(gains, 0.5, method="lower") > 1 + _FEW_ROWS_MARGIN / len(gains))
 
 

@@ -34,6 +34,10 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
     problem = automatic.settle(problem)
     model, record = choose_estimator(problem)(problem)
     model = replace(model, encoder=model.encoder._replace(alignment=alignment))
+    has_shade = problem.known.has_shade or (
+        problem.library is not None and len(problem.library.shade)
+    )
+    model = replace(model, maps_brightness=not (problem.mixing.is_closed or has_shade))
     notes = record.notes
     if problem.options.method != "paper":
         notes = notes + problem.note_unused("only method='paper' draws batches", "batch_per")

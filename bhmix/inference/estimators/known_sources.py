@@ -191,7 +191,7 @@ def _assemble(
     """With the parts that only some fits have."""
     if problem.library is not None:
         model = replace(model, classes=ClassCounts(np.bincount(problem.library.classes)))
-    if problem.bands.are_tracers:
+    if problem.has_tracers:
         model = replace(model, value_limit=outliers.value_limit(*state[:3]))
     is_needed = identified.ties.any() or isinstance(problem.stated_prior, Dirichlet)
     if isinstance(model.params.prior, Sparse):  # whose zeros tell what the bands hardly do

@@ -1,5 +1,6 @@
 """Class fractions from a spectral library: a Bayesian form of MESMA (Roberts and others, 1998)."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from bhmix.inference.fitted import LibraryModel, Model
 from bhmix.inference.uncertainty.parameter_draws import CURVE_DRAWS, ParameterDraws, of_vertices
 from bhmix.models.encoder import Encoder
 from bhmix.models.likelihoods.base import HEAVY_DOF
+from bhmix.models.priors import Sparse
 from bhmix.space.components import Components, decompose
 
 OPTIONS = ("n_vertices", "seed", "baseline", "n_basis", "mixing", "angles", "max_iterations")
@@ -51,11 +53,37 @@ def _parameter_draws(
     return ParameterDraws(np.stack(draws, axis=1, dtype="f4"), curves[:0].astype("f4"), none, False)
 
 
+def _with_shade(model: LibraryModel, place: int) -> LibraryModel:
+    """With a vertex of zeros at that `place`, which no combination of members holds."""
+    params, bundles, draws = model.params, model.bundles, model.parameter_draws
+    prior, m = cast(Sparse, params.prior), len(model.names)
+    return replace(
+        model,
+        params=params._replace(
+            vertices=np.insert(params.vertices, place, 0, axis=1),
+            prior=Sparse(np.append(prior.sizes, 1e-12), np.ones(m)),
+        ),
+        parameter_draws=draws._replace(
+            weights=np.insert(draws.weights, place, 0, axis=1),
+            steps=of_vertices(np.zeros((0, m, m))),
+        ),
+        baselines=np.insert(model.baselines, place, 0, axis=0),
+        bundles=bundles._replace(
+            classes=bundles.classes + (bundles.classes >= place), shade=np.asarray(place)
+        ),
+    )
+
+
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
     """Learn the basis and the classes' variability from the library, and adapt them to the data."""
     library, options = cast(ClassLibrary, problem.library), problem.options
     rows = problem.training.sample.values
-    m, spectra, grid = problem.m, library.values, problem.mixing.grid
+    if len(shade := library.shade) > 1:
+        raise ValueError("Several classes of the library are zero throughout. Keep one, as shade.")
+    is_lit, names = ~np.isin(library.classes, shade), library.names
+    lit = np.unique(library.classes[is_lit], return_inverse=True)[1]
+    library = library._replace(values=library.values[is_lit], classes=lit)
+    m, spectra, grid = problem.m - len(shade), library.values, problem.mixing.grid
     mixing = type(problem.mixing).learned(spectra, grid, options.for_mixing)
     rough = mixing.curves(spectra, None)
     # Dark spectra shape the basis as much as bright ones.
@@ -80,12 +108,13 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
         encoder=encoder,
         params=params,
         parameter_draws=_parameter_draws(curves, library.classes, centres, options.seed),
-        names=library.names,
+        names=names,
         bands=problem.bands,
         baselines=means - centres,
         bundles=bundles._replace(tolerance=np.array([bundles.tolerance[0], white])),
     )
-    settings = {"noise": "full", "n_basis": k, "known_vertices": library.names}
+    model = _with_shade(model, int(shade[0])) if len(shade) else model
+    settings = {"noise": "full", "n_basis": k, "known_vertices": names}
     record = record_of(problem, model, run, **settings, brightness=float(bundles.brightness))
     unused = sorted(options.given - {*OPTIONS, *(["prior"] if options.prior == "sparse" else [])})
     return model, record._replace(
@@ -93,7 +122,7 @@ def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:
             f"{mixing.describe(params.brightness_sd)}, a library of {len(spectra):,} spectra",
             *describe_run(record),
         ],
-        n_placed=m,
+        n_placed=problem.m,
         notes=problem.note_unused("a library has a model of its own", *unused)
         + [_STATED] * (problem.training.stated.sd is not None),
     )

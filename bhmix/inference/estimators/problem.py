@@ -80,6 +80,8 @@ class TrainingSet(NamedTuple):
     stream: Callable[[], Iterator[np.ndarray]] | None = None
     recipes: np.ndarray | None = None  # (n, m) of the sample, with NaN where there is none
     totals: np.ndarray | None = None  # (n,) of those, if they were amounts and not shares
+    is_image: bool = False
+    pooled: int = 1  # pixels, of which each row is the mean
 
 
 class KnownVertices(NamedTuple):
@@ -90,6 +92,11 @@ class KnownVertices(NamedTuple):
     sd: np.ndarray | None = None  # from one observation to the next
     error_sd: np.ndarray | None = None  # of the values, which is the same in all observations
     concentration: np.ndarray | None = None  # of each band's element
+
+    @property
+    def has_shade(self) -> bool:
+        """Whether a vertex is zero throughout, so that its share is the light that is lacking."""
+        return bool((~self.values.any(axis=1)).any())
 
     def times(self, factor: float) -> "KnownVertices":
         values, sd, error_sd = jax.tree.map(lambda part: factor * part, self[1:4])
@@ -118,6 +125,13 @@ class ClassLibrary(NamedTuple):
     classes: np.ndarray  # (spectrum,)
     names: list[str]  # of the classes
     scale: float  # by which it was multiplied
+
+    @property
+    def shade(self) -> np.ndarray:
+        """The classes that are zero throughout."""
+        return np.flatnonzero(
+            np.bincount(self.classes, np.nan_to_num(self.values).any(axis=1)) == 0
+        )
 
     def as_sources(self) -> KnownVertices:
         """Each class's mean and sd."""
@@ -176,6 +190,11 @@ class UnmixingProblem:
         return is_stated or self.options.noise == "counts"
 
     @property
+    def has_tracers(self) -> bool:
+        """Whether it is a table of a few named columns, which may each have a unit of their own."""
+        return self.bands.are_tracers and not self.training.is_image
+
+    @property
     def is_anchored(self) -> bool:
         """Whether known vertices or recipes set the vertices' sizes."""
         return bool(self.known.names) or self.training.recipes is not None
@@ -184,7 +203,7 @@ class UnmixingProblem:
     def totals(self) -> str:
         """As asked. A count's total is the depth of its sample, and so free by default."""
         is_counts = self.options.noise == "counts"
-        if self.known.concentration is not None:
+        if self.known.concentration is not None or self.known.has_shade:
             return "fixed"
         return "free" if is_counts and self.options.totals == "auto" else self.options.totals
 

@@ -79,6 +79,9 @@ class Model(ABC):
     covariates: tuple[Covariate, ...] = ()
     effects: Effects | None = None
     detection: DetectionLimits | None = None
+    maps_brightness: bool = (
+        False  # as no shape, no fit with shade and no fit of an older format does
+    )
 
     # The further fields that are named tuples of arrays, and are saved as such.
     parts: ClassVar[dict[str, type]] = {

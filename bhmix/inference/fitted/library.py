@@ -139,4 +139,6 @@ class LibraryModel(Model):
         picked = self.bundles.combinations[self.bundles.draw(self.params, n, rng)[0]]
         parts = rng.exponential(size=picked.shape) * (picked >= 0)
         homes = np.eye(len(self.names))[self.bundles.classes[picked]]
-        return np.einsum("ns,nsa->na", parts / parts.sum(axis=1, keepdims=True), homes)
+        lit = np.einsum("ns,nsa->na", parts / parts.sum(axis=1, keepdims=True), homes)
+        light = rng.lognormal(np.log(self.bundles.brightness), self.params.brightness_sd or 0, n)
+        return self.bundles.shaded(lit, light)

@@ -95,6 +95,7 @@ class VertexModel(Model):
 
     def _with_amounts(self, summary: Summary, amounts: np.ndarray) -> np.ndarray:
         """Enters `amounts` along the proportions in the summary, and gives those of the signal."""
+        summary.more["brightness"] = amounts.sum(axis=1)
         if self.weights is not None and self.weights.total > 0:
             summary.more["amount"] = np.maximum(self.weights.total * amounts, 0)
         return amounts * self.signal_factors

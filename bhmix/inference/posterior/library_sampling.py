@@ -173,7 +173,7 @@ def draw(table: CombinationTables, scores: np.ndarray, count: int, seed: int) ->
     return MemberDraws(
         which,
         np.moveaxis(amounts.reshape(slots, -1).take(kept, 1), 0, -1),
-        np.moveaxis(p[:m].reshape(m, n, count), 0, -1),
+        bundles.shaded(np.moveaxis(p[:m].reshape(m, n, count), 0, -1), total.take(kept)),
         log_brightness.take(kept),
         likelihood.take(kept),
         square.take(kept),
@@ -212,7 +212,13 @@ def summarise(
         some = slice(None, None, max(draws // 16, 1))
         fitted = table.bundles.mixtures(found.which[:, some], found.amounts[:, some]).mean(axis=1)
         p = np.ascontiguousarray(np.moveaxis(found.proportions, -1, 0))
-        return [*describe(p, level), (p > 0).mean(axis=-1).T, found.ess, fitted]
+        return [
+            *describe(p, level),
+            (p > 0).mean(axis=-1).T,
+            found.ess,
+            fitted,
+            np.exp(found.log_brightness).mean(axis=1),
+        ]
 
     def attempt_all(rows: np.ndarray, longer: int) -> list[np.ndarray]:
         parts = _parts(rows, _AT_ONCE // longer)
@@ -220,10 +226,12 @@ def summarise(
         return list(map(np.concatenate, zip(*found, strict=True)))
 
     count = settings.chains * settings.draws
-    mean, sd, lower, upper, presence, ess, fitted = fields = attempt_all(scores, 1)
+    mean, sd, lower, upper, presence, ess, fitted, brightness = fields = attempt_all(scores, 1)
     for longer in (4, 16):
         if (poor := ess < settings.least_ess).any():
             for field, better in zip(fields, attempt_all(scores[poor], longer), strict=True):
                 field[poor] = better
     mode, rhat = likeliest_face(mean, presence), np.full(len(ess), np.nan)
-    return Summary(mean, mode, sd, lower, upper, ess, rhat, {"presence": presence}), fitted
+    return Summary(
+        mean, mode, sd, lower, upper, ess, rhat, {"presence": presence, "brightness": brightness}
+    ), fitted

@@ -13,7 +13,7 @@ from bhmix.io import arrays
 from bhmix.io.arrays import WAVELENGTH_NAMES, Window, with_note
 from bhmix.io.containers.conventions import GOOD_BANDS, POSITIONS, Packing, packing
 from bhmix.io.containers.stores import choose_band_axis
-from bhmix.io.labelled import find_band_dim, standardise
+from bhmix.io.labelled import band_variables, find_band_dim, note_on_variables, standardise
 
 _BAND_VARIABLE = re.compile(r"(.*\D)_(\d{3,5}(?:\.\d+)?)")
 
@@ -133,6 +133,18 @@ def _read_family(
     return with_note(cube, f"The {len(readers)} variables {name}_* were read as the bands.")
 
 
+def _read_named_bands(found: dict[str, xr.DataArray], is_netcdf: bool) -> xr.DataArray | None:
+    """Variables such as B02 and B03, or red and green, as one cube."""
+    if not (names := band_variables(found)):
+        return None
+    first, readers = found[names[0]], [_reader(found[name], is_netcdf) for name in names]
+    read = functools.partial(arrays.read_stacked, readers)
+    values = arrays.lazy((*first.shape, len(names)), np.result_type(first.dtype, "f4"), read)
+    coords = _coords(first, found) | arrays.coords_from_labels([str(found[n].name) for n in names])
+    cube = xr.DataArray(values, coords, (*first.dims, "band"), attrs=_georeference(first))
+    return with_note(cube, note_on_variables(names, found))
+
+
 def _georeference(array: xr.DataArray) -> dict[str, Any]:
     attrs = {name: array.attrs[name] for name in ("crs", "transform") if name in array.attrs}
     for coordinate in array.coords.values():
@@ -147,6 +159,8 @@ def _georeference(array: xr.DataArray) -> dict[str, Any]:
 def read(path: Path, engine: str, variable: str | None, band_axis: int | None) -> xr.DataArray:
     found = _open(path.resolve(), engine)
     if (cube := _read_family(found, variable, engine != "zarr", path)) is not None:
+        return cube
+    if variable is None and (cube := _read_named_bands(found, engine != "zarr")) is not None:
         return cube
     name = arrays.choose_variable({n: array.shape for n, array in found.items()}, variable, path)
     array, notes = found[name], [f"The variable '{name}' was read."]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bhmix.io.arrays import NO_DATA, Window, lazy, to_float, with_note
+from bhmix.io.arrays import NO_DATA, Window, lazy, rescaled, strips, to_float, with_note
 from bhmix.io.rasters import envi_header, geotiff
 from bhmix.io.rasters.envi_header import Header, braces, integer
 
@@ -146,10 +146,6 @@ def read(path: Path, header: Header) -> xr.DataArray:
     return with_note(xr.DataArray(values, coords, ("y", "x", "band"), attrs=attrs), *notes)
 
 
-def _without_fill(array: xr.DataArray, fill: np.ndarray, window: Window) -> np.ndarray:
-    return to_float(array[window].values, fill)
-
-
 def describes(header: Header, array: xr.DataArray) -> bool:
     """Whether a header that was found beside an image is of that image, and not of a namesake."""
     sizes = zip(("lines", "samples", "bands"), array.shape, strict=False)
@@ -164,13 +160,12 @@ def has_own_binary(header_path: Path, header: Header) -> bool:
 
 def with_header(array: xr.DataArray, header: Header) -> xr.DataArray:
     """An image in another format, with what an ENVI header beside it adds."""
-    if (fill := envi_header.numbers(header, "data ignore value", 1)) is not None:
-        values = lazy(
-            array.shape,
-            np.result_type(array.dtype, "f4"),
-            functools.partial(_without_fill, array, fill),
-        )
-        array = xr.DataArray(values, array.coords, array.dims, attrs=array.attrs)
+    fill = envi_header.numbers(header, "data ignore value", 1)
+    gain, offset = envi_header.scaling(header, array.sizes["band"])
+    if array.attrs.get("is_scaled"):  # GDAL copies a header's gains into the file itself
+        gain, offset = np.ones_like(gain), np.zeros_like(offset)
+    if fill is not None or (gain != 1).any() or offset.any():
+        array = rescaled(array, gain, offset, fill)
     coords = envi_header.bands(header, array.sizes["band"])
     if not header.get("wavelength") and "band" in array.coords:
         coords.pop("band", None)
@@ -186,19 +181,17 @@ def _write_header(path: Path, kind: str, shape: tuple[int, ...], code: int, extr
     )
 
 
-def write_image(
-    path: Path, layers: Sequence[tuple[str, np.ndarray]], attrs: dict[str, Any]
-) -> None:
+def write_image(path: Path, layers: Sequence[tuple[str, Any]], attrs: dict[str, Any]) -> None:
     with open(path, "wb") as file:
         for _, layer in layers:
-            file.write(np.where(np.isnan(layer), NO_DATA, layer).astype("<f4").tobytes())
+            file.writelines(values.tobytes() for _, values in strips(layer))
     extra = f"data ignore value = {NO_DATA}\nband names = {braces(name for name, _ in layers)}\n"
     _write_header(
         path,
         "ENVI Standard",
         (*layers[0][1].shape, len(layers)),
         4,
-        extra + attrs.get("map_info", ""),
+        extra + (attrs.get("map_info") or envi_header.map_info(attrs)),
     )
 
 

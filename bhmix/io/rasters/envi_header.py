@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bhmix.io.arrays import band_coords, coords_from_labels
+from bhmix.io.rasters.placement import as_crs
 from bhmix.io.text import decode
 
 _ENTRY = re.compile(r"^[ \t]*([^=\n{}]+?)[ \t]*=[ \t]*(?:\s*\{([^}]*)(\}?)|([^\n]*))", re.MULTILINE)
@@ -164,3 +165,18 @@ def braces(values: Any) -> str:
         + ",\n ".join(" ".join(str(v).translate(table).split()).lstrip("; ") for v in values)
         + "}"
     )
+
+
+def map_info(attrs: dict[str, Any]) -> str:
+    """The header's entries for an image that was placed by another format."""
+    if "transform" not in attrs:
+        return ""
+    width, b, west, d, height, north = attrs["transform"]
+    if b or d or height > 0:
+        raise ValueError("ENVI's header cannot hold this rotated grid. Write a GeoTIFF.")
+    entries = f"map info = {{Arbitrary, 1, 1, {west!r}, {north!r}, {width!r}, {-height!r}}}\n"
+    if attrs.get("crs"):
+        entries += (
+            f"coordinate system string = {{{as_crs(attrs['crs']).to_wkt(version='WKT1_ESRI')}}}\n"
+        )
+    return entries

@@ -17,6 +17,7 @@ from bhmix.io.arrays import (
     band_coords,
     coords_from_labels,
     lazy,
+    strips,
     to_float,
     with_note,
 )
@@ -26,7 +27,7 @@ _IN_BRACKETS = re.compile(r".*\(([-\d.]+\s*[^\d()]*)\)")
 
 
 @contextlib.contextmanager
-def _opened(path: Path, *mode: str, **profile: Any) -> Iterator[Any]:
+def opened(path: Path, *mode: str, **profile: Any) -> Iterator[Any]:
     rasterio = require("rasterio", "io", "GeoTIFF")
     try:
         with warnings.catch_warnings():
@@ -57,12 +58,16 @@ def pixel_centres(transform: Sequence[float] | None, height: int, width: int) ->
 
 def _read_window(path: Path, bands: list[int], alphas: list[int], window: Window) -> np.ndarray:
     picked, area = bands[window[2]], tuple((part.start, part.stop) for part in window[:2])
-    with _opened(path) as dataset:
+    with opened(path) as dataset:
         scale, offset = (
             np.array(part)[np.array(picked) - 1] for part in (dataset.scales, dataset.offsets)
         )
-        raw = np.moveaxis(dataset.read(picked, window=area), 0, -1)
-        values = to_float(raw, dataset.nodata, scale, offset)
+        if len(set(dataset.dtypes)) > 1:  # as a VRT's bands may
+            raw = np.stack([dataset.read(band, window=area) for band in picked], axis=-1)
+        else:
+            raw = np.moveaxis(dataset.read(picked, window=area), 0, -1)
+        fills = np.array(dataset.nodatavals, float)[np.array(picked) - 1]
+        values = to_float(raw, None if np.isnan(fills).all() else fills, scale, offset)
         flags = {flag.name for flag in dataset.mask_flag_enums[picked[0] - 1]}
         if "per_dataset" in flags and "alpha" not in flags:
             values[dataset.read_masks(picked[0], window=area) == 0] = np.nan
@@ -97,7 +102,7 @@ def _band_coords(dataset: Any, bands: list[int]) -> dict[str, Any]:
     return coords
 
 
-def _check_whole(dataset: Any) -> None:
+def check_whole(dataset: Any) -> None:
     """Read the last block of the first and last bands, so that a cut file fails at once."""
     corner = ((dataset.height - 1, dataset.height), (dataset.width - 1, dataset.width))
     dataset.read([1, dataset.count], window=corner)
@@ -110,11 +115,24 @@ def _is_mask(dataset: Any, band: int) -> bool:
     return not seen.size or bool(np.mean(seen == seen.max()) > 0.8)
 
 
+def georeference(dataset: Any) -> dict[str, Any]:
+    attrs: dict[str, Any] = {"source_format": "geotiff", "raster_shape": dataset.shape}
+    if dataset.crs:
+        attrs["crs"] = dataset.crs.to_wkt()
+    if not dataset.transform.is_identity:
+        attrs["transform"] = tuple(dataset.transform)[:6]
+    elif dataset.gcps[0]:
+        points, crs = dataset.gcps
+        attrs["gcps"] = [[p.row, p.col, p.x, p.y, p.z or 0.0] for p in points]
+        attrs |= {"crs": crs.to_wkt()} if crs else {}
+    return attrs
+
+
 def read(path: Path) -> xr.DataArray:
-    with _opened(path) as dataset:
+    with opened(path) as dataset:
         if dataset.count == 0 or "complex" in dataset.dtypes[0]:
             raise ValueError(f"{path} holds no bands of real numbers. Convert it to GeoTIFF.")
-        _check_whole(dataset)
+        check_whole(dataset)
         kinds = zip(dataset.indexes, dataset.colorinterp, strict=True)
         tagged = [band for band, kind in kinds if kind.name == "alpha"]
         alphas = [band for band in tagged if _is_mask(dataset, band)]
@@ -124,26 +142,24 @@ def read(path: Path) -> xr.DataArray:
             + ("It was used as a mask." if band in alphas else "It holds data, and was kept.")
             for band in tagged
         ]
-        attrs: dict[str, Any] = {"source_format": "geotiff", "raster_shape": dataset.shape}
-        if dataset.crs:
-            attrs["crs"] = dataset.crs.to_wkt()
-        if not dataset.transform.is_identity:
-            attrs["transform"] = tuple(dataset.transform)[:6]
-        elif dataset.gcps[0]:
-            points, crs = dataset.gcps
-            attrs["gcps"] = [[p.row, p.col, p.x, p.y, p.z or 0.0] for p in points]
-            attrs |= {"crs": crs.to_wkt()} if crs else {}
+        attrs = georeference(dataset)
         coords = _band_coords(dataset, bands) | pixel_centres(
             attrs.get("transform"), *dataset.shape
         )
         window = functools.partial(_read_window, path.resolve(), bands, alphas)
+        if set(dataset.scales) != {1} or set(dataset.offsets) != {0}:
+            attrs["is_scaled"] = 1
         values = lazy((*dataset.shape, len(bands)), np.result_type(dataset.dtypes[0], "f4"), window)
     return with_note(xr.DataArray(values, coords, ("y", "x", "band"), attrs=attrs), *notes)
 
 
-def write_image(
-    path: Path, layers: Sequence[tuple[str, np.ndarray]], attrs: dict[str, Any]
-) -> None:
+def _strips(layer: Any) -> Iterator[tuple[Any, np.ndarray]]:
+    """Windows of a layer, with their values as they are stored."""
+    for rows, values in strips(layer):
+        yield ((rows.start, rows.stop), (0, layer.shape[1])), values
+
+
+def write_image(path: Path, layers: Sequence[tuple[str, Any]], attrs: dict[str, Any]) -> None:
     height, width = layers[0][1].shape
     profile = {"height": height, "width": width, "count": len(layers), "crs": attrs.get("crs")}
     if "transform" in attrs:
@@ -154,17 +170,17 @@ def write_image(
     profile |= {"driver": "GTiff", "dtype": "float32", "interleave": "band", "bigtiff": "if_safer"}
     failed = f"{path.name} could not be written whole. Check that the disk has room."
     try:
-        with _opened(path, "w", nodata=NO_DATA, **profile) as dataset:
+        with opened(path, "w", nodata=NO_DATA, **profile) as dataset:
             for band, (name, layer) in enumerate(layers, 1):
-                dataset.write(np.where(np.isnan(layer), NO_DATA, layer), band)
+                for area, values in _strips(layer):
+                    dataset.write(values, band, window=area)
                 dataset.set_band_description(band, name)
         # GDAL writes its last blocks as it closes the file, and reports no failure there.
-        with _opened(path) as dataset:
+        with opened(path) as dataset:
             is_whole = all(
-                np.array_equal(
-                    dataset.read(band), np.where(np.isnan(layer), NO_DATA, layer).astype("f4")
-                )
+                np.array_equal(dataset.read(band, window=area), values)
                 for band, (_, layer) in enumerate(layers, 1)
+                for area, values in _strips(layer)
             )
     except (OSError, ValueError) as error:
         raise OSError(failed) from error

@@ -12,6 +12,7 @@ from bhmix.io.arrays import COMPANIONS, coords_from_labels, with_note
 from bhmix.io.labels import find_axis
 from bhmix.io.tables import limits, strays
 from bhmix.io.tables.limits import Censored
+from bhmix.space.bands import NUMBERED_BAND, band_numbers
 
 KEPT = "Kept as labels, not as bands"
 _IDENTIFIERS = ("id", "index", "sample", "sample_id", "no", "unnamed: 0", "")
@@ -72,6 +73,9 @@ def band_columns(frame: pd.DataFrame) -> list[int]:
     numeric = [
         i for i, t in enumerate(frame.dtypes) if is_numeric_dtype(t) and not is_bool_dtype(t)
     ]
+    numbered = [i for i, label in enumerate(labels) if NUMBERED_BAND.fullmatch(str(label).strip())]
+    if 2 * len(numbered) > len(numeric) and band_numbers([labels[i] for i in numbered]) is not None:
+        return numbered
     axis = find_axis(labels)
     if axis is None or (axis.prefix and 2 * len(axis.members) < len(numeric)):
         names = {i: str(labels[i]).lower() for i in numeric}

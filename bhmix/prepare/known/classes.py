@@ -11,12 +11,16 @@ import xarray as xr
 
 from bhmix.compute.devices import MOST_VERTICES
 from bhmix.inference.estimators.problem import ClassLibrary
-from bhmix.io.matching import in_order_of
+from bhmix.io import vectors, zones
+from bhmix.io.matching import in_order_of, listed
 from bhmix.io.source import Source, open_source
 from bhmix.io.tables.named import read_columns
+from bhmix.models.encoder import usable_rows
+from bhmix.models.mixing import Linear
 from bhmix.prepare import references
 
 MOST_SPECTRA = 100_000  # a stated limit, for memory
+_MOST_PIXELS = 500  # of a class that is taken from an image
 _ENVI = (".sli", ".hdr", ".esl", ".lib", ".img", "")
 
 
@@ -46,6 +50,10 @@ def _columns(library: Any, source: Source) -> pd.DataFrame:
 
 
 def _labels(library: Any, source: Source, classes: Any) -> list[Any]:
+    if zones.is_spatial(classes):
+        raise ValueError(
+            "classes is a map, and the library is no image. Give the scene as library."
+        )
     if classes is not None and not isinstance(classes, str):
         if isinstance(classes, xr.DataArray) and classes.ndim == 1:
             classes = classes.to_series()
@@ -76,21 +84,63 @@ def _labels(library: Any, source: Source, classes: Any) -> list[Any]:
     return columns[matching[0]].tolist()
 
 
-def load_library(
-    library: Any, classes: Any, data: Source, rows: np.ndarray, is_scaled: bool
-) -> tuple[ClassLibrary, list[str]]:
-    """On all the bands of the `data`, and on the scale of some of their `rows`; and notes."""
+def _from_image(scene: Source, classes: Any) -> tuple[Source, list[Any]]:
+    """The scene's labelled pixels as a table, and their classes. In a raster, 0 labels nothing."""
+    if zones.is_spatial(classes):
+        names, codes = found = zones.zones_on(scene.array, classes, "classes")
+    else:
+        values = np.asarray(classes)
+        if values.shape != scene.shape:
+            raise ValueError(
+                f"classes has the shape {values.shape}, and the image {scene.shape}. Give it that."
+            )
+        flat, names = pd.factorize(pd.Series(values.ravel()).replace("", None), sort=True)
+        names, codes = found = zones.Zones(np.asarray(names), flat.reshape(values.shape))
+    labelled = np.flatnonzero(codes >= 0 if vectors.is_vector(classes) else found.nonzero)
+    rng, own = np.random.default_rng(0), codes.ravel()[labelled]
+    if len(np.unique(own)) > MOST_VERTICES:
+        raise ValueError(
+            f"classes has {len(np.unique(own))} labels, and the limit is {MOST_VERTICES}. Merge "
+            "some."
+        )
+    each = (rng.permutation(labelled[own == code])[:_MOST_PIXELS] for code in np.unique(own))
+    places = np.concatenate([np.sort(some) for some in each] or [labelled])
+    values, own = scene.rows_at(places), codes.ravel()[places]
+    is_usable = usable_rows(values, scene.good_bands, Linear)[0]
+    if len(empty := names[np.setdiff1d(own, own[is_usable])]):
+        raise ValueError(
+            f"All the pixels of the class {listed(empty.tolist())} are masked or empty. Move them."
+        )
+    coords = {n: c.variable for n, c in scene.array.coords.items() if c.dims == ("band",)}
+    table = xr.DataArray(values[is_usable], coords, ("sample", "band"))
+    return open_source(table), names[own[is_usable]].tolist()
+
+
+def open_library(library: Any, classes: Any) -> tuple[list[Source], list[Any]]:
+    """Its spectra, in one table or several, and the class of each."""
     if isinstance(library, Mapping):
         if classes is not None:
             raise ValueError("The library's keys name its classes. Leave classes out.")
         sources = [open_source(spectra) for spectra in library.values()]
         labels = [name for name, s in zip(library, sources, strict=True) for _ in range(s.size)]
     else:
-        sources = [source := open_source(library)]
-        labels = _labels(library, source, classes)
+        source = open_source(library)
+        if len(source.dims) == 2 and (zones.is_spatial(classes) or np.ndim(classes) == 2):
+            source, labels = _from_image(source, classes)
+        else:
+            labels = _labels(library, source, classes)
+        sources = [source]
         bands = source.array.coords.get("band_name")
         if isinstance(classes, str) and bands is not None and classes in bands.values:
             sources = [open_source(source.array.isel(band=bands.values != classes))]
+    return sources, labels
+
+
+def load_library(
+    library: Any, classes: Any, data: Source, rows: np.ndarray, is_scaled: bool
+) -> tuple[ClassLibrary, list[str]]:
+    """On all the bands of the `data`, and on the scale of some of their `rows`; and notes."""
+    sources, labels = open_library(library, classes)
     if len(labels) > MOST_SPECTRA:
         raise ValueError(
             f"The limit is {MOST_SPECTRA:,} spectra in a library. Take a sample of it."
@@ -105,7 +155,11 @@ def load_library(
         raise ValueError(
             f"A library needs 2 to {MOST_VERTICES} classes, and this has {len(names)}."
         )
-    matched = [references.on_bands(source, data.bands, "The library") for source in sources]
+    if not sources[0].bands.has_positions:
+        references.check_product(data, sources[0].bands.names, "the library")
+    matched = [
+        references.reference_on_bands(source, data.bands, "The library") for source in sources
+    ]
     values = np.vstack([source.load() for source, _ in matched])
     scale = references.factor_for(1 / references.size_ratio(rows, values)) if is_scaled else 1.0
     notes = list(dict.fromkeys(note for source, each in matched for note in source.notes + each))

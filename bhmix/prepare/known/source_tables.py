@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bhmix.alerts import DataWarning, warn
 from bhmix.io.matching import as_keys, listed
-from bhmix.io.tables import evidence, frames
+from bhmix.io.tables import frames
+from bhmix.io.tables.layout import TOTAL
 from bhmix.io.tables.named import read_frame
 
 _KINDS = "mean|sd|std|stdev|conc"
@@ -63,6 +65,16 @@ def _with_names_as_index(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[:, others].set_axis(pd.Index(as_keys(frame.iloc[:, place])))
 
 
+def _without_remarks(frame: pd.DataFrame, what: str) -> pd.DataFrame:
+    """Less a row of units under the header, and a last row of totals."""
+    has_number = frame.apply(pd.to_numeric, errors="coerce").notna().any(axis=1)
+    frame = frame[has_number | (frame.index != "")]
+    if len(frame) > 2 and TOTAL.fullmatch(str(frame.index[-1])):
+        warn(f"The last row of {what} is a total, and was skipped.", DataWarning)
+        return frame[:-1]
+    return frame
+
+
 def as_frame(given: Any, what: str) -> pd.DataFrame:
     """With a row for each source or replicate."""
     if isinstance(given, str | os.PathLike):
@@ -76,10 +88,7 @@ def as_frame(given: Any, what: str) -> pd.DataFrame:
             f"{what} must be a table with a row for each source and a column for each tracer, or "
             "the path of one."
         )
-    frame = _with_names_as_index(given)
-    across, down = (evidence.for_bands("", list(each)) for each in (frame.columns, frame.index))
-    is_turned = down >= evidence.NAMED > across and not has_mixsiar_layout(frame.columns)
-    return frame.T.infer_objects() if is_turned else frame
+    return _without_remarks(_with_names_as_index(given.dropna(axis=1, how="all")), what)
 
 
 def _numbers(frame: pd.DataFrame, what: str) -> pd.DataFrame:

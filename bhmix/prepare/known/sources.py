@@ -12,7 +12,7 @@ from bhmix.alerts import DataWarning, warn
 from bhmix.inference.estimators.problem import pooled_sd, standard_error
 from bhmix.io.kinds import identify
 from bhmix.io.matching import listed
-from bhmix.io.names import find_names
+from bhmix.io.names import count_shared, find_names
 from bhmix.io.tables.named import read_frame
 from bhmix.prepare.known import source_tables
 from bhmix.prepare.known.source_tables import SourceTable
@@ -45,9 +45,7 @@ def _like(means: pd.DataFrame, given: Any, what: str) -> pd.DataFrame:
     if is_flat or isinstance(given, pd.Series):
         given = pd.Series(given)
         names = [list(map(str, each)) for each in (given.index, means.index, means.columns)]
-        if (find_names(names[0], names[1]) >= 0).sum() > (
-            find_names(names[0], names[2]) >= 0
-        ).sum():
+        if count_shared(names[0], names[1]) > count_shared(names[0], names[2]):
             given = pd.DataFrame(dict.fromkeys(means.columns, given))
         else:
             given = given.to_frame().T.reset_index(drop=True)
@@ -144,7 +142,7 @@ class Sources:
         discrimination: Any = None,
         discrimination_sd: Any = None,
     ) -> None:
-        own = _summarised(source_tables.parse(table, "The table of sources"), "the table")
+        own = _summarised(source_tables.parse(table, "table"), "table")
         means = _checked(own.values, "The mean")
         self._sd, self._error_sd = _variation(means, own, sd, n, "")
         self._concentration = _given_or_own(

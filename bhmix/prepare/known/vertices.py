@@ -10,7 +10,7 @@ import xarray as xr
 from bhmix.inference.estimators.problem import KnownVertices
 from bhmix.io.arrays import coords_from_labels
 from bhmix.io.matching import listed
-from bhmix.io.names import find_names
+from bhmix.io.names import count_shared, find_names
 from bhmix.io.source import open_source
 from bhmix.io.tables.frames import plain
 from bhmix.models.mixing import MixingLaw
@@ -19,8 +19,10 @@ from bhmix.prepare.known.sources import Sources
 from bhmix.space.bands import Bands
 
 
-def _as_array(table: pd.DataFrame) -> xr.DataArray:
-    """In which every column is a band."""
+def _as_array(table: pd.DataFrame, bands: Bands) -> xr.DataArray:
+    """In which every column is a band, or every row if those have the data's names."""
+    across, down = (count_shared(list(map(str, each)), bands.names) for each in table.axes[::-1])
+    table = table.T if down > across else table
     coords = coords_from_labels(list(table.columns)) | {"sample": plain(table.index)}
     return xr.DataArray(table.to_numpy(float), coords, ("sample", "band"))
 
@@ -29,9 +31,9 @@ def _load(
     curves: Any, bands: Bands, in_use: np.ndarray, option: str
 ) -> tuple[KnownVertices, list[str]]:
     if isinstance(curves, Sources):
-        known, notes = _load(_as_array(curves._means), bands, in_use, option)
+        known, notes = _load(_as_array(curves._means, bands), bands, in_use, option)
         sd, error_sd, concentration = (
-            None if each is None else _load(_as_array(each), bands, in_use, option)[0].values
+            None if each is None else _load(_as_array(each, bands), bands, in_use, option)[0].values
             for each in (curves._sd, curves._error_sd, curves._concentration)
         )
         return KnownVertices(known.names, known.values, sd, error_sd, concentration), notes
@@ -46,7 +48,8 @@ def _load(
         values = np.full((given.size, len(in_use)), np.nan)
         values[:, in_use], notes = given.load(), list[str]()
     else:
-        matched, notes = references.on_bands(given, bands, option)
+        match = references.on_bands if option == "vertex_sd" else references.reference_on_bands
+        matched, notes = match(given, bands, option)
         values = matched.load()
     labels = given.array.coords.get(given.dims[0]) if len(given.dims) == 1 else None
     if labels is None or labels.dtype.kind not in "UO":
@@ -61,6 +64,15 @@ def _load(
                 "is a vertex of its own. Give replicates of a source as library (--library)."
             )
     return KnownVertices(names, values), notes
+
+
+def band_names_of(curves: Any) -> tuple[str, ...]:
+    if isinstance(curves, Sources):
+        return tuple(map(str, curves._means.columns))
+    if isinstance(curves, Mapping):
+        return band_names_of(next(iter(curves.values()))) if curves else ()
+    bands = open_source(curves).bands
+    return () if bands.has_positions else bands.names
 
 
 def load_vertices(
@@ -80,7 +92,10 @@ def load_vertices(
             "other bands (drop_bands)."
         )
     law.check(known.values[:, in_use])
-    if not law.has_signal(known.values[:, in_use]).all() and (law.is_closed or not bands.names):
+    is_empty = ~law.has_signal(known.values[:, in_use])
+    if not law.is_closed:  # zeros throughout are shade, and tracers may have any values
+        is_empty &= np.nan_to_num(known.values).any(axis=1) & (not bands.names)
+    if is_empty.any():
         raise ValueError(f"A curve in {option} has no positive value. Remove it.")
     return known, notes + references.note_on_lack(bands, lacking, option)
 

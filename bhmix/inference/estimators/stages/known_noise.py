@@ -110,7 +110,7 @@ def _with_no_band_to_spare(
     fit = irls.initial_fit(data, totals.fixed(free), noisiest)
     scaled = first._replace(weights=noisiest.weights, even=first.even * free.total**2)
     is_cone = np.median(hull.misfits(free, irls.initial_fit(data, free, scaled), False)) < 1
-    return free if is_cone and totals.must_vary(free, fit) else totals.fixed(free)
+    return free if is_cone and totals.must_vary(free, fit, True) else totals.fixed(free)
 
 
 def _given_sources(problem: UnmixingProblem, free: SourceCurves) -> SourceCurves:
@@ -150,7 +150,7 @@ def estimate_noise(problem: UnmixingProblem, rows: np.ndarray) -> KnownNoise:
         law = law._replace(even=law.even * sources.total**2)
         specification = specification._replace(first=law)
     start, correction, sound = _first_state(data, sources, law), None, np.ones(len(rows), bool)
-    if problem.bands.are_tracers and not is_counts:
+    if problem.has_tracers and not is_counts:
         is_fixed = bool(sources.total_sd == 0)
         sound = hull.are_sound(hull.misfits(sources, start.fit, is_fixed), spare + is_fixed)
         specification = specification._replace(sound=sound)
@@ -162,8 +162,11 @@ def estimate_noise(problem: UnmixingProblem, rows: np.ndarray) -> KnownNoise:
     on_values = WeightedProblem(data, _capped(specification, start), correction, is_open)
     loop = problem.search(problem.m).loop
     run = loop.run(weighted.updates(on_values, start))
-    has_recipes = problem.training.recipes is not None
-    if is_open and not has_recipes and not totals.must_vary(run.params.sources, run.params.fit):
+    # Recipes show how the totals vary, and an image always has some shade.
+    may_be_fixed = is_open and problem.training.recipes is None and not problem.training.is_image
+    if may_be_fixed and not totals.must_vary(
+        run.params.sources, run.params.fit, problem.has_tracers
+    ):
         on_values = on_values._replace(learns_totals=False)
         start = _first_state(data, totals.fixed(run.params.sources), run.params.law)
         run = loop.run(weighted.updates(on_values, start)).after(run)

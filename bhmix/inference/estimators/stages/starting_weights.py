@@ -113,7 +113,7 @@ def allowing_for_reference_error(
     One row cannot tell its own noise from the sources' error. It gets no term that is steeper than
     the latter's, beyond what is stated or counted.
     """
-    if problem.bands.are_tracers or problem.mixing.is_closed or specification.most:
+    if problem.has_tracers or problem.mixing.is_closed or specification.most:
         return specification
     if problem.options.noise not in ("robust", "counts"):
         return specification

@@ -57,7 +57,7 @@ def assemble(
         bands=problem.bands,
         baselines=baselines,
         sources=sources,
-        law=law,
+        law=law._replace(exposure=law.exposure / problem.training.pooled),
     )
 
 
