@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from common import RESULTS, journalled, show, unmix
 from scipy.ndimage import gaussian_filter
 from scipy.special import softmax
@@ -93,16 +92,12 @@ def hysu(folder: Path) -> pd.DataFrame:
         bhmix.read(folder / "hysu/Large.hdr"),
         ["bitumen", "red metal", "blue", "red", "green", "grass"],
     )
-    field = xr.DataArray(table[:, 1:].T, {"sample": names, "band": table[:, 0]})
+    field = table[:, 1:].T
     scene.attrs = {}  # so that the areas are in pixels
     blind = unmix(scene, 6, mixing="linear")
-    order = bhmix.metrics.match_vertices(field.values, blind.vertices.values, by="angle")
+    order = bhmix.metrics.match_vertices(field, blind.vertices.values, by="angle")
     fits = {
-        "field spectra": unmix(
-            scene,
-            mixing="linear",
-            known_vertices=field.values * np.median(scene) / np.median(field[-1]),
-        ),
+        "field spectra": unmix(scene, mixing="linear", known_vertices=field / 10_000),
         "blind": blind,
     }
     rows = {}

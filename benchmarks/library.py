@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import scene_data
 from common import RESULTS, show, timed, unmix
-from mesma.core.mesma import MesmaCore, MesmaModels
 from priors import fcls, rmse
 from sklearn.ensemble import RandomForestRegressor
 
@@ -35,6 +34,8 @@ def mixtures(
 def mesma(data: np.ndarray, spectra: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """Up to three classes and shade, with the package's limits on the fractions but not on the
     RMSE. Fractions are shade-normalised, and a pixel with no model gets equal ones."""
+    from mesma.core.mesma import MesmaCore, MesmaModels
+
     models = MesmaModels()
     models.setup(classes)
     models.select_level(True, 4)

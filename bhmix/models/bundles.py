@@ -36,6 +36,7 @@ class Bundles(NamedTuple):
     chances: np.ndarray  # (combination,) among those of its size
     tolerance: np.ndarray  # (2,) a large miss in the library, over its size; the data's noise
     shade: np.ndarray | None = None  # () the class that has no members, and takes the light's lack
+    is_dark: np.ndarray | None = None  # (member,) whether its class could pass for shade
 
     @property
     def sizes(self) -> np.ndarray:
@@ -43,9 +44,13 @@ class Bundles(NamedTuple):
 
     @property
     def variances(self) -> np.ndarray:
-        """(combination,) s²"""
-        squares = np.where(self.combinations >= 0, self.widths[self.combinations] ** 2, 0)
-        return self.floor + 2 * squares.sum(axis=1) / (self.sizes * (self.sizes + 1))
+        """(combination,) s². A dark member does not lower it, since shade does not either."""
+        counted = self.combinations >= 0
+        if self.is_dark is not None:
+            lit = counted & ~self.is_dark[self.combinations]
+            counted = np.where(lit.any(axis=1, keepdims=True), lit, counted)
+        squares, sizes = counted * self.widths[self.combinations] ** 2, counted.sum(axis=1)
+        return self.floor + 2 * squares.sum(axis=1) / (sizes * (sizes + 1))
 
     def prior_chances(self, params: Parameters) -> np.ndarray:
         return self.chances * cast(Sparse, params.prior).sizes[self.sizes - 1]

@@ -23,7 +23,7 @@ from bhmix.io.zones import Zones
 from bhmix.models.weights import signal_shares
 from bhmix.results.scenes import Scene, shared_windows
 
-_DOF = 8.0  # of a variance that a few tiles give
+_DOF = spatial_sums.DIRECTIONS  # of the variance that one tile gives
 _MOST_PULL = 1.5  # posterior sds of each pixel, by which a prior can move its mean
 _DOUBTFUL = 0.1  # the share of an area, from which pixels that are unexplained matter
 

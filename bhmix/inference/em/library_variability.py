@@ -4,12 +4,14 @@ The library never holds a scene's own spectra. How far off they are is measured 
 spectrum out, and explaining it by the nearest of its class.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from bhmix.inference.em.loop import Iteration, record
@@ -26,6 +28,10 @@ _DIAGONAL_WEIGHT = 20  # misses for each score, as which the covariance's diagon
 _SIZES = (1.0, 1.0, 1.0, 0.3, 0.1)  # the odds of holding 1, 2, ... classes
 TOLERANCE = 0.05  # the largest relative change of a scale, in one iteration
 _LEAST_MISFIT = 0.02  # of a spectrum's size: no two sensors agree better
+_DARK = 0.4  # a class's size over the brighter ones', under which it is mostly lack of light
+_DARK_LOG_ODDS = -1.5  # of such a class in a mixture, before any data, with an sd of 1
+_LEAST_LOG_ODDS = -4.0
+_WITHOUT_ODDS = 3  # iterations
 _LEAST_GAIN_SD, _LEAST_BRIGHTNESS_SD = 0.002, 0.02
 
 
@@ -116,6 +122,7 @@ def from_library(library: LibraryScores, noise: float, seed: int) -> tuple[Bundl
     relative = np.vecdot(pooled, pooled)
     beyond = library.leftover / np.vecdot(library.scores, library.scores)
     largest = np.quantile(np.append(relative, 0), 0.95) + np.quantile(beyond, 0.95)
+    by_class = np.bincount(classes, lengths) / np.bincount(classes)
     combined, chances = _combine(classes, shares, rng)
     bundles = Bundles(
         members,
@@ -127,6 +134,7 @@ def from_library(library: LibraryScores, noise: float, seed: int) -> tuple[Bundl
         combined,
         chances,
         np.array([max(np.sqrt(largest), _LEAST_MISFIT), 0.0]),
+        is_dark=by_class[classes] < _DARK * np.quantile(by_class, 0.75),
     )
     # Not learned: where the library fits badly, more classes always fit better.
     sizes = np.pad(_SIZES, (0, m), constant_values=1e-9)[:m]
@@ -134,16 +142,53 @@ def from_library(library: LibraryScores, noise: float, seed: int) -> tuple[Bundl
     return bundles, Parameters(means, Full(cov), Sparse(sizes / sizes.sum(), np.ones(m)), 0.25)
 
 
+def _dark_members(bundles: Bundles) -> np.ndarray:
+    """(combination, class) which of the classes that could pass for shade each one holds."""
+    dark = np.unique(bundles.classes[bundles.is_dark])
+    classes = np.append(bundles.classes, -1)[bundles.combinations]
+    return (classes[..., None] == dark).any(axis=1) & (bundles.sizes > 1)[:, None]
+
+
+def _chances_at(even: Bundles, holds: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
+    found, sizes = even.chances * np.exp(holds @ log_odds), even.sizes
+    return found / np.bincount(sizes, found)[sizes]
+
+
+def _with_odds_of_dark_classes(even: Bundles, bundles: Bundles, which: np.ndarray) -> np.ndarray:
+    """(combination,) the chances under the likeliest odds, by reweighting the draws `which`.
+
+    A little water in a pixel of land looks like shade, so its posterior is nearly its prior. At
+    `even` odds every such pixel would get some. The scene as a whole shows how seldom that is so.
+    """
+    holds = _dark_members(even)
+    chances = functools.partial(_chances_at, even, holds)
+
+    def cost(log_odds: np.ndarray) -> float:
+        gains = np.log((chances(log_odds) / bundles.chances)[which].mean(axis=1))
+        return float(np.sum((log_odds - _DARK_LOG_ODDS) ** 2) / 2 - gains.sum())
+
+    if not holds.size:
+        return even.chances
+    return chances(
+        minimize(cost, np.zeros(holds.shape[1]), bounds=[(_LEAST_LOG_ODDS, 0)] * holds.shape[1]).x
+    )
+
+
 def updates(
     bundles: Bundles, params: Parameters, scores: np.ndarray, seed: int
 ) -> Iterator[tuple[tuple[Bundles, Parameters], Iteration]]:
-    """Monte Carlo EM for the data's brightness, and for the size of their noise.
+    """Monte Carlo EM for the data's brightness, the size of their noise and the dark classes' odds.
 
     The start counts as ten observations, so that a few cannot overturn it. Every iteration uses the
     same random numbers, so that what changes is not Monte Carlo error.
     """
     start, k, share = params, scores.shape[1], len(scores) / (len(scores) + 10)
-    while True:
+    # Water and a narrow brightness also explain shade, as a second optimum. So shade goes first.
+    even, holds = bundles, _dark_members(bundles)
+    bundles = bundles._replace(
+        chances=_chances_at(even, holds, np.full(holds.shape[1], _LEAST_LOG_ODDS))
+    )
+    for count in itertools.count():
         table = library_sampling.tabulate(bundles, params)
         found = library_sampling.draw_all(table, scores, 100, seed)
         mean = share * found.log_brightness.mean()
@@ -158,11 +203,16 @@ def updates(
         factors = (squares / np.diag(params.noise.cov)) ** (share / 2)
         sd = max(float(np.sqrt(variance)), _LEAST_BRIGHTNESS_SD)
         noise = Full(params.noise.cov * np.outer(factors, factors))
+        is_early = count < _WITHOUT_ODDS and holds.any()
+        chances = (
+            bundles.chances if is_early else _with_odds_of_dark_classes(even, bundles, found.which)
+        )
         changes = (
+            np.abs(chances - bundles.chances) @ cast(Sparse, params.prior).sizes[even.sizes - 1],
             np.sqrt(np.mean(np.log(factors) ** 2)),
             abs(mean - np.log(bundles.brightness)),
             abs(np.log(sd / cast(float, params.brightness_sd))),
         )
         old, params = params, params._replace(noise=noise, brightness_sd=sd)
-        bundles = bundles._replace(brightness=np.exp(mean))
-        yield (bundles, params), record(old, params, max(changes))
+        bundles = bundles._replace(brightness=np.exp(mean), chances=chances)
+        yield (bundles, params), record(old, params, np.nan if is_early else max(changes))
