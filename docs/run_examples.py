@@ -16,7 +16,9 @@ from bhmix.cli import main
 
 def blocks_of(page: Path) -> list[str]:
     """As Python. A console block holds commands of bhmix."""
-    found = re.findall(r"^```(python|console)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.M)
+    found = re.findall(
+        r"^```(python|console)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.M
+    )
     return [text if kind == "python" else f"run_commands({text!r})" for kind, text in found]
 
 

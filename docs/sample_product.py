@@ -39,11 +39,15 @@ def true_cover() -> np.ndarray:
 
 
 def _write_layer(folder: Path, name: str, step: int, values: np.ndarray) -> None:
-    path = folder / f"GRANULE/L2A_T33UUU/IMG_DATA/R{step}m/T33UUU_20240601T101031_{name}_{step}m.jp2"
+    path = (
+        folder / f"GRANULE/L2A_T33UUU/IMG_DATA/R{step}m/T33UUU_20240601T101031_{name}_{step}m.jp2"
+    )
     path.parent.mkdir(parents=True, exist_ok=True)
     place = {"crs": CRS, "transform": rasterio.Affine(step, 0, WEST, 0, -step, NORTH)}
     lossless = {"quality": 100, "reversible": True}
-    with rasterio.open(path, "w", "JP2OpenJPEG", *values.shape, 1, dtype=values.dtype, **place, **lossless) as file:
+    with rasterio.open(
+        path, "w", "JP2OpenJPEG", *values.shape, 1, dtype=values.dtype, **place, **lossless
+    ) as file:
         file.write(values, 1)
 
 
@@ -55,7 +59,9 @@ def write_safe(folder: Path, cover: np.ndarray, seed: int) -> np.ndarray:
     classes, stored = np.full((SIDE, SIDE), 4, "u1"), (1e4 * values + 1000).round().astype("u2")
     classes[CLOUD], stored[CLOUD] = 9, 9000
     for band, (name, step) in enumerate(STEPS.items()):
-        _write_layer(folder, name, step, stored[..., band].repeat(20 // step, 0).repeat(20 // step, 1))
+        _write_layer(
+            folder, name, step, stored[..., band].repeat(20 // step, 0).repeat(20 // step, 1)
+        )
     _write_layer(folder, "B09", 60, np.full((SIDE // 3, SIDE // 3), 3000, "u2"))
     _write_layer(folder, "SCL", 20, classes)
     offsets = (f'<BOA_ADD_OFFSET band_id="{band}">-1000</BOA_ADD_OFFSET>' for band in range(13))
@@ -67,7 +73,10 @@ def write_boxes(path: Path, boxes: dict[str, tuple[int, int, int, int]]) -> None
     """As GeoJSON in degrees, from each one's first row and column, and its height and width."""
     features = []
     for name, (row, column, height, width) in boxes.items():
-        x, y = WEST + 20 * np.array([column, column + width]), NORTH - 20 * np.array([row, row + height])
+        x, y = (
+            WEST + 20 * np.array([column, column + width]),
+            NORTH - 20 * np.array([row, row + height]),
+        )
         ring = [(float(x[i]), float(y[j])) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1), (0, 0))]
         shape = transform_geom(CRS, "EPSG:4326", {"type": "Polygon", "coordinates": [ring]})
         features.append({"type": "Feature", "properties": {"name": name}, "geometry": shape})
@@ -77,7 +86,9 @@ def write_boxes(path: Path, boxes: dict[str, tuple[int, int, int, int]]) -> None
 def write(folder: Path = Path()) -> None:
     for seed, (name, cover) in enumerate(zip(("june", "august"), true_cover(), strict=True)):
         write_safe(folder / f"{name}.SAFE", cover, seed)
-    write_boxes(folder / "patches.geojson", {name: (*corner, 5, 5) for name, corner in PURE.items()})
+    write_boxes(
+        folder / "patches.geojson", {name: (*corner, 5, 5) for name, corner in PURE.items()}
+    )
     write_boxes(folder / "estates.geojson", {"west": (0, 0, SIDE, 18), "east": (0, 18, SIDE, 18)})
 
 

@@ -33,7 +33,7 @@ class Bundles(NamedTuple):
     gain_sd: np.ndarray  # () γ
     brightness: np.ndarray  # () b₀
     combinations: np.ndarray  # (combination, slot) of members, by rising size and padded with −1
-    chances: np.ndarray  # (combination,) among those of its size
+    chances: np.ndarray  # (combination,) over the prior's chance of its size
     tolerance: np.ndarray  # (2,) a large miss in the library, over its size; the data's noise
     shade: np.ndarray | None = None  # () the class that has no members, and takes the light's lack
     is_dark: np.ndarray | None = None  # (member,) whether its class could pass for shade

@@ -10,10 +10,9 @@ from numpy.testing import assert_allclose
 
 import bhmix
 from bhmix.cli import main
-from bhmix.inference.posterior.cubature.transport_map import prepare
 from bhmix.inference.uncertainty import spatial_sums
 from bhmix.io.source import open_source
-from bhmix.prepare.problem import KnownParts
+from bhmix.prepare.problem import KnownParts, prepare
 
 PURE = np.array(list(sample_product.COVERS.values()))
 NM = [492, 560, 665, 704, 740, 783, 833, 865, 1614, 2202.0]

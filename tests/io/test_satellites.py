@@ -54,7 +54,7 @@ def test_what_a_product_lacks_is_said(safe, tmp_path):
         {"band": list(sample_product.STEPS)},
         ("sample", "band"),
     )
-    with pytest.raises(ValueError, match="lacks the band 'B05'.* known_vertices needs"):
+    with pytest.raises(ValueError, match=r"lacks the band 'B05'.* known_vertices needs"):
         bhmix.unmix(stated, mixing="linear", known_vertices=covers)
 
 
@@ -159,7 +159,7 @@ def test_polygons_and_points_come_to_the_scenes_grid(scene, tmp_path, suffix):
     found = zones.zones_on(scene, f"{path}:cover", "by")
     assert found.names.tolist() == ["wood", "bog"]
     assert [np.flatnonzero(found.codes == k).tolist() for k in (0, 1)] == [[0, 1, 6, 7], [22, 23]]
-    with pytest.raises(ValueError, match="several attributes .* 'cover', 'owner'"):
+    with pytest.raises(ValueError, match=r"several attributes .* 'cover', 'owner'"):
         zones.zones_on(scene, path, "by")
     point = write_shapes(tmp_path / f"b{suffix}", [shapely.Point(1095, 8965)], code=[7])
     assert np.flatnonzero(~np.isnan(open_source(scene, mask=point).load()[:, 0])).tolist() == [9]
@@ -178,7 +178,7 @@ def test_shapes_that_cannot_be_placed_are_refused(scene, tmp_path):
 
 def test_a_mask_is_applied_where_it_lies(scene, tmp_path):
     place = {"crs": "EPSG:32633", "transform": TRANSFORM * rasterio.Affine(2, 0, 4, 0, 2, 0)}
-    with rasterio.open(tmp_path / "mask.tif", "w", "GTiff", 6, 4, 1, dtype="u1", **place) as file:
+    with rasterio.open(tmp_path / "mask.tif", "w", "GTiff", 6, 4, 1, dtype="uint8", **place) as file:
         file.write(np.tile(np.arange(4)[:, None] == 0, 6).astype("u1"), 1)
     kept = open_source(scene, mask=tmp_path / "mask.tif").array["included"]
     assert np.flatnonzero(kept).tolist() == [4, 5, 10, 11]

@@ -150,8 +150,12 @@ def _dark_members(bundles: Bundles) -> np.ndarray:
 
 
 def _chances_at(even: Bundles, holds: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
-    found, sizes = even.chances * np.exp(holds @ log_odds), even.sizes
-    return found / np.bincount(sizes, found)[sizes]
+    """Mixtures keep their total chance. It moves between sizes, since the largest holds all."""
+    found, is_mixed = even.chances * np.exp(holds @ log_odds), even.sizes > 1
+    by_size = np.take(_SIZES, even.sizes - 1) * is_mixed
+    if not is_mixed.any():
+        return found
+    return np.where(is_mixed, found * (by_size @ even.chances) / (by_size @ found), found)
 
 
 def _with_odds_of_dark_classes(even: Bundles, bundles: Bundles, which: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ _FILLS = (0, 65535)  # no data, and saturated
 # Of the scene classification: no data, defective, cloud shadow, two kinds of cloud, and cirrus.
 _BAD_CLASSES = (0, 1, 3, 8, 9, 10)
 _FILE = re.compile(
-    r"(?!MSK_)(?:(?P<scene>.*)_)?(?P<layer>B0[1-9]|B1[0-2]|B8A|SCL)(?:_(?P<step>\d+)m)?\.(jp2|tiff?)",
+    r"(?!MSK_)(?:(?P<scene>.*)_)?(?P<layer>B0?[1-9]|B1[0-2]|B8A|SCL)(?:_(?P<step>\d+)m)?\.(jp2|tiff?)",
     re.IGNORECASE,
 )
 _MARKS = re.compile(r"T\d\d[A-Z]{3}_\d{8}|_[126]0m\.|B8A|SCL")
@@ -83,7 +83,8 @@ def read(files: list[Path]) -> xr.DataArray | None:
     if not (paths := [file for file, layer in layers.items() if layer != "SCL"]):
         return None
     metadata = _metadata(paths[0])
-    if metadata is None and not any(_MARKS.search(file.name) for file in found):
+    is_renamed = any(len(match["layer"]) == 2 for match in found.values())  # B2 for B02
+    if metadata is None and (is_renamed or not any(_MARKS.search(file.name) for file in found)):
         return None
     if len(scenes := sorted({match["scene"] or "" for match in found.values()})) > 1:
         raise ValueError(
