@@ -9,7 +9,7 @@ from bhmix.alerts import DataWarning, warn
 from bhmix.compute.devices import MOST_VERTICES, using
 from bhmix.inference.estimators.stages import automatic
 from bhmix.inference.fitted.base import PosteriorOptions
-from bhmix.prepare.inputs import open_inputs
+from bhmix.prepare.inputs import open_inputs, read_call
 from bhmix.prepare.options import check_integer, options_among
 from bhmix.prepare.problem import KnownParts, prepare
 from bhmix.results import maps
@@ -124,6 +124,8 @@ def unmix(
     given = KnownParts(
         known_vertices, known_proportions, library, classes, start, vertex_sd, covariates
     )
+    data, uncertainty, tables = read_call(data, uncertainty, vars(given))
+    given = KnownParts(**tables)
     inputs = open_inputs(data, grid, mask, drop_bands, uncertainty)
     prepared = prepare(inputs, given, n_vertices, asked)
     with using(device), maps.progress_bar("Fitting", progress) as bar:

@@ -26,7 +26,6 @@ READING = (
     "decimal",
     "encoding",
 )
-OF_THE_BANDS = ("wavelengths", "fwhm", "scale", "offset")
 
 
 def _or_auto(kind: Callable[[str], Any]) -> Callable[[str], Any]:

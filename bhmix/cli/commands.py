@@ -199,8 +199,8 @@ def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = No
         options = _posterior_options(arguments)
         asked = options_among(vars(arguments)) | {"prior": inputs.prior(arguments)}
         with answers.heard() as said:
-            opened = inputs.open_data(arguments, data)
-            given = inputs.known_parts(arguments, opened)
+            opened, tables = inputs.open_call(arguments, data)
+            given = inputs.known_parts(arguments, opened, tables)
             prepared = prepare(opened.get("", opened), given, arguments.n_vertices, asked)
             sources, staging = prepared.sources, workspace.staging
             _check_format(arguments, sources)
@@ -251,7 +251,8 @@ def apply(arguments: Namespace, words: list[str]) -> None:
         if arguments.uncertainty and not model.takes_uncertainty:
             raise ValueError("This fit was made without --uncertainty. Fit again, or leave it out.")
         with answers.heard() as said:
-            opened, found, staging = inputs.open_data(arguments), {}, workspace.staging
+            opened = inputs.open_call(arguments, fit=model.bands)[0]
+        found, staging = {}, workspace.staging
         _check_format(arguments, opened)
         questions = Questions.of(arguments, opened)
         parts = among_inputs(
@@ -286,7 +287,7 @@ def select(arguments: Namespace, words: list[str]) -> None:
     with _workspace(arguments, ("selection.csv", "selection.png")) as workspace:
         names = ("max_vertices", "seed", "mixing", "baseline", "alpha", "noise", "device")
         options = {name: getattr(arguments, name) for name in names}
-        arrays = {name: source.array for name, source in inputs.open_data(arguments).items()}
+        arrays = {name: source.array for name, source in inputs.open_call(arguments)[0].items()}
         table = api.select(arrays.get("", arrays), **options, progress=not arguments.quiet)
         frame = table.to_dataframe()
         choice = table.attrs["choice"]

@@ -5,20 +5,22 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
-from bhmix.cli.arguments import OF_THE_BANDS, READING
-from bhmix.io import vectors
+from bhmix.cli.arguments import READING
+from bhmix.io import stated, vectors
 from bhmix.io.kinds import identify
 from bhmix.io.reading import read
-from bhmix.io.source import open_source
+from bhmix.io.source import Source, open_source
 from bhmix.prepare.columns import with_bands_as_labels
-from bhmix.prepare.inputs import Inputs
+from bhmix.prepare.inputs import Inputs, read_call
 from bhmix.prepare.known.sources import Sources
 from bhmix.prepare.known.stated_prior import StatedPrior
 from bhmix.prepare.problem import KnownParts
 from bhmix.prepare.uncertainty import with_uncertainty
 from bhmix.results import storage
+from bhmix.space.bands import Bands
 
 _OF_FILES = (
     "file",
@@ -71,52 +73,69 @@ def files_of(arguments: Namespace) -> list[Path]:
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in (*READING, *OF_THE_BANDS)}
+    return {name: getattr(arguments, name) for name in (*READING, *stated.OPTIONS)}
 
 
-def _read(arguments: Namespace) -> dict[str, xr.DataArray]:
+def _paths(arguments: Namespace) -> dict[str, Any]:
     """By name, or under "" if there is one input. Files of one spectrum or one band make one."""
-    options, files = _options(arguments), [arguments.file, *arguments.more]
+    files = [arguments.file, *arguments.more]
     if arguments.more:
-        first = read(files[0], **options | dict.fromkeys(OF_THE_BANDS))
+        first = read(files[0], **_options(arguments) | dict.fromkeys(stated.OPTIONS))
         if first.sizes["band"] not in (1, first.size):
-            return dict(
-                zip(names_of(arguments), [read(each, **options) for each in files], strict=True)
-            )
-    return {"": read(files if arguments.more else files[0], **options)}
+            return dict(zip(names_of(arguments), files, strict=True))
+    return {"": files if arguments.more else files[0]}
 
 
-def open_data(arguments: Namespace, data: xr.DataArray | None = None) -> Inputs:
-    arrays, sources = {"": data} if data is not None else _read(arguments), {}
-    stated = getattr(arguments, "uncertainty", None) or [None] * len(arrays)
-    if len(stated) != len(arrays):
+def _tables(arguments: Namespace) -> dict[str, Any]:
+    names = ("known_vertices", "vertex_sd", "discrimination", "library")
+    found = {name: getattr(arguments, name, None) for name in names}
+    return found | {"known_proportions": file_or_columns(arguments, "known_proportions")}
+
+
+def open_call(
+    arguments: Namespace, data: xr.DataArray | None = None, fit: Bands | None = None
+) -> tuple[Inputs, dict[str, Any]]:
+    """The inputs, and the other tables as they were read beside the first."""
+    paths, sources = {"": data} if data is not None else _paths(arguments), dict[str, Source]()
+    sds = getattr(arguments, "uncertainty", None) or [None] * len(paths)
+    if len(sds) != len(paths):
         raise ValueError(
-            f"Give --uncertainty once for each of the {len(arrays)} inputs, in their order."
+            f"Give --uncertainty once for each of the {len(paths)} inputs, in their order."
         )
-    for (name, array), path in zip(arrays.items(), stated, strict=True):
-        sd = path and read(path, **_options(arguments) | {"offset": None})
+    tables = given = _tables(arguments) | {"fit": fit}
+    for (name, path), sd in zip(paths.items(), sds, strict=True):
+        array, sd, found = read_call(path, sd, given, _options(arguments))
+        tables = tables if sources else found
         source = with_uncertainty(
             open_source(array, None, arguments.mask, arguments.drop_bands), sd
         )
         shape = f" ({' x '.join(map(str, source.shape))})" if len(source.shape) > 1 else ""
         sizes = f"Read {source.size:,} observations{shape} with {len(source.grid)} bands."
-        print(f"{sizes} {array.attrs.get('layout', '')}".strip())
+        print(f"{sizes} {source.array.attrs.get('layout', '')}".strip())
         sources[name] = with_bands_as_labels(source, [getattr(arguments, "by", None) or ""])
-    return sources
+    return sources, tables
 
 
-def _known_vertices(arguments: Namespace) -> Any:
-    if arguments.discrimination is None:
-        return arguments.known_vertices
-    if arguments.known_vertices is None:
+def _known_vertices(tables: dict[str, Any]) -> Any:
+    means, sd, added = (tables[name] for name in ("known_vertices", "vertex_sd", "discrimination"))
+    if added is None:
+        return means
+    if means is None:
         raise ValueError("--discrimination is added to the sources. Give --known-vertices too.")
-    sd, added = arguments.vertex_sd, arguments.discrimination
-    return Sources(arguments.known_vertices, sd=sd, discrimination=added)
+    means, sd = (_as_frame(x) if isinstance(x, xr.DataArray) else x for x in (means, sd))
+    return Sources(means, sd=sd, discrimination=added)
 
 
-def known_parts(arguments: Namespace, opened: Inputs) -> KnownParts:
-    library, files = arguments.library, [arguments.file, *arguments.more]
-    if library is not None and len(files) == len(opened):  # an input is read once, with its flags
+def _as_frame(array: xr.DataArray) -> pd.DataFrame:
+    bands = array.coords.get("band_name", array["band"])
+    return pd.DataFrame(array.values, array[array.dims[0]].values, bands.values)
+
+
+def known_parts(arguments: Namespace, opened: Inputs, tables: dict[str, Any]) -> KnownParts:
+    library, files = tables["library"], [arguments.file, *arguments.more]
+    if isinstance(library, Path) and len(files) == len(
+        opened
+    ):  # an input is read once, with its flags
         same = (
             each.array
             for file, each in zip(files, opened.values(), strict=True)
@@ -124,12 +143,12 @@ def known_parts(arguments: Namespace, opened: Inputs) -> KnownParts:
         )
         library = next(same, library)
     return KnownParts(
-        _known_vertices(arguments),
-        file_or_columns(arguments, "known_proportions"),
+        _known_vertices(tables),
+        tables["known_proportions"],
         library,
         None if library is None and arguments.name_from else arguments.classes,
         None,
-        None if arguments.discrimination else arguments.vertex_sd,
+        None if arguments.discrimination else tables["vertex_sd"],
         file_or_columns(arguments, "covariates"),
     )
 

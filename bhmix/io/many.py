@@ -6,12 +6,13 @@ import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bhmix.io.arrays import Window, lazy, read_stacked, with_note
-from bhmix.io.spectra.common import on_one_grid
+from bhmix.io.arrays import Window, band_coords, lazy, read_stacked, with_note
+from bhmix.io.spectra.common import on_all_peaks, on_one_grid, quantity_of, warn_of_quantities
 
 MOST_FILES = 10_000
 # What programs leave beside data files.
@@ -67,6 +68,29 @@ def _stack_bands(parts: list[xr.DataArray], files: list[Path]) -> xr.DataArray:
     )
 
 
+def _on_shared_bands(
+    parts: list[xr.DataArray], files: list[Path]
+) -> tuple[dict[Any, Any], np.ndarray, list[str]]:
+    """Their coordinates, the values and notes. Nothing is interpolated between peaks."""
+    grids, tables = [part["band"].values for part in parts], [part.values for part in parts]
+    are_peaks, units = (
+        [part.attrs.get("sampling") == "peaks" for part in parts],
+        parts[0]["band"].attrs.get("units"),
+    )
+    if all(are_peaks):
+        grid, values, notes = on_all_peaks(grids, tables, units == "m/z")
+        return band_coords(grid, units), values, notes
+    if any(are_peaks):
+        raise ValueError(
+            f"{files[are_peaks.index(True)]} is a list of peaks, and "
+            f"{files[are_peaks.index(False)]} a whole spectrum. Give a pattern that leaves one "
+            "kind out."
+        )
+    kept, values, notes = on_one_grid(grids, tables, files)
+    own = parts[0].coords.items()
+    return {name: c.variable[kept] for name, c in own if c.dims == ("band",)}, values, notes
+
+
 def _stack_spectra(parts: list[xr.DataArray], files: list[Path]) -> xr.DataArray:
     first, names = parts[0], []
     # Instruments number their files in the suffix, as in soil.0 and soil.1.
@@ -86,10 +110,11 @@ def _stack_spectra(parts: list[xr.DataArray], files: list[Path]) -> xr.DataArray
         names += (
             [stem] if len(part) == 1 else [f"{stem} {name}" for name in part[part.dims[0]].values]
         )
-    kept, values, notes = on_one_grid(
-        [p["band"].values for p in parts], [p.values for p in parts], files
-    )
-    coords = {name: c.variable[kept] for name, c in first.coords.items() if c.dims == ("band",)}
+    coords, values, notes = _on_shared_bands(parts, files)
+    quantities = [
+        part.attrs.get("quantity") or quantity_of(part[part.dims[0]].values[0]) for part in parts
+    ]
+    notes += warn_of_quantities(quantities, [file.name for file in files])
     for name, own in first.coords.items():
         if (
             own.dims == first.dims[:1]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bhmix.alerts import DataWarning, warn
 from bhmix.io.tables.frames import plain
 
 _MOST_SHOWN = 5
@@ -71,3 +72,14 @@ def at_coordinates(given: xr.DataArray, array: xr.DataArray, what: str) -> xr.Da
             )
         given = given.isel({dim: places})
     return given
+
+
+def warn_of_spellings(names: Sequence[Any], what: str) -> None:
+    """Of distinct labels that differ only in case or spaces. AA, Aa and aa may be meant so."""
+    keys = pd.Index(["".join(str(name).casefold().split()) for name in names])
+    if (alike := keys.duplicated(keep=False)).any():
+        warn(
+            f"In {what}, {listed(np.array(names)[alike].tolist())} differ only in case or spaces, "
+            "and were kept apart. If they are the same, spell them alike.",
+            DataWarning,
+        )

@@ -1,10 +1,11 @@
 """`read`: telling a file's format from its content, and handing it to that reader."""
 
+import contextlib
 import os
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +55,37 @@ def _read_arrays(
     return stores.read(found, path, variable, band_axis, kind.startswith("matlab"))
 
 
+def _turned(options: TableOptions, band_axis: int | None) -> TableOptions:
+    if band_axis is None:
+        return options
+    return options._replace(samples="columns" if band_axis in (0, -2) else "rows")
+
+
+@contextlib.contextmanager
+def _naming_damage(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except (FileNotFoundError, PermissionError):
+        raise
+    except (OSError, EOFError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(why_unreadable(file, error)) from error
+
+
+def cut_table(given: Any, options: Mapping[str, Any]) -> table.Table | None:
+    """With the `options` of `read`. None unless `given` is the path of one table."""
+    if not isinstance(given, str | os.PathLike) or not (path := Path(given).expanduser()).is_file():
+        return None
+    if path.suffix.lower() == ".hdr" or _METADATA.fullmatch(path.name):
+        return None
+    own = _turned(
+        TableOptions._make(map(options.get, TableOptions._fields)), options.get("band_axis")
+    )
+    with _naming_damage(path):
+        if (kind := identify(path)) not in ("text", "workbook"):
+            return None
+        return table.cut(path, kind == "workbook", options.get("variable"), own)
+
+
 def _read(
     path: Path, variable: str | None, band_axis: int | None, options: TableOptions
 ) -> xr.DataArray:
@@ -66,9 +98,9 @@ def _read(
     # Such a file is a table too, for those who name its layout.
     is_table = kind in ("emsa", "spectral evolution", "svc", "witec") and any(options)
     if kind in ("text", "workbook") or is_table:
-        if band_axis is not None:
-            options = options._replace(samples="columns" if band_axis in (0, -2) else "rows")
-        return table.read(path, kind == "workbook", variable, options)
+        return table.build(
+            table.cut(path, kind == "workbook", variable, _turned(options, band_axis))
+        )
     if kind == "vrt":
         vrt.check(path)
         kind = "tiff"
@@ -142,12 +174,8 @@ def read(
     )
 
     def read_one(file: Path) -> xr.DataArray:
-        try:
+        with _naming_damage(file):
             return _read(file, variable, band_axis, options)
-        except (FileNotFoundError, PermissionError):
-            raise
-        except (OSError, EOFError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(why_unreadable(file, error)) from error
 
     return stated.applied(_read_any(path, read_one), wavelengths, fwhm, scale, offset)
 

@@ -11,6 +11,8 @@ from bhmix.io.rasters.band_files import NO_METADATA
 
 _LARGEST_IN_MICRONS = 30.0
 
+OPTIONS = ("wavelengths", "fwhm", "scale", "offset")
+
 
 def _for_each_band(name: str, given: Any, count: int, may_be_one: bool = True) -> np.ndarray:
     try:

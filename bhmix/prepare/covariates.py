@@ -16,7 +16,7 @@ from bhmix.inference.estimators.problem import FitOptions
 from bhmix.inference.fitted import Model, WeightedModel
 from bhmix.inference.fitted.vertices import MOST_FOR_COVARIATES
 from bhmix.inference.groups import means
-from bhmix.io.matching import as_keys, listed
+from bhmix.io.matching import as_keys, listed, warn_of_spellings
 from bhmix.io.source import Source
 from bhmix.models.effects import Block, Covariate, Design
 from bhmix.prepare import columns, picking
@@ -226,6 +226,8 @@ def describe(
     frame: pd.DataFrame, sources: Sequence[Source]
 ) -> tuple[tuple[Covariate, ...], Design]:
     covariates = tuple(_describe(frame[name]) for name in frame)
+    for each in covariates:
+        warn_of_spellings(each.levels, f"the covariate {each.name!r}")
     design = design_for(frame, covariates)
     _check_where_needed(design, covariates, sources)
     _check_rank(design, covariates)

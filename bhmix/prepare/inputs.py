@@ -12,6 +12,7 @@ import xarray as xr
 from bhmix.io.arrays import COMPANIONS, Window, lazy, with_note
 from bhmix.io.source import Source, open_source
 from bhmix.prepare import references
+from bhmix.prepare.together import read_together
 from bhmix.prepare.uncertainty import for_input, with_uncertainty
 
 Inputs = dict[str, Source]
@@ -101,3 +102,22 @@ def open_inputs(
         except ValueError as error:
             raise ValueError(f"In the input {name!r}: {error}") from error
     return sources
+
+
+def read_call(
+    data: Any, uncertainty: Any, others: Mapping[str, Any], options: Mapping[str, Any] | None = None
+) -> tuple[Any, Any, dict[str, Any]]:
+    """The tables among the arguments, read together. The `others` go by the first input."""
+    if named(data, None) is None:
+        found = read_together({**others, "data": data, "uncertainty": uncertainty}, options)
+        return found.pop("data"), found.pop("uncertainty"), found
+    arrays, sds, rest = {}, {}, dict(others)
+    for place, (name, each) in enumerate(data.items()):
+        try:
+            arrays[name], sds[name], found = read_call(
+                each, for_input(uncertainty, name), others, options
+            )
+        except ValueError as error:
+            raise ValueError(f"In the input {name!r}: {error}") from error
+        rest = rest if place else found
+    return arrays, sds, rest

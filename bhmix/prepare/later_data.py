@@ -12,6 +12,7 @@ from bhmix.io.source import Source, open_source
 from bhmix.models.effects import Design
 from bhmix.prepare import covariates, detection, references
 from bhmix.prepare.columns import with_bands_as_labels
+from bhmix.prepare.together import read_together
 from bhmix.prepare.uncertainty import with_uncertainty
 
 _SUSPECT_RATIO = 5.0  # a mixture of m peaks is still 1 / √m as large as each
@@ -36,11 +37,19 @@ def in_fits_unit(model: Model, source: Source, rows: np.ndarray) -> tuple[Source
     return replace(source, factor=source.factor * factor), notes
 
 
+def read_for(model: Model, data: Any, uncertainty: Any) -> tuple[Any, Any]:
+    """The fit's bands say which way the tables lie."""
+    found = read_together({"data": data, "uncertainty": uncertainty, "fit": model.bands})
+    return found["data"], found["uncertainty"]
+
+
 def open_for(
     model: Model, data: Any, mask: Any = None, uncertainty: Any = None
 ) -> tuple[Source, list[str]]:
     """`data` as a source like the fit's own, and notes. Dask chunks are judged when read."""
-    bands, used, source = model.bands, model.encoder.bands, open_source(data, mask=mask)
+    bands, used = model.bands, model.encoder.bands
+    data, uncertainty = read_for(model, data, uncertainty)
+    source = open_source(data, mask=mask)
     source = with_bands_as_labels(source, [each.name for each in model.covariates])
     if uncertainty is not None and not model.takes_uncertainty:
         raise ValueError(
@@ -81,6 +90,7 @@ def open_with_covariates(
         if given is not None:
             raise ValueError("This fit was made without covariates. Fit again, or leave them out.")
         return open_for(model, data, mask, uncertainty)
+    data, uncertainty = read_for(model, data, uncertainty)
     frame, source = covariates.load(given, open_source(data), model.covariates)
     source, notes = open_for(model, source.array, mask, uncertainty)
     return covariates.with_prior_offset(model, source, frame), notes
@@ -90,5 +100,6 @@ def design_of(model: Model, data: Any, given: Any) -> Design | None:
     """Of the covariates that `open_with_covariates` has checked, if the fit has any."""
     if not model.covariates:
         return None
+    data = read_for(model, data, None)[0]
     frame, _ = covariates.load(given, open_source(data), model.covariates)
     return covariates.design_for(frame, model.covariates)

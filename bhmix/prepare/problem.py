@@ -23,6 +23,7 @@ from bhmix.inference.fitted import Model, VertexModel
 from bhmix.io.arrays import with_note
 from bhmix.io.matching import listed
 from bhmix.io.source import Source
+from bhmix.io.tables.strays import CODE_FOR_GAPS
 from bhmix.models.encoder import usable_rows
 from bhmix.models.mixing import MIXING_LAWS
 from bhmix.models.params import Params
@@ -38,6 +39,7 @@ from bhmix.prepare import (
 from bhmix.prepare.inputs import Inputs, join
 from bhmix.prepare.known import stated_prior
 from bhmix.prepare.known.classes import load_library
+from bhmix.prepare.known.logarithms import note_on_logarithms
 from bhmix.prepare.known.recipes import Recipes, count_vertices, load_recipes
 from bhmix.prepare.known.sources import Sources, in_mixsiar_layout
 from bhmix.prepare.known.stated_prior import StatedPrior
@@ -198,6 +200,8 @@ class PreparedFit:
             if self.given.vertex_sd is not None:
                 known, said = with_sd(known, self.given.vertex_sd, source.bands, in_use)
                 notes += said
+            if options.mixing == "linear" and options.baseline is None:
+                notes += note_on_logarithms(rows, known.values)
             factor = law.factor_between(known.values, rows)
             known, notes = (
                 known.times(factor),
@@ -259,7 +263,7 @@ class PreparedFit:
         if problem.has_bands_in_own_units:
             mixing = problem.mixing.for_named_bands(problem.training.sample.values)
             problem = replace(problem, training=problem.training._replace(mixing=mixing))
-        for note in notes:
+        for note in notes + [note for note in self.source.notes if CODE_FOR_GAPS in note]:
             warn(note, DataWarning)
         if self.source.grid.scale == "log":
             notes.append("The grid is geometric, so densities are integrated on the log scale.")

@@ -121,7 +121,8 @@ def _by_name(source: Source, wanted: tuple[str, ...], name: str) -> tuple[Source
         return source, []
     places = find_names(own, wanted)
     if (places < 0).all():  # another scene's bands may be named after it
-        return source, [f"{name} shares no band's name with the others, {IN_ORDER}."]
+        sides = f"It has {listed(own)}, and they have {listed(wanted)}"
+        return source, [f"{name} shares no band's name with the others, {IN_ORDER}. {sides}."]
     matched = pd.Index(own).isin([own[place] for place in places[places >= 0]])
     if matched.sum() > len(set(places) - {-1}) or np.count_nonzero(places >= 0) > matched.sum():
         repeats = [each[each.duplicated()] for each in (pd.Index(own), pd.Index(wanted))]
@@ -209,10 +210,13 @@ def on_bands(source: Source, target: Bands, name: str) -> tuple[Source, list[str
     elif (places := _same_places(source.grid.points, target.grid.points)) is not None:
         source = _picked(source, places)  # numbered bands, as B3, B1, B2
     if len(source.grid) != len(target.grid):
+        sides = [
+            listed(each.names or [f"{x:g}" for x in each.grid.points]) for each in (own, target)
+        ]
         raise ValueError(
-            f"{name} has {len(source.grid)} bands where {len(target.grid)} are needed. Give the "
-            "same bands on the last axis, or give both their names or their positions "
-            "(wavelengths= in read, or --wavelengths)."
+            f"{name} has {len(source.grid)} bands where {len(target.grid)} are needed. It has "
+            f"{sides[0]}, and those needed are {sides[1]}. Give the same bands on the last axis, "
+            "or give both their names or their positions (wavelengths= in read, or --wavelengths)."
         )
     array = source.array.drop_vars(["band_name", "fwhm"], errors="ignore")
     array = array.assign_coords(band_coords(target.grid.points, target.units))
@@ -225,7 +229,8 @@ def on_bands(source: Source, target: Bands, name: str) -> tuple[Source, list[str
 
 def is_table(given: Any) -> bool:
     """Which could have had names, as a plain array cannot."""
-    return isinstance(given, pd.DataFrame | pd.Series | str | os.PathLike)
+    was_read = isinstance(given, xr.DataArray) and "layout" in given.attrs
+    return was_read or isinstance(given, pd.DataFrame | pd.Series | str | os.PathLike)
 
 
 def note_on_unnamed(given: Any, target: Bands, name: str) -> list[str]:

@@ -22,14 +22,15 @@ def with_uncertainty(source: Source, given: Any) -> Source:
         given = np.full(len(source.grid), given)
     own, said = references.on_bands(opened := open_source(given), source.bands, "uncertainty")
     notes = [note for note in said if references.IN_ORDER in note]
-    is_table = references.is_table(given) or "layout" in opened.array.attrs
+    is_table = references.is_table(given)
     if is_table and source.bands.are_named and not opened.bands.names:
         notes.append(f"uncertainty does not name its bands, {references.IN_ORDER}.")
     if (lacking := source.good_bands & ~own.good_bands).any():
         names = source.bands.names or source.grid.points
         raise ValueError(
-            f"uncertainty lacks the bands {listed(np.array(names)[lacking].tolist())}. Give it a "
-            "column for each of the data's."
+            f"uncertainty lacks the bands {listed(np.array(names)[lacking].tolist())}. It has "
+            f"{listed(opened.bands.names or opened.grid.points.tolist())}. Give it a column for "
+            "each of the data's."
         )
     sd = own.array.variable.transpose(*own.dims, "band")
     if own.sample_names is not None and source.sample_names is not None:

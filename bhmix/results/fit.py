@@ -28,7 +28,7 @@ from bhmix.models.priors import Dirichlet, Prior
 from bhmix.models.reduced import free_proportions
 from bhmix.prepare.columns import among_inputs, with_bands_as_labels
 from bhmix.prepare.inputs import Inputs, named
-from bhmix.prepare.later_data import design_of, open_for, open_with_covariates
+from bhmix.prepare.later_data import design_of, open_for, open_with_covariates, read_for
 from bhmix.prepare.options import check_integer, check_level, check_posterior_options, check_sampler
 from bhmix.prepare.uncertainty import for_input
 from bhmix.results import (
@@ -363,12 +363,14 @@ class Fit:
     ) -> tuple[Inputs, Inputs]:
         """As they were given, and on the fit's bands."""
         inputs = named(data, mask) or [("", data, mask)]
-        given = {str(name): open_source(each, mask=own) for name, each, own in inputs}
+        read = {
+            str(name): (*read_for(self._model, each, for_input(uncertainty, name)), own)
+            for name, each, own in inputs
+        }
+        given = {name: open_source(each, mask=own) for name, (each, _, own) in read.items()}
         labels = [by] if isinstance(by, str) and by not in self._model.bands.names else []
         return given, {
-            name: self._open(
-                with_bands_as_labels(each, labels).array, None, for_input(uncertainty, name)
-            )
+            name: self._open(with_bands_as_labels(each, labels).array, None, read[name][1])
             for name, each in given.items()
         }
 

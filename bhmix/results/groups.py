@@ -20,7 +20,7 @@ from bhmix.inference.groups.sampling import Mixing
 from bhmix.inference.posterior.cubature.lattice_rule import normal_scores
 from bhmix.inference.uncertainty.propagation import under_shifts
 from bhmix.io import vectors, zones
-from bhmix.io.matching import listed
+from bhmix.io.matching import listed, warn_of_spellings
 from bhmix.io.source import Source
 from bhmix.io.tables.frames import plain
 from bhmix.models.effects import Design
@@ -77,6 +77,7 @@ def groups_of(by: Any, sources: Mapping[str, Source]) -> Groups:
             "give a measurement as one of the covariates."
         )
     found = plain(np.asarray(names))
+    warn_of_spellings(found.tolist(), "by")
     is_whole = found.dtype.kind == "f" and not (found % 1).any()
     return Groups(found.astype(int) if is_whole else found, codes)
 

@@ -249,3 +249,55 @@ def test_overlapping_detectors_are_cut_in_the_middle(tmp_path):
 def test_a_format_that_is_not_read_is_named(tmp_path, name, start, maker):
     with pytest.raises(ValueError, match=f"{maker}.*Export it"):
         read(tmp_path / name, start + bytes(600))
+
+
+def jcamp_file(path, labels, data):
+    head = "".join(f"##{label}\n" for label in [f"TITLE={path.stem}", "JCAMP-DX=4.24", *labels])
+    path.write_text(f"{head}{data}##END=\n")
+
+
+def test_a_folder_of_peaks_is_not_interpolated_and_unlike_quantities_are_named(tmp_path):
+    for name, unit, peaks in (
+        ("a", "ABSORBANCE", "15,1 16,2 17,3"),
+        ("b", "TRANSMITTANCE", "15,4 16.1,5 18,6"),
+    ):
+        jcamp_file(
+            tmp_path / f"{name}.jdx",
+            ["XUNITS=M/Z", f"YUNITS={unit}", "PEAK TABLE=(XY..XY)"],
+            peaks + "\n",
+        )
+    with pytest.warns(bhmix.DataWarning, match=r"b\.jdx holds transmittance"):
+        assert_allclose(bhmix.read(tmp_path), [[1, 2, 3, 0], [4, 5, 0, 6]])
+
+
+def test_jcamp_positions_may_be_rounded_but_not_swapped(tmp_path):
+    lines = [f"{i / 99:.1f} {i} {i + 1}\n" for i in range(0, 100, 2)]
+    labels = ["FIRSTX=0", "LASTX=1", "NPOINTS=100", "XYDATA=(X++(Y..Y))"]
+    jcamp_file(tmp_path / "x.jdx", labels, "".join(lines))
+    assert_allclose(bhmix.read(tmp_path / "x.jdx")[0], range(100))
+    jcamp_file(tmp_path / "x.jdx", labels, "".join(lines[25:] + lines[:25]))
+    with pytest.raises(ValueError, match="not evenly spaced"):
+        bhmix.read(tmp_path / "x.jdx")
+
+
+def test_spc_scans_follow_their_directory_and_keep_their_peaks(tmp_path):
+    scans = [([15, 28.1], [1, 2]), ([27.9, 32, 44], [3, 4, 5])]
+    parts = [
+        struct.pack("<xbHff4xI12x", -128, i, i, 0, len(x)) + np.array(x + y, "<f4").tobytes()
+        for i, (x, y) in enumerate(scans)
+    ]
+    body = parts[1] + bytes(8) + parts[0]
+    head = struct.pack("<BcxbIddIB", 4 | 16 | 64 | 128, b"K", -128, 512 + len(body), 15, 44, 2, 9)
+    directory = struct.pack("<IIfIIf", 520 + len(parts[1]), len(parts[0]), 0, 512, len(parts[1]), 1)
+    array = read(tmp_path / "x.spc", head.ljust(512, b"\0") + body + directory)
+    assert_allclose(array, [[1, 2, 0, 0], [0, 3, 4, 5]])
+    assert_allclose(array["band"], [15, 28, 32, 44])
+
+
+def test_spc_times_begin_anew_in_each_plane(tmp_path):
+    raw = bytearray(spc([COUNTS] * 6))
+    struct.pack_into("<If", raw, 0x13C, 2, 10)
+    struct.pack_into("<f", raw, 512 + 24, 7)
+    array = read(tmp_path / "x.spc", bytes(raw))
+    assert_allclose(array["time"], [0, 2.5, 5] * 2)
+    assert_allclose(array["w"], [7, 7, 7, 17, 17, 17])

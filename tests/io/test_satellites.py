@@ -178,7 +178,9 @@ def test_shapes_that_cannot_be_placed_are_refused(scene, tmp_path):
 
 def test_a_mask_is_applied_where_it_lies(scene, tmp_path):
     place = {"crs": "EPSG:32633", "transform": TRANSFORM * rasterio.Affine(2, 0, 4, 0, 2, 0)}
-    with rasterio.open(tmp_path / "mask.tif", "w", "GTiff", 6, 4, 1, dtype="uint8", **place) as file:
+    with rasterio.open(
+        tmp_path / "mask.tif", "w", "GTiff", 6, 4, 1, dtype="uint8", **place
+    ) as file:
         file.write(np.tile(np.arange(4)[:, None] == 0, 6).astype("u1"), 1)
     kept = open_source(scene, mask=tmp_path / "mask.tif").array["included"]
     assert np.flatnonzero(kept).tolist() == [4, 5, 10, 11]

@@ -1,6 +1,7 @@
 """What the readers of instruments share."""
 
 import contextlib
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bhmix.alerts import DataWarning, warn
 from bhmix.io.arrays import band_coords, with_note
 from bhmix.io.text import decode, read_bytes
 
 MOST_VALUES = 2**25  # that a file may declare
 _UNITS = {"nanometers": "nm", "micrometers": "µm", "um": "µm", "1/cm": "cm-1", "rel. 1/cm": "cm-1"}
+_QUANTITIES = {
+    "absorbance": r"absorbance|^abs\b|optical density",
+    "transmittance": r"transmi|% ?t\b",
+    "reflectance": r"reflect|% ?r\b",
+    "radiance": r"radiance",
+    "Kubelka-Munk units": r"kubelka",
+}
 _SAME_SPAN = 0.95  # the share of its bands that each spectrum must have in common with the others
 
 
@@ -56,6 +65,12 @@ def as_table(path: Path, grid: Any, units: str | None, values: Any, *notes: str)
     return with_note(xr.DataArray(rows, coords, ("sample", "band")), *notes)
 
 
+def described(table: xr.DataArray, quantity: str, is_of_peaks: bool = False) -> xr.DataArray:
+    """With what must agree where several files are joined."""
+    known = {"quantity": quantity, "sampling": "peaks" * is_of_peaks}
+    return table.assign_attrs({name: value for name, value in known.items() if value})
+
+
 def at_places(values: np.ndarray, x: np.ndarray, y: np.ndarray, bands: dict) -> xr.DataArray:
     """(n, band) spectra as an image if their places fill a rectangle, and else as a table."""
     (xs, column), (ys, row) = (np.unique(key, return_inverse=True) for key in (x, y))
@@ -96,3 +111,54 @@ def on_one_grid(
         rows += [np.interp(first[kept], grid[order], row[order]) for row in table]
     note = f"The grids differ a little, so the spectra were resampled to that of {names[0]}."
     return kept, np.array(rows), [note]
+
+
+def on_all_peaks(
+    grids: Sequence[np.ndarray], tables: Sequence[np.ndarray], are_masses: bool
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Lists of peaks on one grid, with zeros where one has none; and a note.
+
+    Masses are rounded to whole numbers, unless all the lists have the same.
+    """
+    if all(np.array_equal(grid, grids[0]) for grid in grids):
+        return grids[0], np.concatenate(tables), []
+    notes = ["These are lists of peaks, so each spectrum is 0 where it lists none."]
+    if any((grid % 1).any() for grid in grids):
+        if not are_masses:
+            raise ValueError(
+                "These are lists of peaks at different positions. Put them in common bins, and "
+                "give that table."
+            )
+        grids = [np.round(grid) for grid in grids]
+        notes.append("The masses differ between the spectra, and were rounded to whole numbers.")
+    every = np.unique(np.concatenate(grids))
+    if len(every) * sum(map(len, tables)) > MOST_VALUES:
+        raise ValueError(f"These peaks make over {MOST_VALUES:,} values, which is the limit.")
+    rows = [
+        np.bincount(np.searchsorted(every, grid), row, len(every))
+        for grid, table in zip(grids, tables, strict=True)
+        for row in table
+    ]
+    return every, np.array(rows), notes
+
+
+def quantity_of(text: object) -> str:
+    """What a unit or a column's title says was measured, or "" if it does not."""
+    return next(
+        (name for name, words in _QUANTITIES.items() if re.search(words, str(text).lower())), ""
+    )
+
+
+def warn_of_quantities(quantities: Sequence[str], names: Sequence[object]) -> list[str]:
+    """If they differ. Returns the warning, as a note."""
+    first = {
+        kind: name for kind, name in reversed(list(zip(quantities, names, strict=True))) if kind
+    }
+    if len(first) < 2:
+        return []
+    each = ", and ".join(f"{name} holds {kind}" for kind, name in first.items())
+    message = (
+        f"These spectra are of unlike quantities: {each}. Convert them to one, or leave some out."
+    )
+    warn(message, DataWarning)
+    return [message]

@@ -11,7 +11,18 @@ import xarray as xr
 
 from bhmix.io.arrays import with_note
 from bhmix.io.spectra import jcamp_lines
-from bhmix.io.spectra.common import MOST_VALUES, as_table, lines_of, on_one_grid, refusing, unit_of
+from bhmix.io.spectra.common import (
+    MOST_VALUES,
+    as_table,
+    described,
+    lines_of,
+    on_all_peaks,
+    on_one_grid,
+    quantity_of,
+    refusing,
+    unit_of,
+    warn_of_quantities,
+)
 
 _TABLES = ("XYDATA", "XYPOINTS", "PEAKTABLE", "DATATABLE")
 Records = Mapping[str, list[str]]  # the lines under each label
@@ -23,6 +34,7 @@ class JcampBlock(NamedTuple):
     values: np.ndarray
     unit: str
     is_of_peaks: bool
+    quantity: str
     page: float  # its time or the like, in a series
 
 
@@ -104,17 +116,14 @@ def _spectrum(label: str, records: Records, room: int) -> JcampBlock | None:
         grid = grid * _number(records, "XFACTOR", "1")
     unit, is_of_peaks = unit_of(_text(records, "XUNITS").lower()), "PEAK" in label + form
     return JcampBlock(
-        title, grid, values * _number(records, "YFACTOR", "1"), unit, is_of_peaks, page
+        title,
+        grid,
+        values * _number(records, "YFACTOR", "1"),
+        unit,
+        is_of_peaks,
+        quantity_of(_text(records, "YUNITS")),
+        page,
     )
-
-
-def _on_all_peaks(spectra: list[JcampBlock]) -> list[JcampBlock]:
-    """Mass spectra list only the whole masses at which they are not zero."""
-    grid = np.unique(np.concatenate([each.grid for each in spectra]))
-    if len(spectra) == 1 or (grid % 1).any() or len(grid) * len(spectra) > MOST_VALUES:
-        return spectra
-    filled = (np.bincount(np.searchsorted(grid, s.grid), s.values, len(grid)) for s in spectra)
-    return [s._replace(grid=grid, values=values) for s, values in zip(spectra, filled, strict=True)]
 
 
 def read(path: Path, title: str | None) -> xr.DataArray:
@@ -129,22 +138,24 @@ def read(path: Path, title: str | None) -> xr.DataArray:
     spectra = [each for each in chosen if not each.is_of_peaks] or chosen
     if not spectra:
         raise ValueError(f"{path} holds no such spectrum. It has: {titles or 'none'}.")
-    if spectra[0].is_of_peaks:
-        spectra = _on_all_peaks(spectra)
     as_table(path, spectra[0].grid, None, spectra[0].values)  # which refuses a damaged grid
     try:
         if len({each.unit for each in spectra}) > 1:
             raise ValueError("their units differ")
         names, grids, rows = zip(*((s.title, s.grid, s.values[None]) for s in spectra), strict=True)
-        kept, values, notes = on_one_grid(grids, rows, names)
+        if spectra[0].is_of_peaks:
+            grid, values, notes = on_all_peaks(grids, rows, spectra[0].unit == "m/z")
+        else:
+            kept, values, notes = on_one_grid(grids, rows, names)
+            grid = grids[0][kept]
     except ValueError as error:
         raise ValueError(
             f"The blocks of {path} have different grids. Name one with variable= (--variable): "
             f"{titles}."
         ) from error
-    table = as_table(path, grids[0][kept], spectra[0].unit, values, *notes).assign_coords(
-        sample=list(names)
-    )
+    notes += warn_of_quantities([each.quantity for each in spectra], names)
+    table = as_table(path, grid, spectra[0].unit, values, *notes).assign_coords(sample=list(names))
+    table = described(table, spectra[0].quantity, spectra[0].is_of_peaks)
     if len(spectra) > 1 and np.isfinite(pages := [each.page for each in spectra]).all():
         table = table.assign_coords(page=("sample", pages))
     left = len(chosen) - len(spectra)

@@ -66,7 +66,15 @@ def _check_positions(positions: list[float], places: list[int]) -> None:
     if len(set(places)) < 3:
         return
     slope, start = np.polyfit(places, positions, 1)
-    rounding = 0 if np.any(np.mod(positions, 1)) else 1
+    steps = (10.0**-digits for digits in range(7))
+    rounding = next(
+        (
+            s
+            for s in steps
+            if np.allclose(np.round(np.divide(positions, s)) * s, positions, 0, s / 1e3)
+        ),
+        0,
+    )
     if np.abs(start + slope * np.array(places) - positions).max() > 2 * abs(slope) + rounding:
         raise ValueError("the positions that begin its lines are not evenly spaced")
 

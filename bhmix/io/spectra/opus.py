@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bhmix.io.extras import require
-from bhmix.io.spectra.common import as_table, refusing
+from bhmix.io.spectra.common import as_table, described, quantity_of, refusing
 
 # Results come before the single channels that they were computed from.
 _PREFERRED = ("a", "atr", "km", "logr", "r", "t", "ra", "e", "pas", "sm")
@@ -31,6 +31,7 @@ def read(path: Path, block: str | None) -> xr.DataArray:
     data = getattr(file, block)
     notes = [f"The block '{block}' ({data.label}) was read."] if len(keys) > 1 else []
     table = as_table(path, data.x, _UNITS.get(getattr(data, "dxu", "")), data.y, *notes)
+    table = described(table, quantity_of(data.label))
     if len(table) > 1 and np.shape(times := getattr(data, "srt", ())) == (len(table),):
         return table.assign_coords(time=("sample", np.asarray(times, float)))  # of a series
     return table

@@ -18,7 +18,7 @@ from bhmix.io.text import decode, read_bytes
 
 _ALIGNED, _SPACES = "  ", " "
 _DELIMITERS = ("\t", ";", ",", "|", _ALIGNED, _SPACES)
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t])|//|%\s)")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t])|//|%\s|![A-Za-z]+_)")
 NUMERAL = re.compile(
     r"[-+−]?(\d+([ \xa0\u202f]\d{3})*|(?=[.,]\d))([.,'’]\d+)*\.?([eEdD][-+]?\d+)?\s?%?"
 )
@@ -89,11 +89,21 @@ def _join_names(rows: list[Row]) -> list[Row]:
     return [(number, join(cells)) for number, cells in rows] if width else rows
 
 
+def _from_envi_plot(lines: list[str]) -> list[Row]:
+    """A line names each column, as in "Column 2: Grass~~1", where the last number is a colour."""
+    titles = [re.fullmatch(r"Column \d+:\s*(.*?)(~~\d+)?\s*", line) for line in lines]
+    names = [title[1] for title in titles if title]
+    rows = [(n, cells) for n, cells in _split(lines, _SPACES) if n > 1 and not titles[n - 1]]
+    return [(1, ["band", *names[1:]] if names[:1] == ["X Axis"] else names), *rows]
+
+
 def from_text(path: Path, encoding: str | None) -> tuple[list[Row], list[str]]:
     text, notes = decode(read_bytes(path), path, encoding)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(FULL_WIDTH).replace("\xa0", " ")
     lines = re.sub(r'\A"?sep=.[^\n]*', "", text).split("\n")
+    if lines[0].startswith("ENVI ASCII Plot File"):
+        return _from_envi_plot(lines), notes
     comments = {n: line for n, line in enumerate(lines) if _COMMENT.match(line)}
     lines = ["" if n in comments else line for n, line in enumerate(lines)]
     sniffed = [line for line in lines if line.strip()][:_LINES_TO_SNIFF]
@@ -132,6 +142,18 @@ def from_text(path: Path, encoding: str | None) -> tuple[list[Row], list[str]]:
     if skipped:
         notes.append(f"{skipped} rows are commented out, and were skipped.")
     return _join_names(rows) if delimiter == _SPACES else rows, notes
+
+
+def sheets_of(path: Path) -> list[str]:
+    openpyxl = require("openpyxl", "io", "Reading a spreadsheet")
+    with warnings.catch_warnings(), open(path, "rb") as file:
+        warnings.simplefilter("ignore", UserWarning)
+        pages = openpyxl.load_workbook(file, read_only=True).worksheets
+        return [
+            page.title
+            for page in pages
+            if any(any(row) for row in page.iter_rows(max_row=50, values_only=True))
+        ]
 
 
 def from_workbook(path: Path, sheet: str | None) -> tuple[list[Row], list[str]]:
@@ -188,6 +210,17 @@ def is_numeral(cell: Any) -> bool:
     return not isinstance(cell, str) or bool(NUMERAL.fullmatch(cell))
 
 
+def _fill_from_above(header: list[Any], above: list[Any]) -> None:
+    """Under one title for all the bands, the grid's own line is blank under the other names."""
+    blanks = next((i for i, cell in enumerate(header) if cell != ""), 0)
+    if (
+        blanks
+        and len(above) > blanks
+        and all(c != "" and not is_numeral(c) for c in above[: blanks + 1])
+    ):
+        header[:blanks] = above[:blanks]
+
+
 def trim(rows: list[Row], file: Path) -> tuple[np.ndarray, list[str]]:
     """The table itself, without blank rows and columns, titles and footers."""
     rows = [(number, cells) for number, cells in rows if any(cell != "" for cell in cells)]
@@ -212,6 +245,7 @@ def trim(rows: list[Row], file: Path) -> tuple[np.ndarray, list[str]]:
         last += 1
     table, outside = rows[first : last + 1], rows[:first] + rows[last + 1 :]
     header = table[0][1]
+    _fill_from_above(header, rows[first - 1][1] if first else [])
     if len(header) == width - 1 and len(table) > 1 and table[1][1][-1] != "":
         header.insert(0, "")  # R and pandas leave out the corner above the names
     elif len(header) > width and header[-1] != "":

@@ -3,11 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bhmix.io.labels import find_axis, is_identifier
+from bhmix.io.names import count_shared
 
 _GRID_WORD = re.compile(
     r"(wave|wl\b|wvl|lambda|λ|bands?\b|channel|freq|energy|phi\b|φ|(grain.?|particle.?)?size|diam|"
@@ -44,11 +45,16 @@ _CHEMICAL = re.compile(
 _OF_POSITIONS = ("", "x", "b", "v", "r", "w", "rrs_", "mz")  # what programs put before a number
 
 # The weights of evidence. A table with none has its samples in rows.
-BY_DEFAULT, ORDERED, NAMED, WITH_UNITS = 1.5, 2.0, 2.5, 3.0
+BY_DEFAULT, ORDERED, NAMED, WITH_UNITS, SHARED = 1.5, 2.0, 2.5, 3.0, 12.0
+_FEW_NAMES = 6
+_STATISTIC = re.compile(r"^(mean|sd|conc)[\W_]*(?=...)", re.IGNORECASE)
 
 
 def is_grid_word(cell: object) -> bool:
-    return bool(_GRID_WORD.match(str(cell)))
+    """A corner may name both sides, as in "Sample/Wavelength"."""
+    side, *other = re.split(r"\s*[/\\]\s*", str(cell), maxsplit=1)
+    is_corner = bool(other) and bool(SAMPLE_WORD.fullmatch(side))
+    return bool(_GRID_WORD.match(other[0] if is_corner else str(cell)))
 
 
 def is_counter(values: np.ndarray) -> bool:
@@ -149,3 +155,32 @@ def for_samples(title: object, labels: Sequence[object]) -> float:
     ):
         weight = 1.75 if SAMPLE_WORD.fullmatch(stem) or stem == "GSM" else 1.25
     return max(weight, 1.5) if SERIES_WORD.fullmatch(str(title)) else weight
+
+
+class Margins(NamedTuple):
+    """The labels along the two sides of a table, in one way of reading it."""
+
+    bands: Sequence[object]  # empty if they have none
+    samples: Sequence[str]
+    n_bands: int
+
+
+def for_same_names(own: Sequence[object], other: Sequence[object]) -> float:
+    """Of two tables of one call. Bare numbers and a few names among many may be an accident."""
+    own, other = (
+        [_STATISTIC.sub("", label) for label in each if isinstance(label, str) and label]
+        for each in (own, other)
+    )
+    own, other = (
+        [name for name in dict.fromkeys(each) if not name.isdigit()] for each in (own, other)
+    )
+    shorter, longer = sorted([len(own), len(other)])
+    shared = count_shared(own, other) if shorter else 0
+    return SHARED * min(shared / max(shorter, min(longer, _FEW_NAMES), 1), 1)
+
+
+def for_same_bands(own: Margins, other: Margins) -> float:
+    """Two grids can be resampled, and equally many bands can be taken in order."""
+    if min(for_a_grid(own.bands), for_a_grid(other.bands)) >= ORDERED:
+        return SHARED
+    return max(for_same_names(own.bands, other.bands), SHARED / 4 * (own.n_bands == other.n_bands))

@@ -12,7 +12,7 @@ from bhmix.io.arrays import COMPANIONS, coords_from_labels, with_note
 from bhmix.io.labels import find_axis
 from bhmix.io.tables import limits, strays
 from bhmix.io.tables.limits import Censored
-from bhmix.space.bands import NUMBERED_BAND, band_numbers
+from bhmix.space.bands import MOST_TRACERS, NUMBERED_BAND, band_numbers
 
 KEPT = "Kept as labels, not as bands"
 _IDENTIFIERS = ("id", "index", "sample", "sample_id", "no", "unnamed: 0", "")
@@ -68,7 +68,7 @@ def sample_coords(
     return dim, coords
 
 
-def band_columns(frame: pd.DataFrame) -> list[int]:
+def _guessed_bands(frame: pd.DataFrame) -> list[int]:
     labels = list(frame.columns)
     numeric = [
         i for i, t in enumerate(frame.dtypes) if is_numeric_dtype(t) and not is_bool_dtype(t)
@@ -92,6 +92,29 @@ def band_columns(frame: pd.DataFrame) -> list[int]:
             break
         bands.pop(0)
     return bands
+
+
+class Roles(NamedTuple):
+    """What is known of the columns, by their labels."""
+
+    shared: frozenset[str] = frozenset()  # with another table of the call
+    others: frozenset[str] = frozenset()  # which the file says are no bands
+
+
+def band_columns(frame: pd.DataFrame, roles: Roles) -> list[int]:
+    """Amid bands that another table has too, a gene called LAT is no latitude."""
+    labels, types = list(map(str, frame.columns)), frame.dtypes.tolist()
+    able = [i for i, label in enumerate(labels) if label not in roles.others]
+    guessed = [able[i] for i in _guessed_bands(frame.iloc[:, able] if roles.others else frame)]
+    shared = [i for i in able if labels[i] in roles.shared and is_numeric_dtype(types[i])]
+    sure = [i for i in shared if not is_metadata(labels[i])]
+    if len(shared) > MOST_TRACERS:
+        sure = shared
+    return sorted({*guessed, *(i for i in shared if sure and sure[0] <= i <= sure[-1])})
+
+
+def is_metadata(label: str) -> bool:
+    return label.lower() in _IDENTIFIERS or bool(_METADATA.fullmatch(label))
 
 
 def check_labels(frame: pd.DataFrame, bands: list[int]) -> None:
@@ -133,11 +156,7 @@ def resolved(frame: pd.DataFrame) -> Resolved:
     on_grid = set() if axis is None or 2 * len(axis.members) < len(labels) else set(axis.members)
     for place in (i for i, kind in enumerate(kinds) if kind.kind in "OT" or kind == "string"):
         column, label = found.frame.iloc[:, place], str(labels[place])
-        is_label = (
-            label.lower() in _IDENTIFIERS
-            or _METADATA.fullmatch(label)
-            or (on_grid and place not in on_grid)
-        )
+        is_label = is_metadata(label) or (on_grid and place not in on_grid)
         # On a grid, a word is a sign of damage. Beside a tracer's name it is the analyst's remark.
         if not is_label and (mended := strays.resolve(column, place in on_grid)):
             is_of_names = (
@@ -153,14 +172,14 @@ def resolved(frame: pd.DataFrame) -> Resolved:
     return found
 
 
-def from_frame(frame: pd.DataFrame) -> xr.DataArray:
+def from_frame(frame: pd.DataFrame, roles: Roles | None = None) -> xr.DataArray:
     """Columns labelled by positions are the bands, or else all numeric columns are."""
-    return from_resolved(resolved(frame))
+    return from_resolved(resolved(frame), roles or Roles())
 
 
-def from_resolved(table: Resolved) -> xr.DataArray:
+def from_resolved(table: Resolved, roles: Roles) -> xr.DataArray:
     frame, below, changes = table
-    labels, bands = list(frame.columns), band_columns(frame)
+    labels, bands = list(frame.columns), band_columns(frame, roles)
     if not bands:
         raise ValueError("The table has no numeric column. Give it one for each band.")
     check_labels(frame, bands)
@@ -176,10 +195,10 @@ def from_resolved(table: Resolved) -> xr.DataArray:
     others = sorted(set(range(len(labels))) - set(bands))
     dim, coords = sample_coords(frame.index, [(labels[i], frame.iloc[:, i]) for i in others])
     coords |= coords_from_labels([labels[i] for i in bands])
-    values = frame.iloc[:, bands].to_numpy(dtype=float, na_value=np.nan)
+    values, codes = strays.without_codes(frame.iloc[:, bands].to_numpy(float, na_value=np.nan))
     names = ", ".join(str(labels[i]) for i in others)
     notes = [f"{KEPT}: {names}."] if others else []
-    notes += strays.note([change for i in bands for change in changes.get(i, [])])
+    notes += codes + strays.note([change for i in bands for change in changes.get(i, [])])
     if below.keys() & set(bands):
         limit = np.column_stack(
             [below[i].limits if i in below else np.full(len(frame), np.nan) for i in bands]

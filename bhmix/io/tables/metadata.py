@@ -7,6 +7,8 @@ from bhmix.io.tables.cutting import Row, is_numeral
 from bhmix.io.tables.evidence import is_grid_word
 
 _NAMING = re.compile(r"sample|name|file|\bid\b", re.IGNORECASE)
+_TYPES = ("", "c", "continuous", "d", "discrete", "s", "string", "t", "time")
+_ROLES = ("", "c", "class", "m", "meta", "i", "ignore", "w", "weight")
 _LINES_ABOVE, _COLUMNS_BESIDE = 300, 8
 
 
@@ -78,3 +80,23 @@ def without_above(rows: list[Row]) -> tuple[list[Row], list[str]]:
             f"{start - 1} lines of metadata above the table were skipped."
         ]
     return rows, []
+
+
+def without_types_and_roles(rows: list[Row]) -> tuple[list[Row], frozenset[str]]:
+    """Orange's second and third lines, and the columns that these say are no measurements."""
+    if len(rows) < 4 or not all(
+        str(cell).lower() in _TYPES or " " in str(cell) for cell in rows[1][1]
+    ):
+        return rows, frozenset()
+    names, types, roles = (list(map(str, cells)) for _, cells in rows[:3])
+    if not {"c", "continuous"} & set(types):
+        return rows, frozenset()
+    # A line of empty roles may be blank, and is then not among the rows.
+    has_roles = all(role.lower() in _ROLES or "=" in role for role in roles)
+    roles = (roles * has_roles + [""] * len(names))[: len(names)]
+    others = (
+        name
+        for name, kind, role in zip(names, types, roles, strict=False)
+        if kind not in ("c", "continuous", "") or (role and "=" not in role)
+    )
+    return [rows[0], *rows[2 + has_roles :]], frozenset(others)

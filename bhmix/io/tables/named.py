@@ -19,11 +19,11 @@ def _without_percent(cell: object) -> object:
     return cell.rstrip(" %") if isinstance(cell, str) and cell[:1].isdigit() else cell
 
 
-def _rows(path: Path) -> list[cutting.Row]:
+def _rows(path: Path, sheet: str | None = None) -> list[cutting.Row]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     rows, _ = (
-        cutting.from_workbook(path, None)
+        cutting.from_workbook(path, sheet)
         if zipfile.is_zipfile(path)
         else cutting.from_text(path, None)
     )
@@ -59,9 +59,9 @@ def read_columns(path: Path) -> pd.DataFrame:
     return frame.loc[:, ~frame.columns.duplicated()]
 
 
-def read_named(path: str | os.PathLike) -> pd.DataFrame:
+def read_named(path: str | os.PathLike, sheet: str | None = None) -> pd.DataFrame:
     """Numbers as numbers, words as they are, and empty cells as NaN."""
-    rows = _rows(path := Path(path))
+    rows = _rows(path := Path(path), sheet)
     # An empty recipe may stop after its name, and "50%" is 50 here, like the "50" beside it.
     width = max((len(cells) for _, cells in rows), default=0)
     rows = [(n, [_without_percent(cell) for cell in cells]) for n, cells in rows]
@@ -109,9 +109,9 @@ def read_labels(path: Path) -> pd.DataFrame:
     )
 
 
-def read_frame(path: Path) -> pd.DataFrame:
+def read_frame(path: Path, sheet: str | None = None) -> pd.DataFrame:
     """Every column under its title. A cell is a number, a word, or NaN if it is empty."""
-    cells = to_cells(cutting.trim(_rows(path), path)[0], path, None)
+    cells = to_cells(cutting.trim(_rows(path, sheet), path)[0], path, None)
     body = cells(slice(1, None))
     values = np.where(body.is_word, body.text, body.numbers.astype(object))
     return pd.DataFrame(values, columns=cells.text[0].astype(str)).infer_objects()

@@ -12,6 +12,9 @@ _ROUGHLY = re.compile(
     r"(?:ca?\.?|approx\.?|about|~|≈)?\s*([-+]?\d*\.?\d+(?:e[-+]?\d+)?)\s*(?:[*†?]+|(?:±|\+/?-).*)?",
     re.IGNORECASE,
 )
+CODE_FOR_GAPS = "a code for gaps"
+_NINES = (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
+_CODES = (*_NINES, *(-code for code in _NINES), -99, -99.9, -99.99, -999.25)
 _NO_VALUE = re.compile(r"#.*|n/?a|nan|null|none|[-–—.?]*|[>≥].*", re.IGNORECASE)
 
 
@@ -57,3 +60,26 @@ def note(changes: list[tuple[str, float]]) -> list[str]:
         if changes
         else []
     )
+
+
+def without_codes(values: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """(sample, band) with NaN for codes of gaps such as −999, and notes.
+
+    A code lies further below all other values than their range, or than their size. So the δ²H of
+    −99 among −80 and −110 stays. 9999 could be a true value, and is only reported.
+    """
+    is_code = np.isin(values, _CODES)
+    others = np.where(is_code | np.isinf(values), np.nan, values)
+    if not is_code.any() or np.isnan(others).all():
+        return values, []
+    low, high = np.nanmin(others), np.nanmax(others)
+    is_gap = is_code & (values < min(3 * low, 0, low - (high - low) * (low < 0)))
+    is_suspect = is_code & (values > 10 * np.fmax.reduce(np.abs(others))) & (values > 2 * high)
+    notes = [
+        f"{np.count_nonzero(values == code):,} cells hold {code:g}, which was read as a gap."
+        for code in np.unique(values[is_gap])
+    ] + [
+        f"Some cells hold {code:g}, far above the rest. If that is {CODE_FOR_GAPS}, empty them."
+        for code in np.unique(values[is_suspect])
+    ]
+    return np.where(is_gap, np.nan, values), notes

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bhmix.io.arrays import with_note
 from bhmix.io.labels import find_axis
+from bhmix.io.spectra.common import described
 from bhmix.io.tables import (
     cutting,
     evidence,
@@ -39,32 +40,44 @@ class TableOptions(NamedTuple):
 
 
 class Reading(NamedTuple):
-    score: float
+    score: float  # by the table's own evidence
     samples: str  # where they are
-    build: Callable[[], xr.DataArray]
+    build: Callable[[frames.Roles], xr.DataArray]
     has_grid: bool = False
+    margins: evidence.Margins | None = None  # of a wide table
+
+
+class Table(NamedTuple):
+    """A file's cells, with each way of reading them. The likeliest by itself is first."""
+
+    path: Path
+    readings: list[Reading]
+    notes: list[str]
+    others: frozenset[str]  # the columns that the file says are no bands
+    is_of_masses: bool = False
 
 
 def _cut(
     path: Path, workbook: bool, sheet: str | None, options: TableOptions
-) -> tuple[Cells, list[str]]:
+) -> tuple[Cells, list[str], frozenset[str]]:
     """The table, without what stands around it."""
     if workbook:
         rows, notes = cutting.from_workbook(path, sheet)
     else:
         rows, notes = cutting.from_text(path, options.encoding)
+    rows, others = metadata.without_types_and_roles(rows)
     if options.samples != "rows" and not any(options[1:5]):
         rows, paired = instruments.without_repeated_grids(rows, path)
         rows, beside = metadata.without_beside(rows)
         rows, above = (rows, []) if paired else metadata.without_above(rows)
         notes += paired + beside + above
     text, skipped = cutting.trim(rows, path)
-    return to_cells(text, path, options.decimal), notes + skipped
+    return to_cells(text, path, options.decimal), notes + skipped, others
 
 
 def _in_long_form(
     cells: Cells, path: Path, options: TableOptions
-) -> Callable[[], xr.DataArray] | None:
+) -> Callable[[frames.Roles], xr.DataArray] | None:
     names, body, is_asked = list(map(str, cells.text[0])), cells(slice(1, None)), any(options[1:5])
     shown = len(names) if is_asked else min(len(names), long_form.MOST_SEARCHED)
     first = frames.resolved(wide.as_frame(body(columns=slice(shown)), names[:shown])).frame
@@ -72,7 +85,7 @@ def _in_long_form(
     if band is None and not is_asked:
         return None
 
-    def build() -> xr.DataArray:
+    def pivot(_: frames.Roles) -> xr.DataArray:
         frame = frames.resolved(wide.as_frame(body, names)).frame
         if options.group_column is not None:
             (group,), values = (
@@ -96,7 +109,7 @@ def _in_long_form(
             frame, pd.DataFrame(body.text.astype(str), columns=names), band, *columns
         )
 
-    return build
+    return pivot
 
 
 def _are_raw_measurements(cells: Cells) -> bool:
@@ -112,7 +125,7 @@ def _are_raw_measurements(cells: Cells) -> bool:
     return bool(is_solid and lengths.min() > 4 and 2 * len(set(lengths)) > max(len(lengths), 3))
 
 
-def _refuse_raw(path: Path) -> xr.DataArray:
+def _refuse_raw(path: Path, _: frames.Roles) -> xr.DataArray:
     raise ValueError(
         f"The columns of {path} differ in length, as raw measurements do. Make densities of them "
         "with bhmix.to_densities(pandas.read_csv(path).melt(), 'value', 'variable'), or else set "
@@ -123,11 +136,11 @@ def _refuse_raw(path: Path) -> xr.DataArray:
 def _readings(cells: Cells, path: Path, options: TableOptions) -> Iterator[Reading]:
     if options.samples is None:
         if not any(options[1:5]) and (lines := instruments.from_lines(cells)) is not None:
-            yield Reading(_CROSSED + 1, "spread over lines", lambda: lines)
+            yield Reading(_CROSSED + 1, "spread over lines", lambda _: lines)
         if (any(options[1:5]) or layout.has_header(cells)) and (
-            build := _in_long_form(cells, path, options)
+            spread := _in_long_form(cells, path, options)
         ):
-            yield Reading(_CROSSED, "spread over lines", build)
+            yield Reading(_CROSSED, "spread over lines", spread)
         if _are_raw_measurements(cells):
             yield Reading(
                 evidence.WITH_UNITS, "lists of measurements", functools.partial(_refuse_raw, path)
@@ -137,7 +150,8 @@ def _readings(cells: Cells, path: Path, options: TableOptions) -> Iterator[Readi
             found = layout.as_wide(cells, way == "columns")
             labels = [] if found.header is None else layout.labels_of(found.cells, found.header)[1:]
             has_grid = evidence.for_a_grid(labels) >= evidence.ORDERED
-            yield Reading(found.score, way, functools.partial(wide.build, found), has_grid)
+            built = functools.partial(wide.build, found)
+            yield Reading(found.score, way, built, has_grid, wide.margins(found))
 
 
 def _summary(array: xr.DataArray, reading: Reading) -> str:
@@ -152,27 +166,38 @@ def _summary(array: xr.DataArray, reading: Reading) -> str:
     return f"Samples are {reading.samples}; bands run from {ends}; metadata: {kept}."
 
 
-def read(path: Path, workbook: bool, sheet: str | None, options: TableOptions) -> xr.DataArray:
+def cut(path: Path, workbook: bool, sheet: str | None, options: TableOptions) -> Table:
     if options.samples not in (None, "rows", "columns"):
         raise ValueError(f"samples must be 'rows' or 'columns', not {options.samples!r}.")
-    cells, notes = _cut(path, workbook, sheet, options)
-    best, *others = sorted(_readings(cells, path, options), key=lambda each: -each.score)
+    cells, notes, others = _cut(path, workbook, sheet, options)
+    readings = sorted(_readings(cells, path, options), key=lambda each: -each.score)
+    return Table(path, readings, notes, others, str(cells.text[0, 0]).lower() in ("m/z", "mz"))
+
+
+def build(table: Table, shared: frozenset[str] = frozenset()) -> xr.DataArray:
+    """By the reading with the best score. `shared` are labels that the call's other tables have."""
+    best, *others = sorted(table.readings, key=lambda each: -each.score)
+    notes = list(table.notes)
     rival = next((each for each in others if best.score - each.score < _CLOSE), None)
     if rival is not None and best.has_grid and rival.has_grid:
         raise ValueError(
-            f"In {path}, both the header and the first column could be the grid. Set samples= "
-            "(--samples) to 'rows' or 'columns'."
+            f"In {table.path}, both the header and the first column could be the grid. Set "
+            "samples= (--samples) to 'rows' or 'columns'."
         )
     if rival is not None and rival.samples in ("rows", "columns"):
         notes.append(
             f"The samples could also be the {rival.samples}. If so, set samples='{rival.samples}' "
             f"(--samples {rival.samples})."
         )
-    array = best.build()
+    array = best.build(frames.Roles(shared, table.others))
     said = [
         line
         for line in array.attrs.pop("notes", "").splitlines()
         if not line.startswith(frames.KEPT)
     ]
+    if table.is_of_masses and len(array) == 1:
+        masses = array["band"].values
+        array = described(array, "", not (evidence.is_regular(masses) and (masses % 1).any()))
+        array["band"].attrs["units"] = "m/z"
     summary = _summary(array, best)
     return with_note(array.assign_attrs(layout=summary), summary, *said, *notes)

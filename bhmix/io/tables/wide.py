@@ -11,6 +11,7 @@ from bhmix.io.arrays import with_note
 from bhmix.io.spectra.common import at_places
 from bhmix.io.tables import evidence, frames, layout, strays
 from bhmix.io.tables.cells import Cells
+from bhmix.io.tables.evidence import Margins
 from bhmix.io.tables.layout import WideLayout
 
 _UNIT = re.compile(r"(?:^|[(\[_ ])(nm|[µμu]m|mm|cm-1|phi|years)[)\]]?$", re.IGNORECASE)
@@ -40,7 +41,8 @@ def _features(found: WideLayout, header: int) -> xr.DataArray:
     notes, kept = strays.note(changes), (names != "") | ~np.isnan(values).all(axis=0)
     if layout.TOTAL.fullmatch(names[-1]):
         kept[-1], notes = False, [*notes, "The last row is a total, and was skipped."]
-    names, values = names[kept], values[:, kept]
+    names, (values, codes) = names[kept], strays.without_codes(values[:, kept])
+    notes += codes
     coords = {"band": np.arange(len(names)), "band_name": ("band", names)}
     samples = cells.text[found.samples, 0].astype(str) if first else np.arange(len(values))
     return with_note(xr.DataArray(values, coords | {"sample": samples}, ("sample", "band")), *notes)
@@ -65,10 +67,10 @@ def _labels(found: WideLayout, body: Cells, has_names: bool) -> list[object]:
     return labels
 
 
-def _named(table: frames.Resolved, body: Cells) -> frames.Resolved:
+def _named(table: frames.Resolved, body: Cells, bands: list[int]) -> frames.Resolved:
     """A column names the samples if it is the first or has no repeats. Words come first."""
     frame, numeric = table.frame, layout.numeric_columns(body)
-    others = sorted(set(range(frame.shape[1])) - set(frames.band_columns(frame)))
+    others = sorted(set(range(frame.shape[1])) - set(bands))
     able = [
         i
         for i in others
@@ -94,7 +96,7 @@ def _as_map(array: xr.DataArray) -> xr.DataArray:
     )
 
 
-def build(found: WideLayout) -> xr.DataArray:
+def build(found: WideLayout, roles: frames.Roles) -> xr.DataArray:
     cells, header, notes = found.cells, found.header, []
     if skipped := [str(cells.text[row, 0]) or f"number {row + 1}" for row in found.others]:
         notes.append(f"These describe the bands, and are not samples: {', '.join(skipped[:8])}.")
@@ -119,10 +121,10 @@ def build(found: WideLayout) -> xr.DataArray:
         notes.append("The last sample is a total, and was skipped.")
     labels = _labels(found, body, has_names)
     table = frames.resolved(as_frame(body, labels))
-    frames.check_labels(table.frame, bands := frames.band_columns(table.frame))
+    frames.check_labels(table.frame, bands := frames.band_columns(table.frame, roles))
     if len(bands) < 2 and header is None:
         raise ValueError("The table has fewer than 2 numeric columns. Give it one for each band.")
-    array = frames.from_resolved(_named(table, body))
+    array = frames.from_resolved(_named(table, body, bands), roles)
     if labels[:2] == ["x", "y"] and "z" not in labels and title == "":
         array = _as_map(array)
     words = [title, *(cells.text[header, 1:3] if has_names and header is not None else [])]
@@ -134,3 +136,16 @@ def build(found: WideLayout) -> xr.DataArray:
     ):
         array["band"].attrs["units"] = unit[1]
     return with_note(array, *notes)
+
+
+def margins(found: WideLayout) -> Margins:
+    """The labels that would be the bands' and the samples' in this layout."""
+    cells = found.cells
+    body, first = cells(found.samples), int(found.is_turned and cells.is_word[0, 0])
+    numeric = np.flatnonzero(layout.numeric_columns(body))
+    numeric = numeric[numeric >= first]
+    samples = list(map(str, body.text[:, 0]))
+    if found.header is None:
+        return Margins([], samples, len(numeric))
+    labels = layout.labels_of(cells, found.header)
+    return Margins([labels[i] for i in numeric], samples, len(numeric))

@@ -12,7 +12,7 @@ import xarray as xr
 from bhmix.compute.devices import MOST_VERTICES
 from bhmix.inference.estimators.problem import ClassLibrary
 from bhmix.io import vectors, zones
-from bhmix.io.matching import in_order_of, listed
+from bhmix.io.matching import in_order_of, listed, warn_of_spellings
 from bhmix.io.source import Source, open_source
 from bhmix.io.tables.named import read_columns
 from bhmix.models.encoder import usable_rows
@@ -151,6 +151,7 @@ def load_library(
         )
     words = [f"{x:g}" if isinstance(x, float) else str(x).strip() for x in labels]
     codes, names = pd.factorize(pd.Index(words))
+    warn_of_spellings(names.tolist(), "classes")
     if not 2 <= len(names) <= MOST_VERTICES:
         raise ValueError(
             f"A library needs 2 to {MOST_VERTICES} classes, and this has {len(names)}."

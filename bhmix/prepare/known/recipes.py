@@ -127,6 +127,12 @@ def _table(given: Any, source: Source) -> tuple[np.ndarray, Any, Source]:
             return _table(given.values, source)[0], given[last].values, source
         given = given.to_pandas()
     if isinstance(given, pd.DataFrame):
+        names = source.sample_names
+        down, across = (
+            np.isin(as_keys(side), [] if names is None else names) for side in given.axes
+        )
+        if across.all() and not down.any() and given.index.dtype.kind not in "iuf":
+            given = given.T  # a column for each sample
         return _match(_numbers(given), source), given.columns, source
     try:
         values = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
