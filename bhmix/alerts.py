@@ -1,7 +1,9 @@
 """The warnings that bhmix gives."""
 
+import contextlib
 import sys
 import warnings
+from collections.abc import Iterator
 
 
 class DataWarning(UserWarning):
@@ -22,3 +24,15 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "bhmix":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def heard() -> Iterator[list[str]]:
+    """The warnings of the block, each once. The list is filled as the block ends."""
+    said: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield said
+    said += dict.fromkeys(
+        str(each.message) for each in caught if issubclass(each.category, UserWarning)
+    )

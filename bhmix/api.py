@@ -12,6 +12,7 @@ from bhmix.inference.fitted.base import PosteriorOptions
 from bhmix.prepare.inputs import open_inputs, read_call
 from bhmix.prepare.options import check_integer, options_among
 from bhmix.prepare.problem import KnownParts, prepare
+from bhmix.prepare.provenance import describe_inputs
 from bhmix.results import maps
 from bhmix.results.fit import Fit
 
@@ -124,6 +125,7 @@ def unmix(
     given = KnownParts(
         known_vertices, known_proportions, library, classes, start, vertex_sd, covariates
     )
+    arguments = {"data": data, "uncertainty": uncertainty, "mask": mask} | vars(given)
     data, uncertainty, tables = read_call(data, uncertainty, vars(given))
     given = KnownParts(**tables)
     inputs = open_inputs(data, grid, mask, drop_bands, uncertainty)
@@ -132,6 +134,7 @@ def unmix(
         model, record = prepared.fit(bar.update)
     options = PosteriorOptions(seed=prepared.options.seed, device=device)
     found = prepared.maps(model, lambda each: maps.infer(model, options, each, progress))
+    record = record._replace(inputs=describe_inputs(arguments))
     fit = Fit(model, record, found, prepared.sources)
     for note in maps.tally_of(fit._maps).data_notes():
         warn(note, DataWarning)

@@ -1,18 +1,18 @@
 """The steps after the maps: groups, areas and change, with their files and their warnings."""
 
-import contextlib
-import warnings
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from bhmix.alerts import heard
+from bhmix.cli.terms import as_flags
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.io import writing
 from bhmix.io.zones import Zones
+from bhmix.plots.answer import Answers
 from bhmix.prepare.inputs import Inputs
 from bhmix.results import areas, groups, maps, scenes
 from bhmix.results.groups import Groups
@@ -37,24 +37,6 @@ class Questions(NamedTuple):
             labels = None if arguments.by is None else groups.groups_of(arguments.by, sources)
             zones = scenes.zones_of(arguments.by, sources) if scenes.are_images(sources) else None
         return cls(labels, zones, said)
-
-
-class Answers(NamedTuple):
-    comparison: xr.Dataset | None = None
-    areas: xr.Dataset | None = None
-    warnings: tuple[str, ...] = ()
-
-
-@contextlib.contextmanager
-def heard() -> Iterator[list[str]]:
-    """The warnings of the block, each once. The list is filled as the block ends."""
-    said: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        yield said
-    said += dict.fromkeys(
-        str(each.message) for each in caught if issubclass(each.category, UserWarning)
-    )
 
 
 def answer(
@@ -87,5 +69,5 @@ def answer(
             )
             writing.write_groups(folder / "groups.csv", comparison)
     for message in (every := (*asked.warnings, *doubts, *said)):
-        print(f"warning: {message}")
+        print(f"warning: {as_flags(message)}")
     return Answers(comparison, table, every)

@@ -13,9 +13,11 @@ import numpy as np
 import xarray as xr
 
 from bhmix import api, datasets
+from bhmix.alerts import heard
 from bhmix.cli import answers, blocks, inputs
-from bhmix.cli.answers import Answers, Questions
+from bhmix.cli.answers import Questions
 from bhmix.cli.arguments import make_parser
+from bhmix.cli.terms import as_flags
 from bhmix.cli.workspace import Workspace
 from bhmix.compute.devices import using
 from bhmix.inference.estimators.record import FitRecord
@@ -24,12 +26,14 @@ from bhmix.io import writing
 from bhmix.io.atomic import replacing
 from bhmix.io.matching import listed
 from bhmix.io.source import Source
-from bhmix.plots import checks, fields, populations, report
+from bhmix.plots import checks, fields, pictures, populations, report
+from bhmix.plots.answer import Answers
 from bhmix.prepare.columns import among_inputs
 from bhmix.prepare.inputs import Inputs
 from bhmix.prepare.later_data import open_with_covariates
 from bhmix.prepare.options import check_integer, check_posterior_options, options_among
 from bhmix.prepare.problem import PreparedFit, prepare
+from bhmix.prepare.provenance import describe_inputs
 from bhmix.results import maps, naming, scenes, storage
 from bhmix.results.fit import Fit
 
@@ -45,7 +49,7 @@ _UNMIX_FILES = (
     *answers.FILES,
     *writing.VERTEX_FILES,
     *writing.MAP_FILES,
-    *(f"{name}.png" for name in report.NAMES),
+    *(f"{name}.png" for name in pictures.NAMES),
     "report.html",
 )
 # Flags that change how the work is done, and not what comes out.
@@ -86,7 +90,7 @@ def _draw_maps(folder: Path, found: dict[str, xr.Dataset]) -> None:
     for name, each in found.items():
         for stem, draw in _MAP_FIGURES.items():
             _write_whole(
-                folder / name / f"{stem}.png", report.render(functools.partial(draw, each))
+                folder / name / f"{stem}.png", pictures.render(functools.partial(draw, each))
             )
 
 
@@ -180,17 +184,16 @@ def _write_report(
     found: Answers,
     folder: Path,
 ) -> None:
-    pictures = list(report.pictures(fit, prepared.source.array, arguments.by, found.comparison))
-    for picture in pictures:
-        if picture.name:
-            _write_whole(folder / f"{picture.name}.png", picture.png)
+    if fit._model.encoder.mixing.is_closed and arguments.by is None:  # shares of shape are no cover
+        found = found._replace(areas=None)
+    each = pictures.pictures(fit, prepared.source.array, arguments.by, found)
+    drawn = [(picture, pictures.render(picture.draw)) for picture in each]
+    for picture, png in drawn:
+        if picture.has_file:
+            _write_whole(folder / f"{picture.name}.png", png)
     named = ", ".join(prepared.inputs) or getattr(arguments.file, "name", "Indian Pines")
-    arrays = {
-        name: source.array for name, source in prepared.inputs.items()
-    } or prepared.source.array
-    page = report.page(
-        fit, pictures, f"Unmixing of {named}", {"command": shlex.join(["bhmix", *words])}, arrays
-    )
+    call = report.Call(f"Unmixing of {named}", shlex.join(["bhmix", *words]), as_flags)
+    page = report.page(fit, drawn, found, prepared.sources, call)
     _write_whole(folder / "report.html", page.encode("utf-8", "replace"))
 
 
@@ -198,7 +201,7 @@ def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = No
     with _workspace(arguments, _UNMIX_FILES) as workspace:
         options = _posterior_options(arguments)
         asked = options_among(vars(arguments)) | {"prior": inputs.prior(arguments)}
-        with answers.heard() as said:
+        with heard() as said:
             opened, tables = inputs.open_call(arguments, data)
             given = inputs.known_parts(arguments, opened, tables)
             prepared = prepare(opened.get("", opened), given, arguments.n_vertices, asked)
@@ -206,7 +209,8 @@ def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = No
             _check_format(arguments, sources)
             questions = Questions.of(arguments, sources)
             model, record = _fit_or_resume(arguments, prepared, workspace)
-        record = record._replace(notes=list(dict.fromkeys(record.notes + said)))
+        notes = [note for note in dict.fromkeys(record.notes + said) if note not in record.warnings]
+        record = record._replace(notes=notes, inputs=describe_inputs(inputs.given(arguments)))
         summaries = prepared.maps(model, lambda each: _infer(arguments, model, each, workspace))
         fit, failure = Fit(model, record, summaries, sources), None
         if arguments.name_from is not None:
@@ -224,7 +228,7 @@ def unmix(arguments: Namespace, words: list[str], data: xr.DataArray | None = No
             bool(model.bands.names) and not model.bands.has_positions,
         )
         _write_maps(arguments, staging, found)
-        print(fit)
+        print(as_flags(repr(fit)))
         with _keeping_the_maps(workspace):
             if failure is not None:
                 raise failure
@@ -250,7 +254,7 @@ def apply(arguments: Namespace, words: list[str]) -> None:
         model, _, _ = storage.load(arguments.fit, with_maps=False)
         if arguments.uncertainty and not model.takes_uncertainty:
             raise ValueError("This fit was made without --uncertainty. Fit again, or leave it out.")
-        with answers.heard() as said:
+        with heard() as said:
             opened = inputs.open_call(arguments, fit=model.bands)[0]
         found, staging = {}, workspace.staging
         _check_format(arguments, opened)
@@ -269,7 +273,7 @@ def apply(arguments: Namespace, words: list[str]) -> None:
             for note in dict.fromkeys(source.notes + said + notes + counts.data_notes()):
                 print(f"note{where}: {note}")
             for message, _ in counts.warnings():
-                print(f"warning{where}: {message}")
+                print(f"warning{where}: {as_flags(message)}")
         _write_maps(arguments, staging, found)
         with _keeping_the_maps(workspace):
             matched = {name: source for name, (source, _) in sources.items()}
@@ -279,7 +283,7 @@ def apply(arguments: Namespace, words: list[str]) -> None:
             _draw_maps(staging, found)
             if table is not None:
                 _write_whole(
-                    staging / "groups.png", report.render(lambda: populations.groups(table))
+                    staging / "groups.png", pictures.render(lambda: populations.groups(table))
                 )
 
 
@@ -298,7 +302,7 @@ def select(arguments: Namespace, words: list[str]) -> None:
         # Selection has no blocks to resume, and must not clear those of another command.
         workspace.claim()
         with replacing(workspace.folder / "selection.png") as scratch:
-            scratch.write_bytes(report.render(lambda: checks.selection(table)))
+            scratch.write_bytes(pictures.render(lambda: checks.selection(table)))
         with replacing(workspace.folder / "selection.csv") as scratch:
             frame.to_csv(scratch)
         print(frame.to_string(float_format="{:.5g}".format))

@@ -22,6 +22,7 @@ from bhmix.prepare.uncertainty import with_uncertainty
 from bhmix.results import storage
 from bhmix.space.bands import Bands
 
+_MOST_LISTED = 50  # inputs, with a checksum for each
 _OF_FILES = (
     "file",
     "fit",
@@ -102,9 +103,9 @@ def open_call(
         raise ValueError(
             f"Give --uncertainty once for each of the {len(paths)} inputs, in their order."
         )
-    tables = given = _tables(arguments) | {"fit": fit}
+    tables = others = _tables(arguments) | {"fit": fit}
     for (name, path), sd in zip(paths.items(), sds, strict=True):
-        array, sd, found = read_call(path, sd, given, _options(arguments))
+        array, sd, found = read_call(path, sd, others, _options(arguments))
         tables = tables if sources else found
         source = with_uncertainty(
             open_source(array, None, arguments.mask, arguments.drop_bands), sd
@@ -158,3 +159,19 @@ def prior(arguments: Namespace) -> Any:
         return arguments.prior
     model = storage.load(arguments.prior, with_maps=False)[0]
     return StatedPrior(model.params.prior, model.names)
+
+
+def given(arguments: Namespace) -> dict[str, Any]:
+    """The files, by their arguments."""
+    files = [arguments.file, *arguments.more]
+    found = {
+        "data": dict(zip(names_of(arguments), files, strict=True))
+        if 0 < len(arguments.more) < _MOST_LISTED
+        else files
+        if arguments.more
+        else arguments.file
+    }
+    others = ("uncertainty", *_OF_FILES[2:], "known_proportions", "covariates", "by", "classes")
+    return (found if arguments.file else {}) | {
+        name: getattr(arguments, name, None) for name in others
+    }

@@ -35,7 +35,7 @@ def _canonical(name: str) -> str:
     return key
 
 
-def _common_start(names: Sequence[str]) -> str:
+def common_start(names: Sequence[str]) -> str:
     shared = itertools.takewhile(lambda each: len(set(each)) == 1, zip(*names, strict=False))
     return "".join(letters[0] for letters in shared)
 
@@ -43,7 +43,7 @@ def _common_start(names: Sequence[str]) -> str:
 def _without_affix(names: Sequence[str]) -> Iterator[list[str]]:
     """The names less what all begin or end with, if that is a statistic or is set off by a mark."""
     lower = [name.lower() for name in names]
-    start, end = _common_start(lower), _common_start([name[::-1] for name in lower])[::-1]
+    start, end = common_start(lower), common_start([name[::-1] for name in lower])[::-1]
     firsts = [0, *(k for k in range(1, len(start) + 1) if _AFFIX.fullmatch(start[:k]))]
     lasts = [0, *(k for k in range(1, len(end) + 1) if _AFFIX.fullmatch(end[-k:]))]
     for first in firsts:

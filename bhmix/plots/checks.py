@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bhmix.plots.style import colour, literal, panels
+from bhmix.plots.style import colour, literal, literals, panels
 from bhmix.results.fit import Fit
 
 _TITLES = {
@@ -74,7 +74,7 @@ def predictive_check(fit: Fit, data: Any) -> Figure:
         axis.hist(observed, edges, density=True, color=colour(j), alpha=0.5, label="data")
         axis.hist(replicated, edges, density=True, color="0.1", histtype="step", label="model")
         axis.set(
-            title=literal(check["vertex"].values[j]), xlabel="least-squares proportion", yticks=[]
+            title=literals(check["vertex"].values)[j], xlabel="least-squares proportion", yticks=[]
         )
     axes[0].legend(frameon=False)
     figure.suptitle(f"divergence {check.attrs['divergence']:.2f}", fontsize="medium")
@@ -89,7 +89,7 @@ def _left_out(table: xr.Dataset) -> Figure:
         axis.plot(known, found, "o", color=colour(j), markersize=4, alpha=0.8)
         error = np.sqrt(np.mean((found - known) ** 2))
         axis.set_title(
-            f"{literal(table['vertex'].values[j], 20)}: RMSE {error:.2g}", fontsize="medium"
+            f"{literals(table['vertex'].values, 20)[j]}: RMSE {error:.2g}", fontsize="medium"
         )
         axis.set(xlabel="known proportion", ylabel="found when left out")
         axis.set_aspect("equal", "datalim")
@@ -109,7 +109,7 @@ def _leftover(table: xr.Dataset) -> Figure:
     if "band_name" in shape.coords:
         axis.bar(np.arange(len(shape)), shape, color=colour(0))
         largest = np.sort(np.argsort(-np.abs(shape.values))[:25])
-        names = map(literal, shape["band_name"].values[largest])
+        names = literals(shape["band_name"].values[largest])
         axis.set_xticks(largest, list(names), rotation=45, ha="right")
     else:
         axis.plot(shape["band"], shape, color=colour(0))

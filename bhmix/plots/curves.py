@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bhmix.plots.style import colour, legend, literal, panels
+from bhmix.plots.style import colour, legend, literal, literals, panels
 from bhmix.prepare.later_data import open_for
 from bhmix.results.fit import Fit
 
@@ -49,9 +49,7 @@ def vertices(fit: Fit, data: Any = None, level: float = 0.9) -> Figure:
     )
     axis.set_ylim(1.3 * min(float(curves.min()), 0), 1.3 * max(float(curves.max()), 0))
     if "band_name" in curves.coords and len(grid) <= _MOST_NAMES and not units:
-        axis.set_xticks(
-            grid.points, list(map(literal, curves["band_name"].values)), rotation=45, ha="right"
-        )
+        axis.set_xticks(grid.points, literals(curves["band_name"].values), rotation=45, ha="right")
     axis.set_title(f"Vertices, with {level:.0%} bands", loc="left")
     legend(figure, handles, curves["vertex"].values)
     return figure

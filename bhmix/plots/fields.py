@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from bhmix.compute.rows import evenly
-from bhmix.plots.style import colour, legend, literal, panels
+from bhmix.plots.style import colour, legend, literal, literals, panels
 from bhmix.results.fit import Fit
 
 MOST_PIXELS = 700  # along a side
@@ -24,6 +24,13 @@ def is_image(maps: xr.Dataset) -> bool:
     return maps["residual"].ndim == 2 and min(maps["residual"].shape) > 1
 
 
+def sample_names(maps: xr.Dataset) -> np.ndarray:
+    """As text, for the flattened observations."""
+    dims = maps["residual"].dims
+    has_names = len(dims) == 1 and dims[0] in maps.coords
+    return (maps[dims[0]].values if has_names else np.arange(maps["residual"].size)).astype(str)
+
+
 def images(field: xr.DataArray, label: str, cmap: str, top: float | None = None) -> Figure:
     step = -(-max(field.shape[:2]) // MOST_PIXELS)
     values = np.atleast_3d(field[::step, ::step].values)
@@ -37,7 +44,7 @@ def images(field: xr.DataArray, label: str, cmap: str, top: float | None = None)
         axis.set(xticks=[], yticks=[], facecolor="0.85")
         axis.spines[:].set_visible(False)
         if "vertex" in field.dims:
-            axis.set_title(literal(field["vertex"].values[j]), color=colour(j))
+            axis.set_title(literals(field["vertex"].values)[j], color=colour(j))
     figure.colorbar(image, ax=axes, label=label, shrink=0.85)
     return figure
 
@@ -47,11 +54,13 @@ def bars(maps: xr.Dataset, name: str, label: str, stacked: bool) -> Figure:
     p = maps["proportion"].values.reshape(-1, maps.sizes["vertex"])
     values = np.nan_to_num(maps[name].values.reshape(len(p), -1))
     named = len(p) <= _MOST_NAMED
-    order = (
-        np.arange(len(p))
-        if named
-        else np.argsort(p @ np.arange(p.shape[1]))[evenly(len(p), _MOST_BARS)]
-    )
+    order = np.arange(len(p))
+    if not named:
+        order, is_kept = np.argsort(p @ np.arange(p.shape[1])), np.zeros(len(p), bool)
+        is_kept[evenly(len(p), _MOST_BARS)] = True
+        if not stacked:  # the largest are what one looks for
+            is_kept[np.argsort(values[order].max(axis=1))[-20:]] = True
+        order = order[is_kept]
     count = 1 if stacked else values.shape[1]
     size = (8.5 / count if count > 1 or stacked else 6, 1.2 + 0.17 * len(p) if named else 4.5)
     figure, axes = panels(count, (max(size[0], 1.6), size[1]), columns=8, sharex=True, sharey=True)
@@ -69,7 +78,7 @@ def bars(maps: xr.Dataset, name: str, label: str, stacked: bool) -> Figure:
         axis.set(xlabel=label, ylim=(len(order) - 0.5, -0.5))
     dims = maps["residual"].dims
     if named and len(dims) == 1:
-        axes[0].set_yticks(place, list(map(literal, maps[dims[0]].values)), fontsize=8)
+        axes[0].set_yticks(place, literals(maps[dims[0]].values), fontsize=8)
     else:
         axes[0].set(yticks=[], ylabel="" if named else "observations, sorted by their mixture")
     axes[0].set_xlim(0, 1 if stacked else None)
@@ -103,13 +112,13 @@ def residuals(result: Fit | xr.Dataset) -> Figure:
 
 
 def _corners(axis: Any, positions: np.ndarray, names: Any) -> None:
-    for j, (position, name) in enumerate(zip(positions, names, strict=True)):
+    for j, position in enumerate(positions):
         for other in positions[:j]:
             axis.plot(*np.array([position, other]).T, color="0.7", linewidth=0.7, zorder=0)
         axis.plot(*position, "o", color=colour(j))
         above = position[1] >= positions[:, 1].mean()
         axis.annotate(
-            literal(name, 24),
+            literals(names, 24)[j],
             position,
             (0, 7 if above else -15),
             textcoords="offset points",

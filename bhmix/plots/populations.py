@@ -14,13 +14,14 @@ from bhmix.inference.fitted import Model, WeightedModel
 from bhmix.io.matching import listed
 from bhmix.io.source import open_source
 from bhmix.models.effects import Block, Covariate
-from bhmix.plots.style import colour, legend, literal, panels
+from bhmix.plots.style import colour, legend, literal, literals, panels
 from bhmix.prepare.columns import with_bands_as_labels
 from bhmix.prepare.later_data import open_for
 from bhmix.results import groups as tables
 from bhmix.results.fit import Fit
 
 _MOST_SHOWN = 12  # vertices
+_MOST_CROSSED = 5  # groups, of which all pairs are shown
 MOST_TRACERS = 3  # whose pairs fit in one row of panels
 
 
@@ -28,19 +29,23 @@ def _largest(proportions: np.ndarray) -> np.ndarray:
     return np.sort(np.argsort(-proportions.max(axis=0))[:_MOST_SHOWN])
 
 
-def _intervals(names: Any, vertices: Any, fields: Any, level: float) -> Figure:
+def _intervals(
+    names: Any, vertices: Any, fields: Any, level: float, label: str = "mean proportion"
+) -> Figure:
     mean, lower, upper = (np.asarray(fields[name]) for name in ("proportion", "lower", "upper"))
-    shown, places = _largest(mean), np.arange(len(names))
+    shown, places = _largest(np.abs(np.nan_to_num(mean))), np.arange(len(names))
     size = (2.6, min(1.3 + 0.28 * len(names), 20))
     figure, axes = panels(len(shown), size, sharex=True, sharey=True)
     for axis, j in zip(axes, shown, strict=True):
         axis.hlines(places, lower[:, j], upper[:, j], color=colour(j), linewidth=2)
         axis.plot(mean[:, j], places, "o", color=colour(j))
-        axis.set_title(literal(vertices[j], 24), fontsize="medium")
+        axis.set_title(literals(vertices, 24)[j], fontsize="medium")
         axis.grid(axis="x", color="0.9")
-    axes[0].set_yticks(places, list(map(literal, names)))
-    axes[0].set(ylim=(len(names) - 0.5, -0.5), xlim=(0, None))
-    figure.supxlabel(f"mean proportion, with its {level:.0%} interval", fontsize="medium")
+        if (lower < 0).any():
+            axis.axvline(0, color="0.3", linewidth=0.8)
+    axes[0].set_yticks(places, literals(names))
+    axes[0].set(ylim=(len(names) - 0.5, -0.5), xlim=(None if (lower < 0).any() else 0, None))
+    figure.supxlabel(f"{label}, with its {level:.0%} interval", fontsize="medium")
     return figure
 
 
@@ -50,7 +55,42 @@ def groups(result: Fit | xr.Dataset, by: Any = None) -> Figure:
     return _intervals(table["group"].values, table["vertex"].values, table, table.attrs["level"])
 
 
-def _along(fit: Fit, varied: Covariate, level: float) -> tuple[Any, dict[str, np.ndarray]]:
+def pairs_of(table: xr.Dataset) -> list[tuple[int, int]]:
+    """Each group with each earlier one, or with the one before it where they are many."""
+    count = table.sizes["group"]
+    return [
+        (b, a)
+        for a, b in itertools.combinations(range(count), 2)
+        if count <= _MOST_CROSSED or b == a + 1
+    ]
+
+
+def differences(table: xr.Dataset) -> Figure:
+    """Between the groups of `Fit.compare`. Intervals of means may overlap though these miss 0."""
+    first, second = np.transpose(pairs_of(table))
+    names = np.array(literals(table["group"].values, 15))
+    own = {"proportion": "difference", "lower": "difference_lower", "upper": "difference_upper"}
+    fields = {name: table[field].values[first, second] for name, field in own.items()}
+    labels = [
+        f"{a} − {b}".replace(r"\$", "$") for a, b in zip(names[first], names[second], strict=True)
+    ]
+    return _intervals(labels, table["vertex"].values, fields, table.attrs["level"], "difference")
+
+
+def areas(table: xr.Dataset) -> Figure:
+    """Of `Fit.areas`, by zone and input."""
+    dims = [dim for dim in ("group", "input") if dim in table["area"].dims]
+    rows, unit = table.stack(row=dims).transpose("row", ...), table.attrs["units"]
+    factor, unit = (1e-4, "ha") if unit == "m²" else (1, unit)
+    own = {"proportion": "area", "lower": "lower", "upper": "upper"}
+    fields = {name: factor * rows[field].values for name, field in own.items()}
+    labels = [", ".join(map(str, each)) for each in rows["row"].values]
+    return _intervals(
+        labels, table["vertex"].values, fields, table.attrs["level"], f"area ({unit})"
+    )
+
+
+def along(fit: Fit, varied: Covariate, level: float) -> tuple[Any, dict[str, np.ndarray]]:
     """With the other numbers at their means, and the other categories at their first level."""
     x = np.linspace(varied.low, varied.high, len(varied.levels) or 40)
     design = [Block.of_numbers(np.ones(len(x)))]
@@ -73,7 +113,7 @@ def trend(fit: Fit, covariate: str | None = None, level: float = 0.9) -> Figure:
             f"The fit's covariates are {listed(list(known)) or 'none'}. Name one of them."
         )
     varied, names = known[covariate or next(iter(known))], fit._model.names
-    x, fields = _along(fit, varied, level)
+    x, fields = along(fit, varied, level)
     if varied.levels:
         figure = _intervals(x, names, fields, level)
     else:
@@ -167,13 +207,13 @@ def sources(fit: Fit, data: Any = None, by: Any = None) -> Figure:
         hull = at[ConvexHull(at[:, [a, b]], qhull_options="QJ").vertices] if len(at) > 2 else at
         for polygon in _reach(model) or [hull]:
             axis.fill(*polygon[:, [a, b]].T, color="0.93", zorder=0)
-        for j, name in enumerate(model.names):
+        for j, name in enumerate(literals(model.names, 20)):
             axis.plot(at[j, a], at[j, b], "o", color=colour(j), markersize=6)
             for sd, width in _bars(model):
                 axis.errorbar(
                     at[j, a], at[j, b], sd[j, b], sd[j, a], color=colour(j), elinewidth=width
                 )
-            axis.annotate(literal(name, 20), at[j, [a, b]], (6, 6), textcoords="offset points")
+            axis.annotate(name, at[j, [a, b]], (6, 6), textcoords="offset points")
         axis.set(xlabel=literal(labels[a]), ylabel=literal(labels[b]))
         axis.margins(0.12)
     if 1 < len(names) <= _MOST_SHOWN:

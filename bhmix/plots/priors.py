@@ -6,9 +6,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from bhmix.compute.rows import evenly
 from bhmix.models.neighbours import LADDER
 from bhmix.plots import fields
-from bhmix.plots.style import colour, legend, panels
+from bhmix.plots.style import colour, legend, literals, panels
 from bhmix.results.fit import Fit
 
 
@@ -65,8 +66,20 @@ def neighbours(fit: Fit) -> Figure:
 
 
 def unexplained(result: Fit | xr.Dataset) -> Figure:
-    """The observations that the fit cannot explain."""
+    """The observations that the fit cannot explain: a map, or the residuals with those marked."""
     maps = _with(result, "unexplained", "this version")
     if fields.is_image(maps):
         return fields.images(maps["unexplained"], "unexplained", "cividis", 1)
-    return fields.bars(maps, "unexplained", "unexplained", stacked=False)
+    figure, (axis,) = panels(1, (8.5, 3.4))
+    residual = maps["residual"].values.ravel()
+    odd, some = np.flatnonzero(maps["unexplained"].values.ravel() > 0), evenly(len(residual), 5000)
+    axis.plot(np.arange(len(residual))[some], residual[some], ".", color="0.6", markersize=4)
+    axis.plot(odd, residual[odd], "o", color="crimson", markersize=5)
+    worst = odd[np.argsort(-residual[odd])[:8]]
+    for place, name in zip(worst, literals(fields.sample_names(maps)[worst], 20), strict=True):
+        axis.annotate(
+            name, (place, residual[place]), (5, 3), textcoords="offset points", fontsize=8
+        )
+    axis.set(xlabel="samples, in the table's order", ylabel="residual (rms)")
+    axis.margins(0.08)
+    return figure

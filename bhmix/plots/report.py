@@ -1,8 +1,6 @@
-"""A fit as one self-contained HTML page."""
+"""A fit as one self-contained HTML page: the answer, the doubts, an explorer and the methods."""
 
-import base64
-import functools
-import io
+import datetime
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -10,191 +8,204 @@ from html import escape
 from importlib import resources
 from typing import Any, NamedTuple
 
-import matplotlib.pyplot as plt
+import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
-from bhmix.alerts import DataWarning
+from bhmix.alerts import DataWarning, FitWarning, heard, warn
+from bhmix.inference.fitted import WeightedModel
+from bhmix.inference.fitted.base import PosteriorOptions
+from bhmix.inference.posterior.summaries import mixes_badly
 from bhmix.io.atomic import replacing
-from bhmix.plots import checks, curves, explorer, fields, populations, priors
-from bhmix.prepare.inputs import join, open_inputs
+from bhmix.io.source import Source
+from bhmix.plots import answer, explorer, fields, markup, methods
+from bhmix.plots.answer import Answers
+from bhmix.plots.pictures import Picture, pictures, render
+from bhmix.results import scenes
 from bhmix.results.fit import Fit
 
 # The page may load nothing, whatever text it holds.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+_MOST_NAMED = 200  # samples in a warning
+_MOST_TABULATED = 30  # bands of the sources
+
+Drawn = list[tuple[Picture, bytes]]
 
 
-class Picture(NamedTuple):
-    name: str
-    title: str
-    caption: str
-    png: bytes
+class Call(NamedTuple):
+    """What a page says of the call behind it."""
 
-
-def render(draw: Callable[[], Figure]) -> bytes:
-    with warnings.catch_warnings():
-        # The fit has said these already, and a missing glyph only shows as a box.
-        warnings.simplefilter("ignore", DataWarning)
-        warnings.filterwarnings("ignore", "Glyph")
-        figure, buffer = draw(), io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=100)
-    plt.close(figure)
-    return buffer.getvalue()
-
-
-# By file name: the title, the caption, and how to draw it from a fit.
-_FIGURES: dict[str, tuple[str, str, Callable[[Any], Figure]]] = {
-    "proportions": ("Proportions", "How much of each vertex there is.", fields.proportions),
-    "uncertainty": ("Uncertainty", "Each proportion's standard deviation.", fields.uncertainty),
-    "presence": ("Presence", "The probability that a vertex is there at all.", priors.presence),
-    "cluster": ("Clusters", "Each observation's likeliest cluster.", priors.clusters),
-    "neighbours": ("Neighbours", "Smaller steps share more information.", priors.neighbours),
-    "residuals": ("Residuals", "Look for any that stand far above the rest.", fields.residuals),
-    "unexplained": ("Unexplained", "Where a material seems to be missing.", priors.unexplained),
-    "calibration": ("Calibration", "Each recipe, as the others predict it.", checks.calibration),
-    "leftover": (
-        "Left over",
-        "The part of a missing material's curve that the vertices cannot stand in for.",
-        lambda fit: checks.selection(fit.selection["leftover"]),
-    ),
-    "simplex": ("Simplex", "A blind vertex needs observations near it.", fields.simplex),
-    "scree": (
-        "Principal components",
-        "With m vertices, no more than m should stand out.",
-        checks.scree,
-    ),
-    "convergence": ("Convergence", "The fit stops under the dashed line.", checks.convergence),
-}
-# And not of each input.
-_OF_THE_FIT = ("calibration", "leftover", "neighbours", "simplex", "scree", "convergence")
-_CHOICES = ("alpha", "n_vertices", "smoothing", "known_proportions", "prior", "n_clusters")
-NAMES = (
-    "vertices",
-    "groups",
-    "trend",
-    "sources",
-    *_FIGURES,
-    "check",
-    *(f"choice_{option}" for option in _CHOICES),
-)
-
-
-def _of_the_population(
-    fit: Fit, data: Any, by: Any, comparison: xr.Dataset | None
-) -> Iterator[Picture]:
-    has_data = data is not None or fit._sources is not None
-    if comparison is not None:
-        png = render(lambda: populations.groups(comparison))
-        yield Picture("groups", "Groups", "Each group's mean proportions.", png)
-    for place, each in enumerate(fit._model.covariates):
-        png = render(functools.partial(populations.trend, fit, each.name))
-        caption = "The population's mean proportions."
-        yield Picture("" if place else "trend", f"By {each.name}", caption, png)
-    if has_data and 2 <= fit._model.encoder.bands.sum() <= populations.MOST_TRACERS:
-        png = render(lambda: populations.sources(fit, data, by))
-        yield Picture("sources", "Sources", "Mixtures lie within the shaded hull.", png)
-
-
-def pictures(
-    fit: Fit, data: Any = None, by: Any = None, comparison: xr.Dataset | None = None
-) -> Iterator[Picture]:
-    """`comparison` is that of the groups `by`."""
-    of_the_population = list(
-        _of_the_population(fit, None if fit._sources else data, by, comparison)
-    )
-    if isinstance(data, dict):
-        data = join(open_inputs(data), fit._model.has_unit)[0].array
-    png = render(lambda: curves.vertices(fit, data))
-    yield Picture("vertices", "Vertices", "The pure shapes that the data are mixed from.", png)
-    yield from of_the_population
-    optional = {name: name in fit._maps for name in ("presence", "cluster")}
-    optional |= {
-        "unexplained": bool(fit._maps.attrs.get("n_unexplained")),
-        "calibration": "left_out" in fit.selection,
-        "leftover": "leftover" in fit.selection,
-        "neighbours": fit.settings["spatial"],
-        "convergence": fit.history.sizes["iteration"] > 0,
-    }
-    for name, (title, caption, draw) in _FIGURES.items():
-        if not optional.get(name, True):
-            continue
-        if name in _OF_THE_FIT or not isinstance(fit.maps, dict):
-            yield Picture(name, title, caption, render(functools.partial(draw, fit)))
-        else:
-            for label, maps in fit.maps.items():
-                yield Picture(
-                    "", f"{title}: {label}", caption, render(functools.partial(draw, maps))
-                )
-    lacks_uncertainty = fit._model.takes_uncertainty and "uncertainty" not in getattr(
-        data, "coords", ()
-    )
-    if data is not None and not lacks_uncertainty:
-        caption = "Where the two differ, the model is an approximation, and so are its intervals."
-        png = render(lambda: checks.predictive_check(fit, data))
-        yield Picture("check", "Predictive check", caption, png)
-    for option, table in fit.selection.items():
-        if option not in _CHOICES:
-            continue
-        png, choice = render(functools.partial(checks.selection, table)), table.attrs["choice"]
-        caption = f"The data chose {choice if isinstance(choice, str) else format(choice, 'g')}."
-        yield Picture(f"choice_{option}", f"Choice of {next(iter(table.dims))}", caption, png)
-
-
-def _image(png: bytes, title: str) -> str:
-    return (
-        f'<img alt="{escape(title)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
-    )
-
-
-def _table(rows: Mapping[str, Any]) -> str:
-    cells = (f"<tr><th>{escape(k)}</th><td>{escape(str(v))}</td></tr>" for k, v in rows.items())
-    return f"<table>{''.join(cells)}</table>"
-
-
-def _list(items: list[str], kind: str = "") -> str:
-    return f'<ul class="{kind}">{"".join(f"<li>{escape(item)}</li>" for item in items)}</ul>'
+    title: str = "Unmixing report"
+    command: str = ""
+    in_own_terms: Callable[[str], str] = str  # rewords a message for this kind of user
 
 
 def _asset(name: str) -> str:
     return resources.files("bhmix.plots").joinpath(name).read_text("utf-8")
 
 
-def page(fit: Fit, shown: list[Picture], title: str, origin: Mapping[str, Any], data: Any) -> str:
-    lines = fit._headlines() + fit.notes
-    if not fit.warnings:
-        lines.append("There are no warnings.")
+def _concerned(fit: Fit, is_concerned: Callable[[xr.Dataset], np.ndarray]) -> str:
+    """Samples by name, and pixels by place, with the worst fitted first."""
+    found, count = list[str](), 0
+    for name, maps in (fit.maps if isinstance(fit.maps, dict) else {"": fit.maps}).items():
+        places, is_image = np.flatnonzero(is_concerned(maps)), fields.is_image(maps)
+        count += len(places)
+        worst = places[np.argsort(-maps["residual"].values.ravel()[places])][
+            : 5 if is_image else _MOST_NAMED
+        ]
+        if is_image:
+            width = maps["residual"].shape[1]
+            labels = ["row {}, column {}".format(*divmod(place, width)) for place in worst]
+        else:
+            labels = fields.sample_names(maps)[worst].tolist()
+        found += [f"{name}: {label}" if name else label for label in labels]
+    return "; ".join(found) + (f"; and {count - len(found):,} more" if count > len(found) else "")
+
+
+def _doubts(fit: Fit, found: Answers, call: Call) -> str:
+    every, attrs = dict.fromkeys([*fit.warnings, *found.warnings]), fit._maps.attrs
+    said, settings = list(map(call.in_own_terms, every)), PosteriorOptions().chain_settings
+    if attrs.get("n_unexplained", 0) > len(attrs.get("unexplained_names", "").splitlines()):
+        said.append("Unexplained: " + _concerned(fit, lambda maps: maps["unexplained"].values > 0))
+    if attrs.get("n_poorly_mixed"):
+        which = _concerned(
+            fit, lambda maps: mixes_badly(maps["rhat"].values, maps["ess"].values, settings)
+        )
+        said.append(f"Sampled poorly: {which}")
+    notes = list(map(call.in_own_terms, fit.notes))
+    none = "The fit gave no warning." + " These notes say what was assumed of the data." * bool(
+        notes
+    )
+    parts = [
+        markup.items(said, "warnings") if said else markup.paragraph(none),
+        markup.items(notes),
+    ]
+    return markup.section("Warnings and notes", *parts).replace(
+        "<section", '<section id="doubts"', 1
+    )
+
+
+def _sources(fit: Fit) -> Iterator[str]:
+    """Their values as they were used, where those fit in a table."""
+    model, curves = fit._model, fit.vertices
+    if not fit._record.n_placed or curves.sizes["band"] > _MOST_TABULATED:
+        return
+    cells, caption = np.char.mod("%.4g", curves.values), "As the fit used them"
+    if "library_size" in fit.settings:
+        caption = "The means of the library's classes"
+    if isinstance(model, WeightedModel) and model.law.source_sd.any() and model.has_unit:
+        sd = model.encoder.mixing.restore(model.law.source_sd)
+        cells, caption = (
+            np.char.add(cells, np.char.mod("\xa0±\xa0%.2g", sd)),
+            caption + ", with their sd",
+        )
+    bands = (
+        curves["band_name"].values
+        if "band_name" in curves.coords
+        else np.char.mod("%g", curves["band"])
+    )
+    rows = [[name, *row] for name, row in zip(model.names, cells, strict=True)]
+    caption += ". Any discrimination has been added." if model.bands.are_tracers else "."
+    yield markup.section(
+        "The sources' values", markup.paragraph(caption), markup.table(["source", *bands], rows)
+    )
+
+
+def _methods(fit: Fit, found: Answers, call: Call) -> Iterator[str]:
+    text, record = methods.paragraph(fit, found), fit._record
+    settings = {name: value for name, value in fit.settings.items() if value not in (None, [])}
+    options = "; ".join(
+        f"{name} {f'{x:.4g}' if isinstance(x, float) else x}" for name, x in settings.items()
+    )
+    inputs = [
+        f"{each['argument']}: {each['name']}"
+        + (f", SHA-256 {each['sha256']}" if each["sha256"] else "")
+        for each in record.inputs
+    ]
+    facts = {
+        "Command": call.command,
+        "Inputs": "; ".join(map(call.in_own_terms, inputs)) or "not recorded in this fit",
+        "Options": options,
+        "Versions": ", ".join(f"{name} {version}" for name, version in record.versions.items()),
+    }
+    yield markup.section(
+        "Methods",
+        markup.paragraph(text, "methods"),
+        *(markup.paragraph(f"{name}: {value}.", "small") for name, value in facts.items() if value),
+        markup.items(methods.references(text), "small"),
+    )
+
+
+def _figure(picture: Picture, png: bytes) -> str:
+    image = markup.image(png, picture.title)
+    return markup.section(picture.title, markup.paragraph(picture.caption), image, kind="figure")
+
+
+def page(fit: Fit, drawn: Drawn, found: Answers, sources: Mapping[str, Source], call: Call) -> str:
+    findings = answer.findings(fit, found)
+    drawn = [each for each in drawn if each[0].is_shown]
+    leading = {name for finding in findings for name in finding.pictures}
+    count = len({*fit.warnings, *found.warnings})
+    alarm = (
+        f"Read the {'warning' if count == 1 else f'{count} warnings'} before you use these numbers."
+    )
+    summary = f"{fit._headlines()[0]}. Written on {datetime.date.today()}."
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f'<link rel="icon" href="data:,"><title>{escape(title)}</title>',
-        f"<style>{_asset('report.css')}</style><h1>{escape(title)}</h1>",
-        f"<h2>Warnings</h2>{_list(fit.warnings, 'warnings')}" if fit.warnings else "",
-        _list(lines),
+        f'<link rel="icon" href="data:,"><title>{escape(call.title)}</title>',
+        f"<style>{_asset('report.css')}</style><h1>{escape(call.title)}</h1>",
+        markup.paragraph(summary, "small"),
+        f'<p class="warnings"><a href="#doubts">{alarm}</a></p>' if count else "",
+    ]
+    sections = []
+    for title, html, names in findings:
+        own = [(picture, png) for picture, png in drawn if picture.name in names]
+        images = [
+            markup.paragraph(p.title, "small") * (len(own) > 1) + markup.image(png, p.title)
+            for p, png in own
+        ]
+        sections.append(markup.section(title, html, *images))
+    # The samples' own proportions are the answer only where nothing else was asked.
+    asked = max(len(sections) - 1, 1)
+    parts += [
+        *sections[:asked],
+        _doubts(fit, found, call),
+        *sections[asked:],
         _asset("explorer.html"),
     ]
-    for picture in shown:
-        parts += [f"<h2>{escape(picture.title)}</h2><p>{picture.caption}</p>"]
-        parts += [_image(picture.png, picture.title)]
-    settings = {name: value for name, value in fit.settings.items() if value not in (None, [])}
-    parts += ["<h2>Settings</h2>", _table({**origin, **settings})]
-    parts += ["<h2>Versions</h2>", _table(fit._record.versions)]
+    parts += [*_sources(fit), *(_figure(*each) for each in drawn if each[0].name not in leading)]
+    parts += _methods(fit, found, call)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        parts.append(f'<script type="application/json" id="payload">{explorer.payload(fit, data)}')
+        parts.append(
+            f'<script type="application/json" id="payload">{explorer.payload(fit, sources)}'
+        )
     parts.append(f"</script><script>{_asset('explorer.js')}</script></html>")
     return "\n".join(parts)
 
 
-def write_report(fit: Fit, path: str | os.PathLike, data: Any = None, by: Any = None) -> None:
-    """Write one HTML file to explore the fit in.
+def _answers(fit: Fit, data: Any, by: Any) -> Answers:
+    given, level = None if fit._sources else data, fit._maps.attrs["level"]
+    has_groups = by is not None or (isinstance(fit.maps, dict) and bool(fit._sources))
+    is_scene = fit._sources is not None and scenes.are_images(fit._sources)
+    has_areas = is_scene and (by is not None or not fit._model.encoder.mixing.is_closed)
+    with heard() as said:
+        comparison = fit.compare(given, by, level=level, progress=False) if has_groups else None
+        areas = fit.areas(by=by, level=level, progress=False) if has_areas else None
+    return Answers(comparison, areas, tuple(said))
 
-    `data`, as it was fitted, adds its curves. `by` adds the groups of `Fit.compare`, which several
-    inputs are by themselves.
+
+def write_report(fit: Fit, path: str | os.PathLike, data: Any = None, by: Any = None) -> None:
+    """Write one HTML file with the answer, the warnings, an explorer and a paragraph of methods.
+
+    It holds the fitted data's curves. A loaded fit needs them as `data`, where samples match by
+    name. `by` adds the groups of `Fit.compare`, which several inputs are by themselves.
     """
-    comparison = None
-    if by is not None or (isinstance(fit.maps, dict) and fit._sources):
-        comparison = fit.compare(None if fit._sources else data, by, progress=False)
+    found = _answers(fit, data, by)
+    sources = fit._sources or explorer.matched(fit, data)
+    drawn = [(each, render(each.draw)) for each in pictures(fit, data, by, found) if each.is_shown]
     with replacing(path) as scratch:
-        text = page(fit, list(pictures(fit, data, by, comparison)), "Unmixing report", {}, data)
-        scratch.write_text(text, "utf-8", "replace")
+        scratch.write_text(page(fit, drawn, found, sources, Call()), "utf-8", "replace")
+    for message in found.warnings:
+        warn(message, FitWarning)

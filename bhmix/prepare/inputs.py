@@ -71,7 +71,7 @@ def join(sources: Source | Inputs, has_unit: bool) -> tuple[Source, Inputs]:
             coords[name] = xr.Variable(("sample", "band"), lazy(shape, "f8", read))
     values = lazy(shape, "f8", functools.partial(_read_joined, each))
     array = with_note(xr.DataArray(values, coords, ("sample", "band")), *dict.fromkeys(notes))
-    if products := {source.array.attrs.get("product") for source in each} - {None}:
+    if products := {source.array.attrs.get("product", "") for source in each} - {""}:
         array.attrs["product"] = min(products)
     return Source(array, each[0].grid, any(source.has_grid for source in each)), sources
 

@@ -39,7 +39,7 @@ from bhmix.prepare import (
 from bhmix.prepare.inputs import Inputs, join
 from bhmix.prepare.known import stated_prior
 from bhmix.prepare.known.classes import load_library
-from bhmix.prepare.known.logarithms import note_on_logarithms
+from bhmix.prepare.known.logarithms import LOGARITHMS, note_on_logarithms
 from bhmix.prepare.known.recipes import Recipes, count_vertices, load_recipes
 from bhmix.prepare.known.sources import Sources, in_mixsiar_layout
 from bhmix.prepare.known.stated_prior import StatedPrior
@@ -264,7 +264,8 @@ class PreparedFit:
             mixing = problem.mixing.for_named_bands(problem.training.sample.values)
             problem = replace(problem, training=problem.training._replace(mixing=mixing))
         for note in notes + [note for note in self.source.notes if CODE_FOR_GAPS in note]:
-            warn(note, DataWarning)
+            if LOGARITHMS not in note:  # which is among the fit's own warnings
+                warn(note, DataWarning)
         if self.source.grid.scale == "log":
             notes.append("The grid is geometric, so densities are integrated on the log scale.")
         return replace(problem, tick=tick), self.source.notes + notes
@@ -279,7 +280,9 @@ class PreparedFit:
                 described = covariates.describe(self.covariates, sources)
             ((model, record),) = side_by_side([lambda: estimators.estimate(problem)], True)
             model = replace(model, detection=detection.learn(sources))
-            notes += record.notes
+            doubts = [note for note in notes if LOGARITHMS in note]
+            notes = [note for note in notes if note not in doubts] + record.notes
+            record = record._replace(warnings=doubts + record.warnings)
             if described is not None:
                 model, warnings = covariates.learn(
                     model, sources, described, self.options.seed, tick

@@ -158,10 +158,8 @@ def read_together(
     options, given = dict(options or {}), dict(given)
     chosen = sheets.choose(given, options.get("variable"))
     given |= _from_sheets(given, chosen)
-    own = {role: {} for role in given} | {
-        "data": options,
-        "uncertainty": options | {"offset": None},
-    }
+    own: dict[str, dict[str, Any]] = {role: {} for role in given}
+    own |= {"data": options, "uncertainty": options | {"offset": None}}
     own |= {role: own[role] | {"variable": sheet} for role, sheet in chosen.items()}
     is_plain = not in_mixsiar_layout(given.get("known_vertices"), ())
     roles = [role for role in ("data", "fit", *_ON_THE_BANDS) if given.get(role) is not None]

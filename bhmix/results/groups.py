@@ -124,8 +124,20 @@ def _sample(
 ) -> tuple[GroupSample, np.ndarray]:
     """With about as many of each group; and the names of the groups that have any."""
     is_usable = ~np.isnan(mapped[:, 0])
-    if count := np.count_nonzero(is_usable & (groups.codes < 0)):
-        warn(f"{count:,} observations have no group, and were left out.", DataWarning)
+    if count := np.count_nonzero(lack_groups := is_usable & (groups.codes < 0)):
+        names = [each.sample_names for each in sources.values()]
+        own = [each for each in names if each is not None]
+        which = (
+            f": {listed(np.concatenate(own)[lack_groups].tolist())}"
+            if len(own) == len(names)
+            else ""
+        )
+        remedy = (
+            "Give each a label to count it." if which else "They lie in no zone, or have no label."
+        )
+        warn(
+            f"{count:,} observations have no group, and were left out{which}. {remedy}", DataWarning
+        )
     used = np.flatnonzero(is_usable & (groups.codes >= 0))
     present, codes, sizes = np.unique(groups.codes[used], return_inverse=True, return_counts=True)
     if len(empty := np.delete(groups.names, present)):

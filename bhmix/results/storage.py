@@ -161,6 +161,7 @@ def _unpack(groups: dict[str, xr.Dataset], version: int) -> tuple[Model, FitReco
         "history": groups["history"],
         "selection": tables,
         "warnings": details["doubts"],
+        "inputs": details.get("inputs", ()),
     }
     found["settings"] = {"totals": model.totals} | details["settings"]  # which older fits lack
     record = FitRecord._make(found[name] for name in FitRecord._fields)

@@ -120,7 +120,7 @@ def test_the_command_line_and_a_saved_fit(birds_fit, files, monkeypatch):
     xr.testing.assert_allclose(loaded.infer("birds.csv"), birds_fit.maps)
     assert len(pd.read_csv("out/groups.csv")) == 2 * 3
     (files[0] / "prior.csv").write_text("food,a\nfish,3\nweed,2\ngrass,1\n")
-    monkeypatch.setattr("bhmix.plots.report.pictures", lambda *_: [])
+    monkeypatch.setattr("bhmix.plots.pictures.pictures", lambda *_: [])
     for prior, wanted in [
         ("weed=2,Grass=1,fish=3", [1, 2, 3]),
         ("prior.csv", [1, 2, 3]),

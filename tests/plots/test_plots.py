@@ -1,8 +1,14 @@
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from bhmix import plots
+from bhmix.cli.terms import as_flags
+from bhmix.plots import explorer
+from bhmix.plots.style import literals
 
 
 @pytest.fixture(autouse=True)
@@ -36,3 +42,25 @@ def test_report_is_one_file(truth, fit, tmp_path):
     plots.write_report(fit, tmp_path / "report.html", truth.data)
     text = (tmp_path / "report.html").read_text("utf-8")
     assert text.count("<img") == 8 and "numpyro" in text and "spread" in text
+
+
+def test_the_predictive_interval_holds_its_share_of_the_values(truth, fit):
+    p = fit.proportions.values.astype(float)
+    observed, _, lower, upper = explorer._curves(
+        fit._model, truth.data.values, {}, p, 0.8
+    ).swapaxes(0, 1)
+    assert 0.72 < np.mean((lower < observed) & (observed < upper)) < 0.92
+
+
+@given(st.lists(st.text("ab $", max_size=60), max_size=6))
+def test_short_names_stay_distinct(names):
+    names = [f"one long and common start {name}, and one long and common end" for name in names]
+    assert len(set(literals(names, 20))) == len({" ".join(name.split()) for name in names})
+
+
+def test_remedies_become_flags_and_names_stay():
+    said = "Set totals='free' or shift=True for 'vertex_sd' in n_basis.csv. Give vertex_sd (--vertex-sd)."
+    assert (
+        as_flags(said)
+        == "Set --totals free or --shift for 'vertex_sd' in n_basis.csv. Give --vertex-sd."
+    )

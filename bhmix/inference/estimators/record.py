@@ -1,5 +1,6 @@
 """What every estimator returns beside its model: how that model was found."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ class FitRecord(NamedTuple):
     notes: list[str]
     history: xr.Dataset
     selection: dict[str, xr.Dataset]
+    inputs: Sequence[dict[str, str]] = ()  # what the call was given, with checksums
 
 
 def _history_table(run: Run) -> xr.Dataset:

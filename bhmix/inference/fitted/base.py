@@ -25,6 +25,7 @@ from bhmix.models.specification import Specification
 from bhmix.models.weights import Weights
 from bhmix.space.bands import Bands
 
+_NOISIEST = 3.0  # a row's scale in a prediction: past that it is misfit, which must stay visible
 _DRAWS_AT_ONCE = 20  # which bounds the memory
 
 
@@ -62,6 +63,14 @@ class PosteriorDraws(NamedTuple):
     stats: dict[str, np.ndarray]
     likelihood: Callable[[], np.ndarray]
     predict: Callable[[np.random.Generator], np.ndarray]
+
+
+class Prediction(NamedTuple):
+    """Student's t laws of the same rows measured again, in the space of the curves."""
+
+    centre: np.ndarray  # (n, band) the fitted mixtures
+    scale: np.ndarray  # (n, band)
+    dof: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,6 +155,25 @@ class Model(ABC):
     @abstractmethod
     def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
         """(n,) each one's log density under that model, and its Monte Carlo variance."""
+
+    @abstractmethod
+    def predict(self, rows: EncodedRows, proportions: np.ndarray) -> Prediction:
+        """At their `proportions` (n, m), with whatever total and baseline the model lets them."""
+
+    def _with_own_baseline(self, rows: EncodedRows, mixtures: np.ndarray) -> np.ndarray:
+        mixing = self.encoder.mixing
+        if not len(mixing.ignored()):
+            return mixtures
+        return mixtures + mixing.baseline_of(
+            np.nan_to_num(mixing.whole_curves(rows.values) - mixtures)
+        )
+
+    def _variance_by_band(self, rows: EncodedRows, cov: np.ndarray) -> np.ndarray:
+        """(n, band) for noise of that `cov` on the scores, and the usual noise beyond them."""
+        components, squares = self.encoder.components, rows.observations.scale**2
+        beyond = np.median(rows.leftover / squares) / components.grid.weights.sum()
+        within = np.einsum("kb,kl,lb->b", components.curves, cov, components.curves, optimize=True)
+        return np.outer(np.minimum(squares, _NOISIEST**2), within + beyond)
 
     def bands_at_fault(self, rows: EncodedRows) -> list[list[str]]:
         """For each of some unexplained rows, the names of the tracers that make it so."""

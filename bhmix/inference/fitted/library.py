@@ -7,7 +7,7 @@ from typing import ClassVar, TypeVar
 import jax
 import numpy as np
 
-from bhmix.inference.fitted.base import Model, PosteriorDraws, PosteriorOptions
+from bhmix.inference.fitted.base import Model, PosteriorDraws, PosteriorOptions, Prediction
 from bhmix.inference.posterior import library_sampling
 from bhmix.inference.posterior.belief_propagation import Lattice
 from bhmix.inference.posterior.library_sampling import CombinationTables
@@ -21,6 +21,7 @@ from bhmix.models.specification import Specification
 
 Result = TypeVar("Result")
 
+_DRAWS_TO_PREDICT = 128
 _VARIANCE_STEP = 1.5  # rows whose stated variances differ by less share one table
 
 
@@ -95,6 +96,24 @@ class LibraryModel(Model):
         misfit, size = ((part**2).sum(axis=1) + rows.leftover for part in (scores - fitted, scores))
         summary.more["unexplained"] = self.bundles.unexplained(misfit, size)
         return summary, misfit
+
+    def predict(self, rows: EncodedRows, proportions: np.ndarray) -> Prediction:
+        """With the members that each row is likely to hold."""
+
+        def work(table: CombinationTables, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = library_sampling.draw_all(table, scores, _DRAWS_TO_PREDICT, 0)
+            which, amounts = found.which[:, ::8], found.amounts[:, ::8]
+            fitted = self.bundles.mixtures(which, amounts).mean(axis=1)
+            noise = self.bundles.variances[which].mean(axis=1)
+            return fitted, np.outer(
+                noise, ((curves.T @ table.params.noise.cov) * curves.T).sum(axis=1)
+            )
+
+        components, curves = self.encoder.components, self.encoder.components.curves
+        scores, variances = self._by_noise(rows, work)
+        beyond = self._variance_by_band(rows, 0 * self.params.noise.cov)
+        mixtures = self._with_own_baseline(rows, components.expand(scores))
+        return Prediction(mixtures, np.sqrt(variances + beyond), HEAVY_DOF)
 
     def draw(
         self, rows: EncodedRows, lattice: Lattice | None, options: PosteriorOptions

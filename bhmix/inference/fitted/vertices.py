@@ -9,7 +9,7 @@ import numpy as np
 
 from bhmix.compute.devices import seed_words
 from bhmix.compute.threads import by_slices
-from bhmix.inference.fitted.base import Model, PosteriorDraws, PosteriorOptions
+from bhmix.inference.fitted.base import Model, PosteriorDraws, PosteriorOptions, Prediction
 from bhmix.inference.posterior import draws, summaries
 from bhmix.inference.posterior.belief_propagation import Lattice, with_neighbours
 from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
@@ -186,6 +186,20 @@ class VertexModel(Model):
         ]
         order = np.argsort(np.concatenate(groups))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
+
+    def predict(self, rows: EncodedRows, proportions: np.ndarray) -> Prediction:
+        brightness = likeliest_brightness(self.reduce(rows), proportions)
+        amounts = brightness[:, None] * proportions * self.signal_factors
+        mixtures = self.encoder.components.expand(amounts @ self.params.vertices.T)
+        # The fitted mixture has an error too: that of generalised least squares.
+        cov, edges = self.params.noise.cov, self.params.vertices
+        edges = edges if self.params.has_brightness else edges @ helmert(len(self.names))
+        error = edges @ np.linalg.pinv(edges.T @ np.linalg.solve(cov, edges)) @ edges.T
+        return Prediction(
+            self._with_own_baseline(rows, mixtures + proportions @ self.baselines),
+            np.sqrt(self._variance_by_band(rows, cov + error)),
+            self.encoder.dof,
+        )
 
     def _noise_about(self, rows: EncodedRows) -> NoiseAdder:
         like = rows.observations.without_excess()

@@ -11,7 +11,7 @@ from bhmix.inference.diagnostics import outliers
 from bhmix.inference.diagnostics.outliers import ValueLimit
 from bhmix.inference.em import hull
 from bhmix.inference.em.totals import name_of_totals
-from bhmix.inference.fitted.base import PosteriorOptions
+from bhmix.inference.fitted.base import PosteriorOptions, Prediction
 from bhmix.inference.fitted.vertices import NoiseAdder, VertexModel
 from bhmix.inference.posterior import (
     exact_density,
@@ -219,6 +219,21 @@ class WeightedModel(VertexModel):
         misfits, is_far = self._misfit_by_band(parts, amounts)
         summary.more["unexplained"] |= is_far
         return summary, misfits
+
+    def predict(self, rows: EncodedRows, proportions: np.ndarray) -> Prediction:
+        """A row that fits badly gets no wider noise for it."""
+        sources, m = self.sources, len(self.names)
+        fit = irls.irls(data := self._measurements(rows), sources, self.law)
+        amounts = fit.amounts.mean.copy()
+        totals = amounts[:, :m].sum(axis=1, keepdims=True) if sources.total_sd else sources.total
+        amounts[:, :m] = totals * signal_shares(proportions, self.signal_factors)
+        at_proportions = fit._replace(amounts=fit.amounts._replace(mean=amounts))
+        error = np.minimum(fit.fitted_variance(sources), fit.variance)
+        return Prediction(
+            irls.fitted_mixtures(data, sources, at_proportions),
+            np.sqrt(fit.variance + error),
+            float(min(self.law.row_dof, self.law.value_dof)),
+        )
 
     def _noise_about(self, rows: EncodedRows) -> NoiseAdder:
         """Draws normal noise, with each value's present variance."""

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bhmix.io.matching import listed
 from bhmix.io.tables.cutting import sheets_of
 
 _SPREAD = r"(?<![a-z])(unc|sds?(?![a-z])|std|stdev|err|sigma|dev)"
@@ -46,9 +45,10 @@ def _assign(path: Path, roles: list[str], of_data: str | None) -> dict[str, str]
     if len(lacking := [role for role in roles if role not in found]) == len(left) == 1:
         return found | {lacking[0]: left[0]}
     if lacking:
+        names = ", ".join(map(repr, titles))
         example = _EXAMPLES.get(lacking[-1], lacking[-1].removeprefix("known_").title())
         raise ValueError(
-            f"{path} is given as {' and as '.join(roles)}, and its sheets are {listed(titles)}. "
+            f"{path} is given as {' and as '.join(roles)}, and its sheets are {names}. "
             f"Call just one of them {example!r}, or give each table a file of its own."
         )
     return found

@@ -5,6 +5,7 @@ from scipy.optimize import nnls
 
 from bhmix.compute.rows import evenly
 
+LOGARITHMS = "seem to be logarithms"
 _BASES = (2.0, np.e, 10.0)
 _LARGEST = 40.0  # of a logarithm
 _SPARE_BANDS = 8  # beyond the number of sources, without which anything fits
@@ -46,7 +47,7 @@ def note_on_logarithms(rows: np.ndarray, sources: np.ndarray) -> list[str]:
     if _BETTER * found[best] >= _misfit(rows, _fitted(rows, sources)):
         return []
     return [
-        f"{who} seem to be logarithms to the base {base:.3g}: with that undone, the mixtures fit "
+        f"{who} {LOGARITHMS} to the base {base:.3g}: with that undone, the mixtures fit "
         "far better. Logarithms do not mix linearly, so these proportions are wrong. Give both "
         "tables on the linear scale."
     ]

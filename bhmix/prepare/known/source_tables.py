@@ -119,7 +119,9 @@ def parse(given: Any, what: str) -> SourceTable:
         rest = frame.drop(columns=[*others, *counts])
         typed = rest.apply(pd.to_numeric, errors="coerce")
         typed = typed.loc[:, 2 * typed.count() > rest.count()]
-        means = {title: title for title in typed.columns[frames.band_columns(typed)]}
+        means = {
+            title: title for title in typed.columns[frames.band_columns(typed, frames.Roles())]
+        }
     if not means:
         raise ValueError(f"{what} has no column of numbers. Give it one for each tracer.")
 
