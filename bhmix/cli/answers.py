@@ -11,7 +11,7 @@ from bhmix.alerts import heard
 from bhmix.cli.terms import as_flags
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.io import writing
-from bhmix.io.zones import Zones
+from bhmix.io.regions.zones import Zones
 from bhmix.plots.answer import Answers
 from bhmix.prepare.inputs import Inputs
 from bhmix.results import areas, groups, maps, scenes

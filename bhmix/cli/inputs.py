@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bhmix.cli.arguments import READING
-from bhmix.io import stated, vectors
+from bhmix.io import stated
 from bhmix.io.kinds import identify
 from bhmix.io.reading import read
+from bhmix.io.regions import vectors
 from bhmix.io.source import Source, open_source
 from bhmix.prepare.columns import with_bands_as_labels
 from bhmix.prepare.inputs import Inputs, read_call

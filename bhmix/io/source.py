@@ -17,8 +17,8 @@ from bhmix.io.matching import as_keys, at_coordinates, in_order_of
 from bhmix.io.rasters import placement
 from bhmix.io.rasters.placement import placement_of
 from bhmix.io.reading import read
+from bhmix.io.regions.zones import mask_for
 from bhmix.io.tables.frames import RESERVED, from_frame
-from bhmix.io.zones import mask_for
 from bhmix.space.bands import Bands
 from bhmix.space.grid import Grid, as_grid, make_grid, pan_size
 

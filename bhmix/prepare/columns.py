@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bhmix.io import zones
 from bhmix.io.kinds import identify
 from bhmix.io.matching import as_keys, at_coordinates, in_order_of, listed
 from bhmix.io.reading import read_mask
+from bhmix.io.regions import zones
 from bhmix.io.source import Source, open_source
 from bhmix.io.tables.named import read_labels
 

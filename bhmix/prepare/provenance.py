@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bhmix.io import vectors
 from bhmix.io.rasters import envi
+from bhmix.io.regions import vectors
 from bhmix.prepare.known.sources import Sources
 
 _MOST_BYTES = 2**23  # of an array, past which its checksum is of some of its rows

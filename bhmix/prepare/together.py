@@ -47,8 +47,11 @@ def _of_frame(frame: pd.DataFrame) -> Table:
     return Table(Path(), readings, [], frozenset())
 
 
-def _open(given: Any, options: Mapping[str, Any]) -> Table | Margins | None:
+def _open(given: Any, options: Mapping[str, Any], role: str) -> Table | Margins | None:
     """A table that may yet be turned, or else the bands of what cannot."""
+    if role == "known_vertices" and in_mixsiar_layout(given, ()):
+        frame = given if isinstance(given, pd.DataFrame) else read_frame(Path(given).expanduser())
+        return Margins(list(frame.columns), [], 0)
     if isinstance(given, pd.DataFrame):
         return _of_frame(given)
     if isinstance(given, Sources):
@@ -161,9 +164,8 @@ def read_together(
     own: dict[str, dict[str, Any]] = {role: {} for role in given}
     own |= {"data": options, "uncertainty": options | {"offset": None}}
     own |= {role: own[role] | {"variable": sheet} for role, sheet in chosen.items()}
-    is_plain = not in_mixsiar_layout(given.get("known_vertices"), ())
     roles = [role for role in ("data", "fit", *_ON_THE_BANDS) if given.get(role) is not None]
-    opened = {role: x for role in roles if (x := _open(given[role], own[role])) is not None}
+    opened = {role: x for role in roles if (x := _open(given[role], own[role], role)) is not None}
     if isinstance(recipes := given.get("known_proportions"), str | os.PathLike):
         recipes = given["known_proportions"] = read_named(recipes)
     if isinstance(recipes, pd.DataFrame):
@@ -180,7 +182,7 @@ def read_together(
         )
         is_file_of_values = role in ("data", "uncertainty") and each.path != Path()
         is_needed = is_file_of_values or role in chosen or _changes_anything(alone, each, shared)
-        if is_needed and (is_plain or role != "known_vertices"):
+        if is_needed:
             array = _build(given[role], each, shared, role)
             given[role] = stated.applied(array, *map(own[role].get, stated.OPTIONS))
     for role in roles:

@@ -19,7 +19,7 @@ from bhmix.inference.uncertainty import spatial_sums
 from bhmix.inference.uncertainty.spatial_sums import STRIP, Tiles
 from bhmix.io.matching import listed
 from bhmix.io.rasters.placement import Placement, cell_areas, placement_of
-from bhmix.io.zones import Zones
+from bhmix.io.regions.zones import Zones
 from bhmix.models.weights import signal_shares
 from bhmix.results.scenes import Scene, shared_windows
 

@@ -19,8 +19,8 @@ from bhmix.inference.groups.means import GroupSample
 from bhmix.inference.groups.sampling import Mixing
 from bhmix.inference.posterior.cubature.lattice_rule import normal_scores
 from bhmix.inference.uncertainty.propagation import under_shifts
-from bhmix.io import vectors, zones
 from bhmix.io.matching import listed, warn_of_spellings
+from bhmix.io.regions import vectors, zones
 from bhmix.io.source import Source
 from bhmix.io.tables.frames import plain
 from bhmix.models.effects import Design

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bhmix.io import zones
 from bhmix.io.arrays import Window, lazy
 from bhmix.io.matching import as_keys
 from bhmix.io.rasters.placement import placement_of
+from bhmix.io.regions import zones
+from bhmix.io.regions.zones import Zones
 from bhmix.io.source import Source
-from bhmix.io.zones import Zones
 from bhmix.prepare import columns
 from bhmix.prepare.covariates import MOST_LEVELS
 from bhmix.results import groups

@@ -180,4 +180,4 @@ def test_the_command_line(fitted, tmp_path, monkeypatch, capsys, recipes):
     assert written.columns.tolist() == NAMES
     assert_allclose(written, fitted.proportions, atol=0.003)
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
-    assert "Choice of shrinkage" in page and "<h2>Calibration" in page
+    assert "Choice of shrinkage" in page and "<h2>How well the calibration predicts" in page

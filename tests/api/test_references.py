@@ -128,4 +128,4 @@ def test_several_inputs_match_by_name_and_may_be_named_by_numbers(tmp_path):
     inputs = {2020: TABLE[:20], 2021: TABLE[20:][ELEMENTS[::-1]]}
     fit = bhmix.unmix(inputs, 3, mixing="linear", known_vertices=SOURCES)
     assert_allclose(np.vstack(list(fit.proportions.values())), P, atol=0.03)
-    assert plots.explorer.payload(fit, plots.explorer.matched(fit, inputs)).count('"steps"') == 2
+    assert plots.explorer.payload(fit, plots.explorer.matched(fit, inputs)).count('"points"') == 2

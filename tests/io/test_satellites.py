@@ -15,8 +15,8 @@ from files import TRANSFORM, write_tiff
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bhmix
-from bhmix.io import zones
 from bhmix.io.rasters.placement import Placement, cell_areas
+from bhmix.io.regions import zones
 from bhmix.io.source import open_source
 from bhmix.prepare import references
 

@@ -144,7 +144,8 @@ def birds(tmp_path_factory):
     seasons = ["autumn"] * 12 + ["spring"] * 11 + [""]
     data.assign(season=seasons).to_csv(folder / "birds.csv")
     foods.to_csv(folder / "foods.csv")
-    flags = f"--known-vertices {folder}/foods.csv --mixing linear --totals fixed --by season --level 0.8"
+    flags = f"--known-vertices {folder}/foods.csv --mixing linear --totals fixed"
+    flags += " --by season --level 0.8"
     assert main(["unmix", f"{folder}/birds.csv", *flags.split(), "-qo", f"{folder}/out"]) == 0
     return folder, data, foods, bhmix.load(folder / "out/fit.nc")
 

@@ -59,7 +59,8 @@ def test_short_names_stay_distinct(names):
 
 
 def test_remedies_become_flags_and_names_stay():
-    said = "Set totals='free' or shift=True for 'vertex_sd' in n_basis.csv. Give vertex_sd (--vertex-sd)."
+    said = "Set totals='free' or shift=True for 'vertex_sd' in n_basis.csv."
+    said += " Give vertex_sd (--vertex-sd)."
     assert (
         as_flags(said)
         == "Set --totals free or --shift for 'vertex_sd' in n_basis.csv. Give --vertex-sd."

@@ -36,7 +36,7 @@ def _place(problem: UnmixingProblem, points: PlanePoints) -> ScoreFit:
     return ambiguity.placed_by_zeros(*arguments) or blind.place_vertices(*arguments, False)
 
 
-class _Placement(NamedTuple):
+class _PlacedVertices(NamedTuple):
     found: ScoreFit
     sizes: np.ndarray  # (m,) by which its vertices are multiplied
     total_sd: float  # 0 for fixed totals, and infinite for free ones
@@ -44,7 +44,7 @@ class _Placement(NamedTuple):
 
 def _partly_free(
     problem: UnmixingProblem, found: ScoreFit, amounts: np.ndarray, freedom: float, sd: float
-) -> _Placement:
+) -> _PlacedVertices:
     """From equal sums, part of the way to the sizes that make the totals most nearly equal."""
     sizes, draws = 1 / totals.constant_total_sizes(amounts), found.parameter_draws
     rng = np.random.default_rng(problem.options.seed)
@@ -54,12 +54,12 @@ def _partly_free(
     found = found._replace(parameter_draws=draws, notes=found.notes + note_on_totals(freedom, sd))
     sizes **= 1 - freedom
     own_sd = np.sqrt(np.mean((amounts @ (1 / sizes) - 1) ** 2))
-    return _Placement(found, sizes, max(own_sd, freedom * totals.FREE_SD))
+    return _PlacedVertices(found, sizes, max(own_sd, freedom * totals.FREE_SD))
 
 
 def _place_with_totals(
     problem: UnmixingProblem, state: WeightedState, rows: np.ndarray
-) -> _Placement:
+) -> _PlacedVertices:
     """Totals that may be free are divided out first, since the amounts then tell if they are."""
     sd, ones = totals.least_sd(state.fit.amounts.mean[:, : problem.m]), np.ones(problem.m)
     is_settled = problem.mixing.is_closed or problem.totals != "auto"
@@ -67,16 +67,16 @@ def _place_with_totals(
         points = plane.project_on_plane(problem, state, rows, is_flat=True)
         found = _place(problem, points)
         if problem.mixing.is_closed or problem.totals == "fixed":
-            return _Placement(found, ones, 0.0)
+            return _PlacedVertices(found, ones, 0.0)
         shares = free_proportions(found.run.params, points.on_scores.observations.scores)
         amounts = points.levels[:, None] * shares
         freedom = totals.freedom(problem.totals, sd, amounts)
         if freedom == 1 or (freedom and problem.is_anchored):
-            return _Placement(found._replace(notes=[*found.notes, EQUAL_SUMS]), ones, np.inf)
+            return _PlacedVertices(found._replace(notes=[*found.notes, EQUAL_SUMS]), ones, np.inf)
         if freedom:
             return _partly_free(problem, found, amounts, freedom, sd)
     found = _place(problem, plane.project_on_plane(problem, state, rows, is_flat=False))
-    return _Placement(found, ones, cast(float, found.run.params.brightness_sd))
+    return _PlacedVertices(found, ones, cast(float, found.run.params.brightness_sd))
 
 
 def estimate(problem: UnmixingProblem) -> tuple[Model, FitRecord]:

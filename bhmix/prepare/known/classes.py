@@ -11,8 +11,8 @@ import xarray as xr
 
 from bhmix.compute.devices import MOST_VERTICES
 from bhmix.inference.estimators.problem import ClassLibrary
-from bhmix.io import vectors, zones
 from bhmix.io.matching import in_order_of, listed, warn_of_spellings
+from bhmix.io.regions import vectors, zones
 from bhmix.io.source import Source, open_source
 from bhmix.io.tables.named import read_columns
 from bhmix.models.encoder import usable_rows

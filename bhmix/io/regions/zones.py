@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from bhmix.alerts import DataWarning, warn
-from bhmix.io import vectors
 from bhmix.io.extras import require
 from bhmix.io.kinds import identify
 from bhmix.io.matching import listed
 from bhmix.io.rasters.placement import Placement, as_crs, image_dims, placement_of
 from bhmix.io.reading import read, read_mask
+from bhmix.io.regions import vectors
 
 
 class Zones(NamedTuple):

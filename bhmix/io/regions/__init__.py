@@ -1,0 +1,1 @@
+"""Polygons, points and label rasters, on a scene's grid."""
