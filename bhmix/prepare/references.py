@@ -97,6 +97,12 @@ def _with_labels_as_bands(source: Source, wanted: tuple[str, ...]) -> Source:
     added = [
         np.asarray(x if r is None else r.values) for x, r in zip(columns.values(), own, strict=True)
     ]
+    for name, column in zip(labels, added, strict=True):
+        if column.dtype.kind not in "biuf":
+            raise ValueError(
+                f"The column {name!r} is needed as a band, and holds words such as "
+                f"{str(column[0])!r}. Give it plain numbers."
+            )
     values = np.column_stack([array.values, *added])
     coords = {n: c.variable for n, c in array.coords.items() if "band" not in c.dims}
     array = xr.DataArray(values, coords, array.dims, attrs=array.attrs)

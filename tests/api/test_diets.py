@@ -152,7 +152,10 @@ def test_each_way_of_giving_the_sources_is_the_same(files):
     )
     assert repr(given) == repr(bhmix.Sources(table, discrimination=files[0] / "added.csv"))
     untidy = (
-        MIXSIAR.replace("\n", ",\n").replace("n,\n", "n,\n,‰,‰,‰,‰,,,,\n", 1) + "Total" + ",1" * 7
+        MIXSIAR.replace("\n", ",\n").replace("n,\n", "n,\n,‰,‰,‰,‰,,,,\n", 1)
+        + "Total"
+        + ",1" * 7
+        + ","
     )
     (files[0] / "untidy.csv").write_text(untidy, "utf-8")
     assert repr(bhmix.Sources(files[0] / "untidy.csv")) == repr(bhmix.Sources(table))

@@ -160,3 +160,9 @@ def test_further_header_rows(tmp_path, kind):
     found = bhmix.read(tmp_path / "x.txt")
     assert_allclose(found, CURVES)
     assert kind in ("Orange", "GEO") or found["sample"][1] == "jar 1"
+
+
+@pytest.mark.parametrize("form", ["({})", "{}-"])
+def test_negative_numbers_as_accountants_write_them(tmp_path, form):
+    FOODS.assign(d13C=FOODS["d13C"].abs().map(form.format)).to_csv(tmp_path / "v.csv")
+    assert_allclose(bhmix.read(tmp_path / "v.csv"), FOODS)

@@ -1,6 +1,7 @@
 """The odd cell in a column of numbers: "ca. 57", "#DIV/0!", "１２" or a word."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,25 @@ _ROUGHLY = re.compile(
     r"(?:ca?\.?|approx\.?|about|~|≈)?\s*([-+]?\d*\.?\d+(?:e[-+]?\d+)?)\s*(?:[*†?]+|(?:±|\+/?-).*)?",
     re.IGNORECASE,
 )
+_NEGATIVE = re.compile(r"\((\d+[.,]?\d*)\)|(\d+[.,]?\d*)-")
 CODE_FOR_GAPS = "a code for gaps"
 _NINES = (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
 _CODES = (*_NINES, *(-code for code in _NINES), -99, -99.9, -99.99, -999.25)
 _NO_VALUE = re.compile(r"#.*|n/?a|nan|null|none|[-–—.?]*|[>≥].*", re.IGNORECASE)
+
+
+def _with_leading_minus(cells: list[object]) -> tuple[list[Any], list[tuple[str, float]]]:
+    """For "1.5-", and for "(1.5)" if most are so: the odd one in brackets is a rough value."""
+    found = [_NEGATIVE.fullmatch(cell) if isinstance(cell, str) else None for cell in cells]
+    if 2 * sum(bool(match and match[1]) for match in found) <= len(cells):
+        found = [match if match and match[2] else None for match in found]
+    numbers = {
+        match[0]: -float((match[1] or match[2]).replace(",", ".")) for match in found if match
+    }
+    mended = [
+        numbers[match[0]] if match else cell for cell, match in zip(cells, found, strict=True)
+    ]
+    return mended, list(numbers.items())
 
 
 def resolve(
@@ -29,6 +45,7 @@ def resolve(
         c.strip().translate(FULL_WIDTH).replace("−", "-") if isinstance(c, str) else c
         for c in column
     ]
+    cells, negated = _with_leading_minus(cells)
     found = (
         pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce")
         .astype(object)
@@ -38,7 +55,7 @@ def resolve(
     words = [i for i in odd if limit_of(cells[i]) is None and not _NO_VALUE.fullmatch(cells[i])]
     if (not odd and cells == column.tolist()) or len(words) >= max(pd.notna(found).sum(), 1):
         return None
-    changes = []
+    changes = negated
     for i in odd:
         rough = _ROUGHLY.fullmatch(cells[i])
         has_meaning = rough or _NO_VALUE.fullmatch(cells[i]) or re.search(r"\s\d|\d\s", cells[i])
