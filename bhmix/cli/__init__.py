@@ -14,6 +14,7 @@ import jax
 
 from bhmix.alerts import DataWarning, FitWarning
 from bhmix.cli.arguments import make_parser
+from bhmix.compute.cache import keep_programs_in
 
 __all__ = ["main"]
 
@@ -34,15 +35,9 @@ def _cache_compiled_programs() -> None:
     """Later runs then skip compilation. An empty BHMIX_CACHE turns the cache off."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = os.environ.get("BHMIX_CACHE", os.path.join(home, "bhmix"))
-    if not folder or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return
-    try:
-        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return  # slower, but still right
-    jax.config.update("jax_compilation_cache_dir", folder)
-    warnings.showwarning = functools.partial(_drop_cut_entries, Path(folder), warnings.showwarning)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if keep_programs_in(folder):
+        show = warnings.showwarning
+        warnings.showwarning = functools.partial(_drop_cut_entries, Path(folder), show)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,10 +1,12 @@
 """An output folder in which results appear only once they are complete."""
 
 import json
+import mmap
 import os
 import shutil
 import sys
 import tempfile
+import threading
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -19,6 +21,7 @@ from bhmix.results.maps import Block
 from bhmix.results.tally import Tally
 from bhmix.version import VERSION
 
+_SECONDS_IN_MEMORY = 0.05  # for a page of the maps that are on disk
 _MOST_BYTES_IN_MEMORY = 2**28
 # GIS programs add these, and would show them in place of the new maps.
 _SIDECARS = (".ovr", ".aux.xml", ".msk")
@@ -73,7 +76,7 @@ class Workspace:
                 raise ValueError(
                     f"The results would replace the input {path}. Choose another folder."
                 )
-        self.stamps = _stamps(self.inputs)
+        self.stamps, self._ended = _stamps(self.inputs), threading.Event()
 
     def __enter__(self) -> Self:
         if self.folder.exists():  # otherwise none is made until there is something to write
@@ -85,6 +88,7 @@ class Workspace:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._ended.set()
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
@@ -148,7 +152,16 @@ class Workspace:
         if 4 * shape[0] * shape[1] <= _MOST_BYTES_IN_MEMORY:
             return np.empty(shape, "f4")
         with tempfile.TemporaryFile(dir=self.scratch) as file:
-            return np.memmap(file, "f4", "w+", shape=shape[::-1]).T
+            file.truncate(4 * shape[0] * shape[1])
+            mapped = mmap.mmap(file.fileno(), 0)
+        if hasattr(mmap, "MADV_DONTNEED"):
+            threading.Thread(target=self._release_pages, args=[mapped], daemon=True).start()
+        return np.frombuffer(mapped, "f4").reshape(shape[::-1]).T
+
+    def _release_pages(self, mapped: mmap.mmap) -> None:
+        """Pages that were touched count as the process's memory until then. The file keeps them."""
+        while not self._ended.wait(_SECONDS_IN_MEMORY):
+            mapped.madvise(mmap.MADV_DONTNEED)
 
     def publish(self) -> list[str]:
         """Replace the earlier results. Headers and the report come last, once they are true."""

@@ -6,6 +6,7 @@ the same formulas can be compiled for a scene, or into one loop for a GPU.
 
 import functools
 import operator
+import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -78,6 +79,9 @@ _OPTIONS: dict[str, Any] = {
     # Chunks keep every core busy, and splitting so small an operation costs more than it saves.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,  # where the CPU has it; up to a fifth faster in `infer`
+    # LLVM's further passes take a fifth longer to compile, and gain nothing on these loops.
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
 }
 
 
@@ -173,3 +177,13 @@ def _side_by_side(leaf: np.ndarray) -> np.ndarray:
 
 def _stacked(leaf: np.ndarray, n: int) -> np.ndarray:
     return np.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, n), -2, 0)
+
+
+@functools.lru_cache(maxsize=16)
+def _specialised(function: Callable[..., Any], constants: bytes) -> Callable[..., Any]:
+    return program(functools.partial(function, *pickle.loads(constants)))
+
+
+def specialised(function: Callable[..., T], *constants: Any) -> Callable[..., T]:
+    """A `program` with its first arguments built in, so that it may branch on their values."""
+    return _specialised(function, pickle.dumps(constants))

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from bhmix.compute.cache import keep_programs_if_asked
 from bhmix.compute.threads import cores, deal
 
 T = TypeVar("T")
@@ -26,8 +27,14 @@ _BYTES_FOR_A_CHAIN = 2**18  # 400 draws of 30 parts, with room for copies
 _chosen: ContextVar[list[Any] | None] = ContextVar("devices", default=None)
 
 
-def repays_compiling(n: float) -> bool:
-    return n > MOST_IN_NUMPY
+def repays_compiling(n: float, break_even: float = MOST_IN_NUMPY) -> bool:
+    """For a job of n observations. A CPU does as many as `break_even` sooner in NumPy."""
+    return n > break_even or (n > MOST_IN_NUMPY and is_accelerated())
+
+
+def is_accelerated() -> bool:
+    devices = devices_in_use()
+    return len(devices) > 1 or devices[0].platform != "cpu"
 
 
 @functools.cache
@@ -61,6 +68,7 @@ def find_devices(kind: str | None) -> list[Any]:
 @contextlib.contextmanager
 def using(kind: str | None) -> Iterator[None]:
     """Run the chunks of this thread's work on all local devices of a kind."""
+    keep_programs_if_asked()
     devices = find_devices(kind)
     token = _chosen.set(devices)
     try:
@@ -91,7 +99,7 @@ def seed_words(*entropy: int) -> np.ndarray:
     return np.random.SeedSequence([len(entropy), *entropy]).generate_state(2)
 
 
-def split_rows(n: int, m: int, compiled: bool = True) -> np.ndarray:
+def split_rows(n: int, m: int, compiled: bool = True, most: int = _LARGEST_CHUNK) -> np.ndarray:
     """(chunk, size) rows; the last chunk is filled by starting again from row 0.
 
     NumPy takes any size, so it gets one chunk with nothing to fill.
@@ -100,7 +108,7 @@ def split_rows(n: int, m: int, compiled: bool = True) -> np.ndarray:
         return np.arange(n)[None]
     _refuse_after_a_fork()
     devices = devices_in_use()
-    size = chunk_size(devices[0], -(-n // len(devices)), m)
+    size = min(chunk_size(devices[0], -(-n // len(devices)), m), most)
     return (np.arange(-(-n // size) * size) % n).reshape(-1, size)
 
 

@@ -7,6 +7,7 @@ unrolls at most one axis, so the compiled program grows with m and not with m².
 import functools
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -89,3 +90,11 @@ def solve_upper(factor: Array, x: Array) -> Array:
         return xp.where(j == index, solved, rest - factor[:, j] * solved)
 
     return loop(0, len(x), substitute, x)
+
+
+def _behind_barrier(tree: Any) -> Any:
+    return jax.lax.platform_dependent(tree, cpu=jax.lax.optimization_barrier, default=lambda x: x)
+
+
+# The arrays as they are. XLA on a CPU then stores them, and does not compute them for each user.
+settled = either(lambda tree: tree, _behind_barrier)

@@ -20,6 +20,7 @@ import jax
 import numpy as np
 from scipy.special import gammaln
 
+from bhmix.compute import stacked
 from bhmix.compute.backend import xp
 from bhmix.compute.least_squares import barycentric
 from bhmix.models.likelihoods import Noise
@@ -125,12 +126,14 @@ def least_squares_map(design: np.ndarray, brightness_sd: float | None) -> tuple[
     basis = helmert(m)
     if brightness_sd is not None:  # the sum of the parts is free too
         basis = xp.column_stack([basis, np.ones(m) * brightness_sd / m])
-    in_plane = design @ basis
+    times = stacked.product if design.ndim == 3 else xp.matmul
+    in_plane = times(design, basis)
     # The ridge stands for 0 ≤ p ≤ 1, which bounds the variance however flat the simplex is.
-    covariance = basis @ xp.linalg.inv(in_plane.mT @ in_plane + np.eye(len(basis.T))) @ basis.T
-    unmixer = covariance @ design.mT
-    intercept = 1 / m - (unmixer @ design).mean(axis=-1)
-    return unmixer, intercept, xp.einsum("...aa->...a", covariance)
+    inverse = stacked.inverse(times(in_plane.mT, in_plane) + np.eye(len(basis.T)))
+    covariance = times(times(basis, inverse), basis.T)
+    unmixer = times(covariance, design.mT)
+    intercept = 1 / m - times(unmixer, design.mean(axis=-1, keepdims=True))[..., 0]
+    return unmixer, intercept, xp.diagonal(covariance, 0, -2, -1)
 
 
 def with_tails(
@@ -147,12 +150,12 @@ def with_tails(
     offset = -0.5 * log_det - k * xp.log(scale)
     if np.isinf(dof):
         gain = scale**-2.0
-        offset += -0.5 * (k * np.log(2 * np.pi) + surprise)
+        offset = offset - 0.5 * (k * np.log(2 * np.pi) + surprise)
     else:
         tail = dof + k
         shared, gain = shared._replace(tail=np.asarray(tail)), tail / (dof + surprise) / scale**2
         offset += gammaln(tail / 2) - gammaln(dof / 2) - 0.5 * k * np.log(dof * np.pi)
-        offset -= 0.5 * tail * xp.log1p(surprise / dof)
+        offset = offset - 0.5 * tail * xp.log1p(surprise / dof)
     sum_precision = (
         None if shared.brightness_sd is None else gain * (scale / shared.brightness_sd) ** 2
     )
@@ -171,14 +174,16 @@ def from_gram(
     r = m - 1 if shared.brightness_sd is None else m
     inner = gram[:, :r, :r]
     # Fewer bands than vertices leave directions that nothing holds.
-    ridge = 1e-9 + 1e-13 * np.einsum("naa->n", inner)
-    root = np.linalg.cholesky(inner + ridge[:, None, None] * np.eye(r))
-    design, y = root.mT, np.linalg.solve(root, gram[:, :r, m:])
+    ridge = 1e-9 + 1e-13 * xp.trace(inner, 0, 1, 2)
+    root = stacked.cholesky(inner + ridge[:, None, None] * np.eye(r))
+    design, y = root.mT, stacked.solve_lower(root, gram[:, :r, m:])
     if r < m:
-        design = np.concatenate([design, -design.sum(axis=2, keepdims=True)], axis=2)
-    off_plane = np.maximum(gram[:, m, m] - (y * y).sum(axis=(1, 2)), 0)
+        design = xp.concatenate([design, -design.sum(axis=2, keepdims=True)], axis=2)
+    off_plane = xp.maximum(gram[:, m, m] - (y * y).sum(axis=(1, 2)), 0)
     unmixer, intercept, variance = least_squares_map(design, shared.brightness_sd)
-    own = OwnDesign(np.moveaxis(design, 0, -1), (intercept + (unmixer @ y)[..., 0]).T, variance.T)
+    own = OwnDesign(
+        xp.moveaxis(design, 0, -1), (intercept + stacked.product(unmixer, y)[..., 0]).T, variance.T
+    )
     return with_tails(shared, y[..., 0].T, off_plane, log_det, k, scale, dof)._replace(own=own)
 
 

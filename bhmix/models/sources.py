@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.compute.backend import Array
+from bhmix.compute.backend import Array, xp
 
 
 def mix_by_concentration(shares: Array, curves: Array, concentration: np.ndarray) -> Array:
@@ -48,7 +48,7 @@ class SourceCurves(NamedTuple):
         """(..., m, band) each source's concentration over the mixture's, or ones."""
         if self.concentration is None:
             return np.ones_like(self.curves)
-        shares = np.maximum(amounts, 1e-6)
+        shares = xp.maximum(amounts, 1e-6)
         return self.concentration / (shares @ self.concentration)[..., None, :]
 
     def linearised(self, amounts: np.ndarray, response: np.ndarray) -> np.ndarray:
@@ -65,5 +65,5 @@ class SourceCurves(NamedTuple):
         """(..., band) of a mixture, if each source's values vary by `sd` (m, band)."""
         if self.concentration is None:
             return amounts**2 @ sd**2
-        shares = np.maximum(amounts, 1e-6)
+        shares = xp.maximum(amounts, 1e-6)
         return shares**2 @ (self.concentration * sd) ** 2 / (shares @ self.concentration) ** 2

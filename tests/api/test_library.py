@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 import bhmix
 from bhmix import metrics, simulate
 from bhmix.cli import main
-from bhmix.inference.posterior import library_sampling
+from bhmix.inference.posterior.members import sampling, tables
 from bhmix.io import resampling
 from bhmix.io.rasters import envi
 from bhmix.io.source import open_source
@@ -72,10 +72,14 @@ def test_the_fast_path_equals_the_numpyro_model():
     logs = np.array(law.log_prob(scores[:, None]), float)
     weights = np.exp(logs - logsumexp(logs, axis=1, keepdims=True))
     error = np.sqrt((weights**2).sum(axis=1))
-    found = library_sampling.draw(library_sampling.tabulate(bundles, params), scores, 20_000, 0)
+    found = sampling.draw_all(table := tables.tabulate(bundles, params), scores, 20_000, 0)
+    summary = sampling.describe(table, scores, 20_000, 0, 0.9, 0)
+    assert_allclose(summary.mean, found.proportions.mean(axis=1), atol=0.003)
+    ends = np.quantile(found.proportions, [0.05, 0.95], axis=1)
+    assert_allclose([summary.lower, summary.upper], ends, atol=0.01)
     error = 4 * np.hypot(error, found.ess**-0.5)
     assert error.max() < 0.2
-    assert (abs(found.log_marginal - logsumexp(logs, axis=1) + np.log(count)) < error).all()
+    assert (abs(summary.log_marginal - logsumexp(logs, axis=1) + np.log(count)) < error).all()
     for feature in (np.asarray, np.sign):
         draws, exact = feature(found.proportions), weights @ feature(prior["proportions"]["value"])
         assert (abs(draws.mean(axis=1) - exact) < error[:, None] * draws.std(axis=1) + 2e-3).all()

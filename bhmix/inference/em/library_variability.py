@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from bhmix.inference.em.loop import Iteration, record
-from bhmix.inference.posterior import library_sampling
+from bhmix.inference.posterior.members import sampling, tables
 from bhmix.models.bundles import Bundles
 from bhmix.models.likelihoods import Full
 from bhmix.models.likelihoods.base import HEAVY_DOF
@@ -193,8 +193,8 @@ def updates(
         chances=_chances_at(even, holds, np.full(holds.shape[1], _LEAST_LOG_ODDS))
     )
     for count in itertools.count():
-        table = library_sampling.tabulate(bundles, params)
-        found = library_sampling.draw_all(table, scores, 100, seed)
+        table = tables.tabulate(bundles, params)
+        found = sampling.draw_all(table, scores, 100, seed)
         mean = share * found.log_brightness.mean()
         variance = share * np.mean((found.log_brightness - mean) ** 2) + (1 - share) * 0.1**2
         which, amounts = found.which[:, ::10], found.amounts[:, ::10]

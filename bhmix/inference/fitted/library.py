@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from bhmix.inference.fitted.base import Model, PosteriorDraws, PosteriorOptions, Prediction
-from bhmix.inference.posterior import library_sampling
 from bhmix.inference.posterior.belief_propagation import Lattice
-from bhmix.inference.posterior.library_sampling import CombinationTables
+from bhmix.inference.posterior.members import sampling, tables
+from bhmix.inference.posterior.members.tables import CombinationTables
 from bhmix.inference.posterior.summaries import Summary
 from bhmix.models.bundles import Bundles, stated_variances, with_stated_noise
 from bhmix.models.encoder import EncodedRows
@@ -21,7 +21,7 @@ from bhmix.models.specification import Specification
 
 Result = TypeVar("Result")
 
-_DRAWS_TO_PREDICT = 128
+_DRAWS_TO_PREDICT = 400  # as for the maps, whose program then serves
 _VARIANCE_STEP = 1.5  # rows whose stated variances differ by less share one table
 
 
@@ -58,7 +58,7 @@ class LibraryModel(Model):
         """`work` of the tables and the scores, whose arrays have the rows first."""
         groups, scores = list(self._noises(rows)), rows.observations.scores
         found = [
-            work(library_sampling.tabulate(self.bundles, params, dof), scores[own])
+            work(tables.tabulate(self.bundles, params, dof), scores[own])
             for own, params, dof in groups
         ]
         order = np.argsort(np.concatenate([own for own, *_ in groups]))
@@ -89,7 +89,7 @@ class LibraryModel(Model):
         scores = rows.observations.scores
         summary, fitted = self._by_noise(
             rows,
-            lambda table, some: library_sampling.summarise(
+            lambda table, some: sampling.summarise(
                 table, some, options.chain_settings, options.level
             ),
         )
@@ -99,21 +99,19 @@ class LibraryModel(Model):
 
     def predict(self, rows: EncodedRows, proportions: np.ndarray) -> Prediction:
         """With the members that each row is likely to hold."""
-
-        def work(table: CombinationTables, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            found = library_sampling.draw_all(table, scores, _DRAWS_TO_PREDICT, 0)
-            which, amounts = found.which[:, ::8], found.amounts[:, ::8]
-            fitted = self.bundles.mixtures(which, amounts).mean(axis=1)
-            noise = self.bundles.variances[which].mean(axis=1)
-            return fitted, np.outer(
-                noise, ((curves.T @ table.params.noise.cov) * curves.T).sum(axis=1)
-            )
-
-        components, curves = self.encoder.components, self.encoder.components.curves
-        scores, variances = self._by_noise(rows, work)
-        beyond = self._variance_by_band(rows, 0 * self.params.noise.cov)
-        mixtures = self._with_own_baseline(rows, components.expand(scores))
-        return Prediction(mixtures, np.sqrt(variances + beyond), HEAVY_DOF)
+        found = self._by_noise(
+            rows,
+            lambda table, some: sampling.describe(
+                table, some, _DRAWS_TO_PREDICT, 0, 0.9, len(some)
+            ),
+        )
+        components, cov = self.encoder.components, self.params.noise.cov
+        by_band, variances = self._variance_by_band(rows, 0 * cov), np.empty(rows.values.shape)
+        for own, params, _ in self._noises(rows):
+            within = ((components.curves.T @ params.noise.cov) * components.curves.T).sum(axis=1)
+            variances[own] = by_band[own] + np.outer(found.variance[own], within)
+        mixtures = self._with_own_baseline(rows, components.expand(found.fitted))
+        return Prediction(mixtures, np.sqrt(variances), HEAVY_DOF)
 
     def draw(
         self, rows: EncodedRows, lattice: Lattice | None, options: PosteriorOptions
@@ -124,7 +122,7 @@ class LibraryModel(Model):
         chains = self._by_noise(
             rows,
             lambda table, some: [
-                library_sampling.draw_all(table, some, options.draws, seed) for seed in seeds
+                sampling.draw_all(table, some, options.draws, seed) for seed in seeds
             ],
         )
 
@@ -146,7 +144,7 @@ class LibraryModel(Model):
 
     def log_marginal(self, rows: EncodedRows, draws: int, seed: int) -> tuple[np.ndarray, ...]:
         values, variances = self._by_noise(
-            rows, lambda table, some: library_sampling.log_marginal(table, some, draws, seed)
+            rows, lambda table, some: sampling.log_marginal(table, some, draws, seed)
         )
         return values + self._log_prob_beyond_scores(rows), variances
 

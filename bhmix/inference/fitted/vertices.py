@@ -122,11 +122,11 @@ class VertexModel(Model):
     def draw_prior(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return ilr_inverse(self.params.prior.draw(rng, n))
 
-    def reduce(self, rows: EncodedRows, lattice: Lattice | None = None) -> Reduced:
+    def reduce(self, rows: EncodedRows, lattice: Lattice | None = None, size: float = 0) -> Reduced:
         reduced = self._with_covariates(self._as_mass_fractions(self._likelihood(rows)), rows)
         if lattice is None or self.neighbours is None:
             return reduced
-        return with_neighbours(reduced, self.neighbours, rows.usable, lattice)
+        return with_neighbours(reduced, self.neighbours, rows.usable, lattice, size)
 
     def _with_vertex_error(self, summary: Summary, options: PosteriorOptions) -> Summary:
         draws, asked = self.parameter_draws, options.vertex_uncertainty
@@ -166,7 +166,9 @@ class VertexModel(Model):
         identifiers: np.ndarray,
         options: PosteriorOptions,
     ) -> tuple[Summary, np.ndarray]:
-        nearby = None if lattice is None else self.reduce(rows, lattice).take(kept).nearby
+        nearby = (
+            None if lattice is None else self.reduce(rows, lattice, options.size).take(kept).nearby
+        )
         rows = rows.take(kept)
         has_own, most = (
             self._has_own_design(rows),

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from bhmix.compute.devices import MOST_IN_NUMPY, MOST_VERTICES, seed_words
+from bhmix.compute.devices import MOST_IN_NUMPY, MOST_VERTICES, repays_compiling, seed_words
 from bhmix.compute.threads import by_slices, cores, deal
 from bhmix.inference.diagnostics import outliers
 from bhmix.inference.diagnostics.outliers import ValueLimit
@@ -22,6 +22,7 @@ from bhmix.inference.posterior import (
 )
 from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
 from bhmix.inference.posterior.summaries import Summary
+from bhmix.inference.posterior.weighted_reduction import ReducedRows
 from bhmix.inference.uncertainty.identification import Identification
 from bhmix.models.encoder import EncodedRows
 from bhmix.models.likelihoods.by_value import CountedValues
@@ -33,6 +34,7 @@ from bhmix.models.sources import SourceCurves
 from bhmix.models.specification import Specification
 from bhmix.models.weights import signal_shares
 
+_MOST_FOR_IRLS_IN_NUMPY = 2**17  # observations of a job: each fit has a program of its own
 _PASSES = 8  # times as many rows stay in NumPy as in a blind fit
 
 
@@ -40,13 +42,6 @@ class ClassCounts(NamedTuple):
     """Where the sources are the classes of a library."""
 
     replicates: np.ndarray  # (m,)
-
-
-class _ReducedRows(NamedTuple):
-    reduced: Reduced
-    levels: np.ndarray  # (n,) each row's usual total
-    curves: np.ndarray  # (n, band) as the regression took them, and NaN where not measured
-    variance: np.ndarray  # of the values, which broadcasts to those
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,29 +111,28 @@ class WeightedModel(VertexModel):
     def _measurements(self, rows: EncodedRows) -> Measurements:
         return irls.measurements(self.encoder.mixing, rows.values, rows.stated, self.law)
 
-    def _reduce_rows(self, rows: EncodedRows) -> list[_ReducedRows]:
+    def _reduce_rows(self, rows: EncodedRows, size: float = 0) -> list[ReducedRows]:
         """The rows' reduced densities by IRLS, on all cores, in slices that stay in the cache."""
         sources, law, prior = self.sources, self.law, self.params.prior
         has_own_designs = self._has_own_design(rows).any()
 
-        def work(part: slice) -> _ReducedRows:
+        def work(part: slice) -> ReducedRows:
             if not has_own_designs:
                 curves = self.encoder.mixing.whole_curves(rows.values[part])
                 reduced, levels = weighted_reduction.reduce_evenly(curves, sources, law, prior)
                 variance = law.weight("even") * law.even * law.by_band
-                return _ReducedRows(reduced, levels, curves, variance)
+                return ReducedRows(reduced, levels, curves, variance)
             fit = irls.irls(data := self._measurements(rows.take(part)), sources, law)
-            return _ReducedRows(
-                weighted_reduction.reduce_weighted(data, sources, law, fit, prior),
-                weighted_reduction.levels(sources, fit),
-                np.where(data.measured, fit.response, np.nan),
-                fit.variance,
-            )
+            return weighted_reduction.reduce_rows(data, sources, law, fit, prior)
 
+        is_small = len(self.names) <= MOST_VERTICES
+        if has_own_designs and is_small and repays_compiling(size, _MOST_FOR_IRLS_IN_NUMPY):
+            data = self._measurements(rows)
+            return [weighted_reduction.reduce_compiled(data, sources, law, prior)]
         return by_slices(work, *rows.values.shape)
 
     def _misfit_by_band(
-        self, parts: list[_ReducedRows], amounts: np.ndarray
+        self, parts: list[ReducedRows], amounts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """(n,) the squared misfits, and whether some tracer lies past the `value_limit`."""
         grid, ignored = self.encoder.mixing.grid, self.encoder.mixing.ignored()
@@ -191,7 +185,7 @@ class WeightedModel(VertexModel):
         identifiers: np.ndarray,
         options: PosteriorOptions,
     ) -> tuple[Summary, np.ndarray]:
-        parts = self._reduce_rows(rows)
+        parts = self._reduce_rows(rows, options.size)
         signal = joined([part.reduced for part in parts])
         levels = np.concatenate([part.levels for part in parts])
         reduced = self._with_covariates(self._as_mass_fractions(signal), rows)

@@ -9,14 +9,18 @@ with a `margin` gives exactly what the whole scene gives.
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from bhmix.compute.backend import Array, loop, put, specialised, xp
+from bhmix.compute.devices import repays_compiling
 from bhmix.models.neighbours import LADDER, Neighbours
 from bhmix.models.reduced import Reduced
 from bhmix.space.simplex import helmert
 
 _TINY = np.float32(1e-6)  # a precision that says nothing of a proportion
 _EDGE_ROUNDS = 6  # after which the edges' weights stay as they are
+_MOST_IN_NUMPY = 2**21  # observations of a job: each fit and shape of block has a program
 _DIMMEST = 0.05  # brightness
 
 
@@ -56,13 +60,13 @@ class Cavities(NamedTuple):
         """(rung, ...) of the gap between the ends, up to a constant."""
         square, gap_variance = (self.means[0] - self.means[1]) ** 2, sum(self.variances)
         totals = (gap_variance + np.float32(LADDER[rung]) * steps for rung in rungs)
-        return -0.5 * np.array([(square / total + np.log(total)).sum(axis=0) for total in totals])
+        return -0.5 * xp.stack([(square / total + xp.log(total)).sum(axis=0) for total in totals])
 
     def log_strangers(self, strangers: np.ndarray) -> np.ndarray:
         rungs = np.flatnonzero(strangers)
         logs = self.log_densities(rungs, 1.0)
         top = logs.max(axis=0)
-        return top + np.log(np.tensordot(strangers[rungs].astype("f4"), np.exp(logs - top), 1))
+        return top + xp.log(xp.tensordot(strangers[rungs].astype("f4"), xp.exp(logs - top), 1))
 
 
 def _least_squares(reduced: Reduced) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -93,11 +97,11 @@ def _least_squares(reduced: Reduced) -> tuple[np.ndarray, np.ndarray, np.ndarray
 def _edge_posteriors(edges: Cavities, shares: np.ndarray, strangers: np.ndarray) -> Links:
     rungs = np.flatnonzero(shares)
     logs = edges.log_densities(rungs, edges.steps) - edges.log_strangers(strangers)
-    odds = np.exp(np.clip(logs, -60, 60).T + np.log(shares[rungs]).astype("f4")).T
+    odds = xp.exp(xp.clip(logs, -60, 60).T + xp.log(shares[rungs]).astype("f4")).T
     linked = odds.sum(axis=0)
     return Links(
         edges.joined * linked / (linked + np.float32(max(1 - shares.sum(), 1e-6))),
-        np.tensordot(LADDER[rungs].astype("f4"), odds, 1) / linked * edges.steps,
+        xp.tensordot(LADDER[rungs].astype("f4"), odds, 1) / linked * edges.steps,
     )
 
 
@@ -107,7 +111,7 @@ class _Lines:
     def __init__(self, own: np.ndarray, axis: int) -> None:
         after = (slice(None),) * (-1 - axis)
         self.first, self.second = (..., slice(-1), *after), (..., slice(1, None), *after)
-        self.own, (self.forward, self.backward) = own, np.zeros((2, *own.shape), "f4")
+        self.own, (self.forward, self.backward) = own, (xp.zeros_like(own), xp.zeros_like(own))
 
     @property
     def incoming(self) -> np.ndarray:
@@ -117,7 +121,7 @@ class _Lines:
         return (self.own + self.forward)[self.first], (self.own + self.backward)[self.second]
 
     def cavities(self, field: Field) -> Cavities:
-        (one, other), present = self._ends(), np.isfinite(field.variance[0])
+        (one, other), present = self._ends(), xp.isfinite(field.variance[0])
         return Cavities(
             (one[1] / one[0], other[1] / other[0]),
             (1 / one[0], 1 / other[0]),
@@ -126,10 +130,14 @@ class _Lines:
         )
 
     def advance(self, links: Links, rounds: int) -> "_Lines":
-        for _ in range(rounds):
-            self.forward[self.second], self.backward[self.first] = (
+        def step(_: int, messages: tuple[Array, Array]) -> tuple[Array, Array]:
+            self.forward, self.backward = messages
+            ahead, back = (
                 end * (links.chance / (1 + links.variance * end[0])) for end in self._ends()
             )
+            return put(self.forward, self.second, ahead), put(self.backward, self.first, back)
+
+        self.forward, self.backward = loop(0, rounds, step, (self.forward, self.backward))
         return self
 
 
@@ -156,8 +164,8 @@ def _infer_edges(field: Field, law: Neighbours, own: np.ndarray) -> dict[int, Li
 def propagate(field: Field, law: Neighbours) -> tuple[np.ndarray, list[Cavities]]:
     """Each observation's incoming message on its s_i, and the edges along each axis."""
     n_axes, precision = len(law.shares), 1 / (own_noise(field, law) + np.float32(law.roughness))
-    own = np.array([precision + _TINY, precision * field.mean])
-    links, incoming = _infer_edges(field, law, own), np.zeros_like(own)
+    own = xp.stack([precision + _TINY, precision * field.mean])
+    links, incoming = _infer_edges(field, law, own), xp.zeros_like(own)
     lines = {axis: _Lines(own, axis) for axis in range(-n_axes, 0)}
     for start in range(len(links)):
         first, *later = np.roll(list(links), start)
@@ -192,14 +200,22 @@ def lay_out(reduced: Reduced, usable: np.ndarray, lattice: Lattice) -> tuple[np.
     return directions, Field(mean, variance, steps)
 
 
+def messages(law: Neighbours, field: Field) -> Array:
+    return propagate(field, law)[0]
+
+
 def with_neighbours(
-    reduced: Reduced, law: Neighbours, usable: np.ndarray, lattice: Lattice
+    reduced: Reduced, law: Neighbours, usable: np.ndarray, lattice: Lattice, size: float = 0
 ) -> Reduced:
+    """The `size` of the whole job decides whether the messages' passing is compiled."""
     directions, field = lay_out(reduced, usable, lattice)
+    is_compiled = repays_compiling(size, _MOST_IN_NUMPY)
+    incoming = (
+        specialised(messages, law)(jax.device_put(field)) if is_compiled else messages(law, field)
+    )
     places = np.argsort(lattice.order)[usable]
     precision, weighted, variance = (
-        part.reshape(len(part), -1)[:, places]
-        for part in (*propagate(field, law)[0], field.variance)
+        part.reshape(len(part), -1)[:, places] for part in (*np.asarray(incoming), field.variance)
     )
     # So weakened, the message leaves the noise that is shared in the posterior.
     own, message_precision = 1 - law.shared_noise, precision / (1 + law.roughness * precision)

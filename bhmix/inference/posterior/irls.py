@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bhmix.compute import stacked
+from bhmix.compute.backend import Array, loop_while, xp
 from bhmix.inference.posterior import truncated_normal_ep
 from bhmix.inference.posterior.truncated_normal_ep import GaussianMoments
 from bhmix.models.likelihoods import family_of
@@ -18,7 +20,7 @@ from bhmix.models.likelihoods.variance_law import Stated, VarianceLaw
 from bhmix.models.mixing import MixingLaw
 from bhmix.models.sources import SourceCurves
 
-_MOST_ROUNDS = 10  # a cap; each row stops once it has settled
+MOST_ROUNDS = 10  # a cap; each row stops once it has settled
 _SETTLED = 0.05  # sd by which the amounts move in a round; the weights then move them far less
 _USUALLY_PRESENT = 6  # sources in one mixture
 _MOST_LEVERAGE = 0.9  # of a censored value: it is measured on the last sources, and can pass 1
@@ -40,7 +42,8 @@ def measurements(
         below = seen & ~np.isnan(stated.limit)
         bounds = np.where(below, stated.limit, values)
     curves = np.where(seen, mixing.whole_curves(bounds), 0)
-    return Measurements(mixing, values, curves, seen, below, stated.sd)
+    stand_ins = None if below is None else np.where(seen, mixing.whole_curves(values), 0)
+    return Measurements(mixing, values, curves, seen, below, stated.sd, stand_ins)
 
 
 class WeightedFit(NamedTuple):
@@ -86,13 +89,15 @@ class WeightedFit(NamedTuple):
         """(n, band) of the fitted curves."""
         cov = self.amounts.cov
         if self.own_curves is not None:
-            return np.maximum((self.own_curves * (cov @ self.own_curves)).sum(axis=1), 0)
-        return np.maximum(cov.reshape(len(cov), -1) @ _products(sources.columns), 0)
+            return xp.maximum(
+                (self.own_curves * stacked.product(cov, self.own_curves)).sum(axis=1), 0
+            )
+        return xp.maximum(cov.reshape(len(cov), -1) @ _products(sources.columns), 0)
 
     @property
     def spent(self) -> np.ndarray:
         """(n,) the degrees of freedom that the amounts take."""
-        return self.precision_scale * np.einsum("nab,nab->n", self.gram, self.amounts.cov)
+        return self.precision_scale * (self.gram * self.amounts.cov).sum(axis=(1, 2))
 
 
 def _products(columns: np.ndarray) -> np.ndarray:
@@ -100,12 +105,12 @@ def _products(columns: np.ndarray) -> np.ndarray:
 
 
 def _combined(amounts: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return amounts @ columns if columns.ndim == 2 else np.einsum("nj,njb->nb", amounts, columns)
+    return amounts @ columns if columns.ndim == 2 else xp.einsum("nj,njb->nb", amounts, columns)
 
 
 def products_with(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """(n, j) of `rows` (n, band) with `columns` (j, band) or (n, j, band)."""
-    return rows @ columns.T if columns.ndim == 2 else np.einsum("njb,nb->nj", columns, rows)
+    return rows @ columns.T if columns.ndim == 2 else xp.einsum("njb,nb->nj", columns, rows)
 
 
 def weighted_gram(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -118,8 +123,8 @@ def weighted_gram(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def rough_totals(data: Measurements, sources: SourceCurves, law: VarianceLaw) -> np.ndarray:
     """(n,) from the sizes of the values alone."""
     weight = data.seen * law.even**-0.5
-    sizes = (np.abs(data.curves) * weight).sum(axis=1)
-    return np.maximum(sizes, 1e-300) / (weight @ np.abs(sources.curves).mean(axis=0))
+    sizes = (xp.abs(data.curves) * weight).sum(axis=1)
+    return xp.maximum(sizes, 1e-300) / (weight @ np.abs(sources.curves).mean(axis=0))
 
 
 def on_the_simplex(
@@ -130,24 +135,22 @@ def on_the_simplex(
     With many sources that law would put a little of each in every mixture. A sharper likelihood
     keeps the absent ones nearer to zero.
     """
-    m = len(sources.curves)
-    total = np.maximum(before.mean[:, :m].sum(axis=1), 1e-6 * sources.total)
-    precision, information_vector = gram.copy(), information_vector.copy()
-    diagonal = np.arange(gram.shape[1])
+    m, count = len(sources.curves), gram.shape[1]
+    total = xp.maximum(before.mean[:, :m].sum(axis=1), 1e-6 * sources.total)
+    is_part, diagonal = np.arange(count) < m, np.eye(count)
     if sources.total_sd == 0:
-        centre, sum_precision = sources.total, 1e6 + 1e2 * np.einsum("naa->n", gram[:, :m, :m])
+        centre, sum_precision = sources.total, 1e6 + 1e2 * xp.trace(gram[:, :m, :m], 0, 1, 2)
     elif np.isinf(sources.total_sd):
         centre, sum_precision = total, 0.1 / total**2
     else:
         centre, sum_precision = sources.total, np.full(len(gram), sources.total_sd**-2.0)
-    precision[:, :m, :m] += sum_precision[:, None, None]
+    precision = gram + sum_precision[:, None, None] * np.outer(is_part, is_part)
+    precision = precision * (1 + 1e-12 * diagonal) + (1e-3 / total**2)[:, None, None] * diagonal
     # A larger total has room for more amounts, which is no reason to prefer it.
     sharpness = max(m / _USUALLY_PRESENT, 1)
-    information_vector[:, :m] += (sum_precision * centre - (m - 1) / total / sharpness)[:, None]
-    precision[:, diagonal, diagonal] *= 1 + 1e-12
-    precision[:, diagonal, diagonal] += 1e-3 / total[:, None] ** 2
+    added = (sum_precision * centre - (m - 1) / total / sharpness)[:, None] * is_part
     found = truncated_normal_ep.expectation_propagation(
-        sharpness * precision, sharpness * information_vector, before.sites, _SWEEPS
+        sharpness * precision, sharpness * (information_vector + added), before.sites, _SWEEPS
     )
     return found._replace(cov=sharpness * found.cov)
 
@@ -161,13 +164,13 @@ def _censored_response(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The normal site that acts as lying below the limit does, by expectation propagation."""
     variance = before.fitted_variance(sources) + 1e-300
-    leverage = np.minimum(
+    leverage = xp.minimum(
         variance * before.weight * before.precision_scale[:, None], _MOST_LEVERAGE
     )
     rest = variance / (1 - leverage)
     centre = fitted + leverage / (1 - leverage) * (fitted - before.response)
-    sd = np.sqrt(rest + noise)
-    room = np.clip((data.curves - centre) / sd, -30, 6)
+    sd = xp.sqrt(rest + noise)
+    room = xp.clip((data.curves - centre) / sd, -30, 6)
     lift = truncated_normal_ep.inverse_mills_ratio(room)
     narrowing = lift * (lift + room)
     return centre - sd / (lift + room), narrowing / (sd**2 - rest * narrowing)
@@ -181,15 +184,14 @@ def initial_fit(
     So wide a start would let each censored value push as if it were the only one.
     """
     if data.below is not None:
-        curves = np.where(data.seen, data.mixing.whole_curves(data.values), 0)
-        data = data._replace(curves=curves, below=None)
+        assert data.stand_ins is not None
+        data = data._replace(curves=data.stand_ins, below=None)
     n, m, count = len(data.curves), len(sources.curves), len(sources.columns)
     totals = np.full(n, sources.total)
     if np.isinf(sources.total_sd):
         totals = rough_totals(data, sources, law)
-    mean = np.zeros((n, count))
-    mean[:, :m] = totals[:, None] / m
-    sites = np.stack([mean[:, :m] ** -2, 1 / mean[:, :m]])
+    mean = totals[:, None] / m * (np.arange(count) < m) * xp.ones_like(data.curves[:, :1])
+    sites = xp.stack([mean[:, :m] ** -2, 1 / mean[:, :m]])
     amounts = GaussianMoments(mean, np.eye(count) * mean[:, None] ** 2, sites)
     nothing, plain = np.zeros(data.curves.shape), np.asarray(np.inf)
     start = WeightedFit(nothing, nothing, nothing, np.ones(n), 0 * amounts.cov, None, amounts)
@@ -199,7 +201,7 @@ def initial_fit(
 def fitted_mixtures(data: Measurements, sources: SourceCurves, fit: WeightedFit) -> np.ndarray:
     """(n, band) the fitted curves. A shape's level is no part of its curve."""
     if sources.concentration is not None:
-        return sources.mix(np.maximum(fit.amounts.mean, 1e-6))
+        return sources.mix(xp.maximum(fit.amounts.mean, 1e-6))
     columns = sources.curves if data.mixing.is_closed else sources.columns
     return fit.amounts.mean[:, : len(columns)] @ columns
 
@@ -224,17 +226,19 @@ def irls_step(
     if np.isfinite(law.value_dof) or np.isfinite(law.row_dof):
         squares = (response - fitted) ** 2 * data.measured
     if np.isfinite(law.value_dof):
-        weight *= (law.value_dof + 1) / (law.value_dof + scale[:, None] * squares / variance)
+        weight = (
+            weight * (law.value_dof + 1) / (law.value_dof + scale[:, None] * squares / variance)
+        )
     if np.isfinite(law.row_dof):
-        left = np.maximum(data.measured.sum(axis=1) - before.spent, 0)
-        scale = (law.row_dof + left) / (law.row_dof + np.vecdot(weight, squares))
+        left = xp.maximum(data.measured.sum(axis=1) - before.spent, 0)
+        scale = (law.row_dof + left) / (law.row_dof + xp.vecdot(weight, squares))
     if data.below is not None:
         matched = _censored_response(data, sources, before, fitted, variance / scale[:, None])
-        response = np.where(data.below, matched[0], response)
-        weight = np.where(data.below, matched[1] / scale[:, None], weight)
+        response = xp.where(data.below, matched[0], response)
+        weight = xp.where(data.below, matched[1] / scale[:, None], weight)
     own = None
     if sources.concentration is not None:
-        columns = own = sources.linearised(amounts, np.where(data.measured, response, mixture))
+        columns = own = sources.linearised(amounts, xp.where(data.measured, response, mixture))
     gram = weighted_gram(columns, weight)
     information_vector = products_with(columns, weight * response)
     precision = gram * scale[:, None, None]
@@ -242,14 +246,39 @@ def irls_step(
     return WeightedFit(response, weight, variance, scale, gram, own, found)
 
 
+def _is_open(before: WeightedFit, latest: WeightedFit) -> Array:
+    moves = (latest.amounts.mean - before.amounts.mean) ** 2
+    return (moves > _SETTLED**2 * xp.diagonal(latest.amounts.cov, 0, 1, 2)).any(axis=1)
+
+
+def irls_in_lockstep(
+    data: Measurements, sources: SourceCurves, law: VarianceLaw, rounds: Array
+) -> tuple[WeightedFit, Array]:
+    """`irls` for a compiled program, in at most so many `rounds`; and the rows that are open."""
+
+    def advance(at: tuple) -> tuple:
+        before, is_open, count = at
+        latest = irls_step(data, sources, law, before)
+
+        def chosen(new: Array, old: Array) -> Array:
+            return xp.where(is_open.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+
+        sites = xp.where(is_open[:, None], latest.amounts.sites, before.amounts.sites)
+        amounts = GaussianMoments(*map(chosen, latest.amounts[:2], before.amounts[:2]), sites)
+        kept = WeightedFit._make([*jax.tree.map(chosen, latest[:-1], before[:-1]), amounts])
+        return kept, is_open & _is_open(before, latest), count + 1
+
+    start = initial_fit(data, sources, law), xp.ones_like(data.seen[:, 0]), np.int32(0)
+    return loop_while(lambda at: at[1].any() & (at[2] < rounds), advance, start)[:2]
+
+
 def irls(data: Measurements, sources: SourceCurves, law: VarianceLaw) -> WeightedFit:
     """Iterate until each row has settled. It stops on its own, so no row depends on the others."""
     before = initial_fit(data, sources, law)
     found = latest = irls_step(data, sources, law, before)
     rows = np.arange(len(found.precision_scale))
-    for _ in range(_MOST_ROUNDS - 1):
-        moves = (latest.amounts.mean - before.amounts.mean) ** 2
-        is_open = (moves > _SETTLED**2 * np.einsum("naa->na", latest.amounts.cov)).any(axis=1)
+    for _ in range(MOST_ROUNDS - 1):
+        is_open = _is_open(before, latest)
         if not is_open.any():
             break
         rows, data, before = rows[is_open], data.take(is_open), latest.take(is_open)

@@ -1,6 +1,7 @@
 """Each observation's marginal log-likelihood, by importance sampling.
 
-This one estimate ranks restarts, chooses m and the prior, and is what users get.
+It chooses m and the prior, and is what users get. Restarts are ranked on a lattice, which shares
+its programs with the maps.
 """
 
 from collections.abc import Callable
@@ -9,13 +10,16 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from bhmix.compute.devices import map_chunks, repays_compiling, split_rows
+from bhmix.compute.devices import map_chunks, repays_compiling, seed_words, split_rows
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import laplace, sparse_marginal
+from bhmix.inference.posterior.cubature import quasi_monte_carlo
 from bhmix.inference.samplers import gibbs, importance
 from bhmix.inference.samplers.base import BLOCK, start_chains
+from bhmix.models.priors import Clusters
 from bhmix.models.reduced import Reduced, load_chunk, log_likelihood
 
+_FEW_DRAWS = 60  # for each observation, whose errors average out over them
 # From proportions (draw, row, m) and their rows, to the log of the exact over the reduced density.
 Correction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -75,3 +79,17 @@ def marginal_log_likelihood(
 
     value, variance = np.concatenate(map_chunks(work, len(rows)), axis=1)[:, :n]
     return value, variance
+
+
+def on_a_lattice(reduced: Reduced) -> np.ndarray:
+    """(n,) the same values by quasi-Monte Carlo, where each posterior has one mode."""
+    if reduced.has_zeros or isinstance(reduced.shared.prior, Clusters):
+        return marginal_log_likelihood(reduced, seed_words(0), _FEW_DRAWS)[0]
+    (d, n), tables, compiled = reduced.shape, charts.tabulate(reduced.shared), _is_compiled(reduced)
+    rows = split_rows(n, d + 1, compiled)
+
+    def work(index: int) -> np.ndarray:
+        chunk = load_chunk(reduced, rows[index])
+        return quasi_monte_carlo.log_integral(laplace.from_least_squares(tables, chunk, compiled))
+
+    return np.concatenate(map_chunks(work, len(rows)))[:n] + reduced.offset

@@ -5,8 +5,14 @@ Expectation propagation (Minka, 2001) puts a Gaussian site in the place of each 
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import erfcx
+
+from bhmix.compute import stacked
+from bhmix.compute.backend import Array, either, loop, xp
+from bhmix.compute.small import settled
 
 _DAMPING = 0.7  # parallel updates of expectation propagation can swing without it
 _FURTHEST = 1e3  # standard deviations below zero, past which rounding spoils the moments
@@ -18,25 +24,38 @@ class GaussianMoments(NamedTuple):
     sites: np.ndarray  # (2, n, m) precisions, and those times the means
 
 
-def inverse_mills_ratio(x: np.ndarray) -> np.ndarray:
-    """φ(x) / Φ(x), which stays exact far below zero."""
+def _by_erfcx(x: np.ndarray) -> np.ndarray:
     return np.sqrt(2 / np.pi) / erfcx(-np.minimum(x, 25) * 0.5**0.5)
+
+
+def _by_continued_fraction(x: Array) -> Array:
+    """Laplace's, where Φ is small."""
+    near, far = jnp.clip(x, -5, 25), jnp.clip(-x, 5, 1e9)
+    numerator, denominator = far, 1.0
+    for k in range(20, 0, -1):
+        numerator, denominator = far * numerator + k * denominator, numerator
+    density = jnp.exp(-0.5 * near**2) * np.sqrt(2 / np.pi)
+    return jnp.where(x > -5, density / jax.lax.erfc(-near * 0.5**0.5), numerator / denominator)
+
+
+# φ(x) / Φ(x), which stays exact far below zero.
+inverse_mills_ratio = either(_by_erfcx, _by_continued_fraction)
 
 
 def cavity(
     mean: np.ndarray, variance: np.ndarray, sites: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each part's precision, and that times its mean, without its own constraint."""
-    return np.maximum(1 / variance - sites[0], 1e-9 / variance), mean / variance - sites[1]
+    return xp.maximum(1 / variance - sites[0], 1e-9 / variance), mean / variance - sites[1]
 
 
 def _updated_sites(mean: np.ndarray, variance: np.ndarray, sites: np.ndarray) -> np.ndarray:
     rest, information_vector = cavity(mean, variance, sites)
-    root = np.sqrt(rest)
-    height = np.maximum(information_vector / root, -_FURTHEST)
-    lift = inverse_mills_ratio(height)
-    precision = rest / np.clip(1 - lift * (height + lift), 0.5 / _FURTHEST**2, 1)
-    wanted = np.stack([precision - rest, precision * (height + lift) / root - information_vector])
+    root = xp.sqrt(rest)
+    height = xp.maximum(information_vector / root, -_FURTHEST)
+    lift = settled(inverse_mills_ratio(settled(height)))
+    precision = rest / xp.clip(1 - lift * (height + lift), 0.5 / _FURTHEST**2, 1)
+    wanted = xp.stack([precision - rest, precision * (height + lift) / root - information_vector])
     return sites + _DAMPING * (wanted - sites)
 
 
@@ -47,14 +66,16 @@ def expectation_propagation(
 
     P is the `precision` (n, part, part), and b the `information_vector` (n, part).
     """
-    m = sites.shape[-1]
-    first = np.arange(m)
-    for sweep in range(sweeps + 1):
-        whole, shifted = precision.copy(), information_vector.copy()
-        whole[:, first, first] += sites[0]
-        shifted[:, :m] += sites[1]
-        cov = np.linalg.inv(whole)
-        mean = (cov @ shifted[..., None])[..., 0]
-        if sweep < sweeps:
-            sites = _updated_sites(mean[:, :m], np.abs(cov[:, first, first]), sites)
-    return GaussianMoments(mean, cov, sites)
+    m, count = sites.shape[-1], precision.shape[-1]
+
+    def moments(sites: Array) -> GaussianMoments:
+        padded = sites if m == count else xp.pad(sites, ((0, 0), (0, 0), (0, count - m)))
+        cov = stacked.inverse(precision + padded[0][:, None] * np.eye(count))
+        mean = stacked.product(cov, (information_vector + padded[1])[..., None])[..., 0]
+        return GaussianMoments(mean, cov, sites)
+
+    def sweep(_: int, at: GaussianMoments) -> GaussianMoments:
+        variance = xp.abs(xp.diagonal(at.cov, 0, 1, 2))
+        return moments(_updated_sites(at.mean[:, :m], variance[:, :m], at.sites))
+
+    return loop(0, sweeps, sweep, moments(sites))

@@ -22,6 +22,7 @@ class Measurements(NamedTuple):
     seen: np.ndarray
     below: np.ndarray | None
     sd: np.ndarray | None
+    stand_ins: np.ndarray | None = None  # `curves` of the values themselves, if some are below
 
     @property
     def measured(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bhmix.compute.backend import xp
 from bhmix.models.likelihoods.continuous import Continuous, Measurements
 from bhmix.models.likelihoods.variance_law import Stated, VarianceLaw
 from bhmix.models.mixing.base import Tangent
@@ -25,12 +26,12 @@ class Counts(Continuous):
         if alpha is None:
             return at
         lift = law.floored_counts(at) / (at.expected * law.exposure + 1e-300)
-        return at._replace(slope=at.slope * np.maximum(lift, 1) ** (1 - alpha))
+        return at._replace(slope=at.slope * xp.maximum(lift, 1) ** (1 - alpha))
 
     @staticmethod
     def working_response(data: Measurements, mixture: np.ndarray, at: Tangent) -> np.ndarray:
         """The link, linearised at the mixture: a count of zero has no logarithm of its own."""
-        return mixture + np.where(data.seen, data.values - at.expected, 0) / at.slope
+        return mixture + xp.where(data.seen, data.values - at.expected, 0) / at.slope
 
     @staticmethod
     def excess_kurtosis(law: VarianceLaw, at: Tangent) -> np.ndarray | float:

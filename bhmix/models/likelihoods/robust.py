@@ -7,7 +7,7 @@ has a component of its own and so looks quiet, while water, shadow and outliers 
 import numpy as np
 from scipy.special import gammaln, polygamma
 
-from bhmix.compute.rows import evenly
+from bhmix.compute.rows import MANY_ROWS, evenly
 from bhmix.compute.threads import by_rows
 from bhmix.models.likelihoods.base import NOISE_FLOOR, NoiseScale
 from bhmix.models.likelihoods.isotropic import Isotropic
@@ -112,17 +112,19 @@ def _clustered_outliers(
     They can be told from one where the rest fill all d directions, with only white noise
     beyond, and where nothing is a mixture of them and the rest.
     """
-    _, leftover = decompose(curves, grid, share, closed=closed).truncate(d).split(curves)
+    some = evenly(len(curves), MANY_ROWS)  # enough to find the plane of most
+    sample, own = curves[some], share[some]
+    _, leftover = decompose(sample, grid, own, closed=closed).truncate(d).split(sample)
     near = leftover <= np.quantile(leftover, 0.95)
-    plane = decompose(curves, grid, share * near, closed=closed).truncate(d)
+    plane = decompose(sample, grid, own * near, closed=closed).truncate(d)
     scores, leftover = plane.split(curves)
     usual = float(np.median(leftover)) + NOISE_FLOOR * plane.variances.sum()
     far = leftover > _FAR * usual
     if not 0 < far.mean() < 0.1:
         return np.zeros_like(far)
-    rest = decompose(curves, grid, share * ~far, closed=closed)
+    rest = decompose(sample, grid, own * ~far[some], closed=closed)
     is_exact = rest.rank == d
-    is_white = rest.count_white(d, len(curves)) > 1
+    is_white = rest.count_white(d, len(sample)) > 1
     if not (is_exact or (is_white and rest.variances[d - 1] > 1.3 * rest.variances[d])):
         return np.zeros_like(far)
     far[far] = ~_has_mixtures(curves[far] - plane.expand(scores[far]), grid, usual)

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bhmix.compute.backend import xp
 from bhmix.models.mixing.base import Tangent
 from bhmix.models.sources import SourceCurves
 
@@ -66,8 +67,8 @@ class VarianceLaw(NamedTuple):
 
     def floored_counts(self, at: Tangent) -> np.ndarray:
         """(n, band) the expected ones."""
-        counts = np.abs(at.expected) * self.exposure
-        return np.maximum(counts, _LEAST_COUNT * counts.mean(axis=1, keepdims=True), out=counts)
+        counts = xp.abs(at.expected) * self.exposure
+        return xp.maximum(counts, _LEAST_COUNT * counts.mean(axis=1, keepdims=True))
 
     def term(
         self,
@@ -84,18 +85,18 @@ class VarianceLaw(NamedTuple):
             return sources.variance_from(self.source_sd, amounts)
         total = at.level * amounts.sum(axis=1, keepdims=True)
         if name == "stated":
-            variance = np.fmax(np.asarray(sd, float) ** 2, 0)  # 0 where there is none
+            variance = xp.fmax(xp.asarray(sd, float) ** 2, 0)  # 0 where there is none
         elif name == "square":
             variance = at.expected**2
         elif name == "reference":
-            usual = np.abs(at.expected).mean(axis=1, keepdims=True) + 1e-100
-            variance = (np.abs(at.expected) + _REFERENCE_FLOOR * usual) * usual
+            usual = xp.abs(at.expected).mean(axis=1, keepdims=True) + 1e-100
+            variance = (xp.abs(at.expected) + _REFERENCE_FLOOR * usual) * usual
         elif name != "mean":
             variance = (total * (self.size if name == "size" else self.unit)) ** 2
         elif self.is_counts:
             return self.floored_counts(at) * (self.exposure * at.slope) ** -2.0
         else:
-            variance = np.abs(at.expected) * self.unit * np.abs(total)
+            variance = xp.abs(at.expected) * self.unit * xp.abs(total)
         return variance * at.slope**-2.0
 
     def variance(
@@ -105,5 +106,5 @@ class VarianceLaw(NamedTuple):
         total = np.zeros((len(amounts), len(self.even)))
         for name in self.used:
             factor = self.weight(name) * (1 if name == "reference" else self.by_band)
-            total += factor * self.term(name, at, sources, amounts, sd)
+            total = total + factor * self.term(name, at, sources, amounts, sd)
         return total

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bhmix.compute.backend import Array, special, xp
+from bhmix.compute.backend import Array, is_jax, special, xp
 from bhmix.models.mixing.base import MixingLaw, MixingOptions, Tangent, fit_seen
 from bhmix.space import power_family
 from bhmix.space.components import Components
@@ -134,7 +134,8 @@ class Shapes(MixingLaw):
 
     def tangent(self, curves: np.ndarray, values: np.ndarray, exposure: np.ndarray) -> Tangent:
         if self.alpha:  # a curve that dips out of its range keeps a slope
-            curves = np.maximum(curves, (_LEAST_POWER - 1) / self.alpha)
-        densities, seen = self.restore(curves), ~np.isnan(values)
-        level = (np.fmax(values, 0) @ exposure / ((densities * seen) @ exposure))[:, None]
+            curves = xp.maximum(curves, (_LEAST_POWER - 1) / self.alpha)
+        restore = self.inverse_link if is_jax(curves) else self.restore
+        densities, seen = restore(curves), ~xp.isnan(values)
+        level = (xp.fmax(values, 0) @ exposure / ((densities * seen) @ exposure))[:, None]
         return Tangent(level * densities, level * densities / (1 + self.alpha * curves), level)

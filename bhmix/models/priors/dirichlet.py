@@ -176,7 +176,11 @@ class Dirichlet(_Concentrations):
         self, block: str, statistics: np.ndarray, share: np.ndarray, prior_penalty: PriorPenalty
     ) -> "Dirichlet":
         """Penalised maximum likelihood, from the mean of log p."""
-        m, mean_log_p, ties = len(self.concentration), statistics @ share, prior_penalty.ties
+        m, mean_log_p, ties = (
+            len(self.concentration),
+            np.asarray(statistics @ share),
+            prior_penalty.ties,
+        )
         design = np.ones((m, 1)) if prior_penalty.is_symmetric else np.eye(m)
         start = np.log(self.concentration[: design.shape[1]])
         bounds, stiffness = [np.log(_RANGE)] * len(start), np.zeros((len(start), len(start)))

@@ -33,11 +33,6 @@ class StaticArguments(NamedTuple):
 _CHOICES = "noise", "prior", "smoothing", "has_brightness", "held_brightness_sd"
 
 
-def is_needed() -> bool:
-    devices = devices_in_use()
-    return len(devices) > 1 or devices[0].platform != "cpu"
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def run(form: StaticArguments, arrays: ScoreProblem, carry: Carry) -> tuple[Carry, Outcome]:
     """`LENGTH` iterations, with their outcomes stacked. It needs 64 bits."""

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bhmix.compute.backend import is_jax
+from bhmix.compute.devices import is_accelerated
 from bhmix.inference.em.loop import Iteration, record
 from bhmix.inference.em.monte_carlo import compiled_loop, iteration
 from bhmix.inference.em.monte_carlo.problem import ScoreProblem
@@ -51,7 +52,7 @@ def _outcomes(
         carry, outcome = iteration.plain(problem, sampler, carry)
         yield outcome
     shares_a_design = problem.observations.excess is None  # own designs are made in NumPy
-    if compiled_loop.is_needed() and is_jax(carry.chains.states) and shares_a_design:
+    if is_accelerated() and is_jax(carry.chains.states) and shares_a_design:
         yield from compiled_loop.outcomes(problem, sampler, carry)
     while True:
         carry, outcome = iteration.accelerated(problem, sampler, carry)

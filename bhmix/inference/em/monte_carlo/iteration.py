@@ -54,7 +54,7 @@ def _expect(
 def plain(problem: ScoreProblem, sampler: Sampler, carry: Carry) -> tuple[Carry, Outcome]:
     """An E-step, and the M-step of every block."""
     _, chains, expected = _expect(problem, sampler, carry)
-    params = mstep.maximise(problem, carry.params, chains.rows.ravel(), expected)
+    params = mstep.maximise_for(sampler, problem, carry.params, chains.rows.ravel(), expected)
     return carry._replace(params=params, chains=chains), Outcome(params, None, None, 0.0)
 
 
@@ -81,7 +81,9 @@ def accelerated(problem: ScoreProblem, sampler: Sampler, carry: Carry) -> tuple[
     reach = xp.clip(carry.reach * xp.where(turn > 0, 1.3, xp.where(turn < 0, 0.8, 1)), 1, _FURTHEST)
 
     quick = [name for name in mstep.blocks(problem, params) if name in ("noise", "vertices")]
-    kept = scoring.keep_fast_part(params, mstep.maximise(problem, params, rows, expected, quick))
+    kept = scoring.keep_fast_part(
+        params, mstep.maximise_for(sampler, problem, params, rows, expected, quick)
+    )
     moved = scoring.apply_step(kept, scoring.unpack(step, problem, m), problem.max_variance)
     lift = xp.maximum(problem.noise_floor / xp.diag(moved.noise.cov).min(), 1)
     moved = moved._replace(noise=moved.noise.scaled(lift))

@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+import jax
 import numpy as np
 
-from bhmix.compute.backend import Array, program, xp
+from bhmix.compute.backend import Array, is_jax, program, specialised, xp
 from bhmix.inference.em.monte_carlo.estep import Expectations
 from bhmix.inference.em.monte_carlo.problem import (
     USUAL_BRIGHTNESS_SD,
@@ -13,6 +14,8 @@ from bhmix.inference.em.monte_carlo.problem import (
     Roughness,
     ScoreProblem,
 )
+from bhmix.inference.samplers.base import Sampler
+from bhmix.models.likelihoods import Noise
 from bhmix.models.likelihoods.base import Moments
 from bhmix.models.params import Parameters
 
@@ -22,18 +25,24 @@ def shares(problem: ScoreProblem, rows: np.ndarray) -> np.ndarray:
     return (problem.weights / np.bincount(rows) / problem.weights.sum())[rows]
 
 
-def gather(problem: ScoreProblem, rows: np.ndarray, expected: Expectations) -> Moments:
-    """The sufficient statistics of H and Σ_e, averaged over the chains."""
-    share = shares(problem, rows)
-    scores, p = problem.observations.scores[rows], expected.p
-    if not problem.has_brightness:  # float32 leaves the sum a little off
-        p = p / p.sum(axis=0)
+def _moments(
+    noise: type[Noise], is_closed: bool, scores: Array, share: Array, expected: Expectations
+) -> Moments:
+    p = (
+        expected.p / expected.p.sum(axis=0) if is_closed else expected.p
+    )  # float32 leaves it a little off
     weighted = scores.T * (share * expected.tau)
     return Moments(
         pp=(p * (share * expected.tau)) @ p.T + expected.p_scatter @ share,
         cp=weighted @ p.T,
-        cc=problem.noise.squares(weighted, scores),
+        cc=noise.squares(weighted, scores),
     )
+
+
+def gather(problem: ScoreProblem, rows: np.ndarray, expected: Expectations) -> Moments:
+    """The sufficient statistics of H and Σ_e, averaged over the chains."""
+    moments = specialised(_moments, problem.noise, not problem.has_brightness)
+    return moments(problem.observations.scores[rows], shares(problem, rows), expected)
 
 
 def solve_sylvester(noise_cov: Array, penalty: Array, right: Array, target: Array) -> Array:
@@ -99,3 +108,19 @@ def maximise(
         elif (drawn := share * ~problem.has_recipe[rows]).any():
             prior = prior.updated(block, expected.prior, drawn / drawn.sum(), problem.prior_penalty)
     return Parameters(vertices, noise, prior, brightness_sd)
+
+
+def maximise_for(
+    sampler: Sampler,
+    problem: ScoreProblem,
+    params: Parameters,
+    rows: np.ndarray,
+    expected: Expectations,
+    updates: Iterable[str] | None = None,
+) -> Parameters:
+    """`maximise`, by compiled programs if the `sampler` is NumPyro's own."""
+    if sampler.runs_in_numpy or is_jax(expected):
+        return maximise(problem, params, rows, expected, updates)
+    with jax.enable_x64(True):
+        found = maximise(problem, params, rows, jax.device_put(expected), updates)
+        return jax.tree.map(lambda leaf: np.array(leaf) if is_jax(leaf) else leaf, found)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhmix.compute.devices import FEW_VERTICES, repays_compiling, seed_words
+from bhmix.compute.devices import FEW_VERTICES, is_accelerated, repays_compiling, seed_words
 from bhmix.compute.rows import SOME_ROWS
 from bhmix.compute.threads import side_by_side
 from bhmix.inference.em.loop import TOLERANCE, Loop, Run
-from bhmix.inference.em.monte_carlo import compiled_loop, driver, recipes, start
+from bhmix.inference.em.monte_carlo import driver, recipes, start
 from bhmix.inference.em.monte_carlo.problem import ScoreProblem
-from bhmix.inference.posterior.marginal_likelihood import marginal_log_likelihood
+from bhmix.inference.posterior.marginal_likelihood import on_a_lattice
 from bhmix.inference.samplers.base import Sampler
 from bhmix.models.params import Parameters
 from bhmix.models.reduced import log_likelihood, reduce
@@ -24,7 +24,6 @@ FINAL_ROWS = 8192  # the estimate's error is then about 1% of a proportion's spr
 _SEARCH_ITERATIONS = 50  # a cap on a restart; the best one goes on
 _SEARCH_TOLERANCE, _SUBSAMPLE_TOLERANCE = 0.4, 0.25
 _CLEAR = 10.0  # a difference of log-likelihoods
-_RANKING_DRAWS = 60  # for each observation, whose errors average out over them
 _SAME = 0.08  # vertex error under which a restart has joined an earlier one
 
 
@@ -112,8 +111,8 @@ def distance(first: Parameters, second: Parameters) -> float:
 def objectives(problem: ScoreProblem, params: Parameters) -> np.ndarray:
     """(n,) each observation's part of the penalised marginal log-likelihood."""
     reduced = reduce(params, problem.observations)
-    # With one seed for all fits, or else the user's would choose among close optima.
-    values, _ = marginal_log_likelihood(reduced, seed_words(0), _RANKING_DRAWS)
+    # With no seed, or else the user's would choose among close optima.
+    values = on_a_lattice(reduced)
     if problem.recipes is not None:
         exact = log_likelihood(reduced, problem.recipes)
         values = np.where(problem.has_recipe, exact, values)
@@ -146,7 +145,7 @@ def _run_in_lockstep(problem: ScoreProblem, search: Search, starts: list[Paramet
     runs: dict[int, Run] = {}
     # One's arithmetic on the host overlaps the others' chains. NumPy alone would only queue, and
     # loops that span several devices must start in one order on all of them.
-    overlap = repays_compiling(len(problem.weights)) and not compiled_loop.is_needed()
+    overlap = repays_compiling(len(problem.weights)) and not is_accelerated()
     while going and (is_sample or len(runs) != 1):  # the last run can finish a lone one as cheaply
         tasks = [functools.partial(next, each, None) for each in going.values()]
         found = side_by_side(tasks) if overlap else [task() for task in tasks]

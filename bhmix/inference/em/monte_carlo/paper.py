@@ -47,7 +47,9 @@ def _updates(
             seed = rng.integers(2**32, size=2, dtype=np.uint32)
             chains = estep.start(reduced, sampler, seed, fewest=1)
             chains, expected = estep.step(reduced, sampler, chains)
-            params = mstep.maximise(batch, params, chains.rows.ravel(), expected, group)
+            params = mstep.maximise_for(
+                search.sampler, batch, params, chains.rows.ravel(), expected, group
+            )
         old, new = (p._replace(vertices=p.vertices - origin[:, None]) for p in (before, params))
         yield params, record(old, new, relative_change(old.vertices, new.vertices))
 

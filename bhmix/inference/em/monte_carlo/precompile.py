@@ -13,7 +13,6 @@ from bhmix.inference.em.monte_carlo import estep
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import laplace
 from bhmix.inference.posterior.cubature import quasi_monte_carlo
-from bhmix.inference.samplers import importance
 from bhmix.inference.samplers.base import BLOCK, Sampler, start_chains
 from bhmix.models.likelihoods import Isotropic
 from bhmix.models.params import Observations, Parameters
@@ -56,7 +55,6 @@ def _compile(
         ),
     )
     side_by_side([functools.partial(on_device, task) for task in for_em])
-    on_device(lambda: importance.advance(approximation.chart, approximation.whitening, state, 0))
     on_device(lambda: quasi_monte_carlo.summarise([approximation], 0.9, 0))
 
 

@@ -15,6 +15,7 @@ from bhmix.inference.posterior.cubature import lattice_rule, quantiles, transpor
 from bhmix.inference.posterior.laplace import LaplaceApproximation
 
 LEAST_ESS = 100  # which gives a mean to 0.1 sd
+_FEW_POINTS = 64  # for integrals whose errors average out over the observations
 _BLOCKS = 4  # of a fine lattice; a coarse one is its first
 _PARTS = 4  # interleaved lattices, which R-hat compares
 # The fine lattice is for uneven weights, an sd that rests on rare values, and wide posteriors.
@@ -135,3 +136,15 @@ def summarise(
     ends += sd * quantiles.smoothing((ends - mean) / sd, slopes / sd, skew, ess, tail)
     lower, upper = np.clip(ends, 0, 1)
     return LatticeSummary(mean, sd, lower, upper, ess, rhat, is_done, chances)
+
+
+def log_integral(approximation: LaplaceApproximation) -> np.ndarray:
+    """(n,) of the reduced density less its offset, on one small lattice for all posteriors."""
+    axes, table = transport_map.prepare(approximation)
+    scores = lattice_rule.normal_scores(_FEW_POINTS, 1, len(table), 0)[0]
+    logs, _ = transport_map.evaluate_points(
+        approximation.chart, axes, table, transport_map.from_scores(scores)
+    )
+    logs = np.asarray(logs)[:_FEW_POINTS]
+    top = logs.max(axis=0)
+    return top + np.log(np.exp(logs - top).mean(axis=0)) + _log_unit(approximation, axes)
