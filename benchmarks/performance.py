@@ -38,6 +38,44 @@ def python(*arguments: object, **environment: str) -> tuple[str, float]:
     return timed(subprocess.check_output, command, env=os.environ | environment, text=True)
 
 
+def vectorised_fcls(pixels: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    """Least squares on each face of the simplex, for all pixels at once. The best inside wins."""
+    basis, m = np.linalg.qr(vertices.T)[0], len(vertices)
+    pixels, vertices = pixels @ basis, vertices @ basis
+    best, errors = np.zeros((len(pixels), m)), np.full(len(pixels), np.inf)
+    for code in range(1, 2**m):
+        *others, last = (j for j in range(m) if code >> j & 1)
+        shares = np.zeros_like(best)
+        edges = vertices[others] - vertices[last]
+        shares[:, others] = (pixels - vertices[last]) @ np.linalg.pinv(edges)
+        shares[:, last] = 1 - shares.sum(axis=1)
+        own = np.linalg.norm(pixels - shares @ vertices, axis=1)
+        wins = (own < errors) & (shares.min(axis=1) >= 0)
+        best[wins], errors[wins] = shares[wins], own[wins]
+    return best
+
+
+def few_bands(device: str) -> pd.DataFrame:
+    """`infer` on 300,000 pixels of 6 bands and 4 covers, once compiled. Medians of 3."""
+    rng, rows = np.random.default_rng(0), {}
+    covers = rng.uniform(0.03, 0.4, (4, 6)) * [[1], [1], [1], [0.1]]
+    pixels = rng.dirichlet(np.full(4, 0.5), 300_000) @ covers * rng.normal(1, 0.05, (300_000, 1))
+    pixels = rng.normal(pixels, 0.004)
+    library = dict(enumerate(covers[:, None] * rng.lognormal(0, 0.08, (4, 10, 6))))
+    for name, known in {"known_vertices": covers, "library": library}.items():
+        fit = unmix(pixels[:5000], mixing="linear", device=device, **{name: known})
+        rounds = [
+            (
+                timed(vectorised_fcls, pixels, covers)[1],
+                timed(fit.infer, pixels, device=device, progress=False)[1],
+            )
+            for _ in range(4)
+        ]
+        rows[name] = np.median(rounds[1:], axis=0)
+    table = pd.DataFrame(rows, ["FCLS in NumPy", "infer"]).T.rename_axis("with")
+    return table.assign(ratio=table["infer"] / table["FCLS in NumPy"])
+
+
 def indian_pines(device: str) -> pd.DataFrame:
     from peers import fcls
 
@@ -49,6 +87,7 @@ def indian_pines(device: str) -> pd.DataFrame:
     rounds = [
         {
             "FCLS alone": timed(fcls, pixels, given)[1],
+            "FCLS in NumPy": timed(vectorised_fcls, pixels, given)[1],
             "unmix, compiled": timed(unmix, scene, 4, seed=seed, device=device)[1],
             "unmix, cold process": python("-c", COLD.format(seed=seed, device=device))[1],
         }
@@ -200,7 +239,7 @@ def growth(device: str) -> pd.DataFrame:
 
 PARTS = {
     part.__name__: part
-    for part in (indian_pines, small_tables, beside_nnls, growth, reading, streaming)
+    for part in (indian_pines, few_bands, small_tables, beside_nnls, growth, reading, streaming)
 }
 
 if __name__ == "__main__":

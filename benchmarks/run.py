@@ -14,7 +14,7 @@ from pathlib import Path
 
 from common import RESULTS
 
-TIMED = ("performance", "sampler", "twins")  # which get the whole machine
+TIMED = ("performance", "sampler", "twins", "whole_scene")  # which get the whole machine
 OTHERS = (
     "measured",
     "ablation",

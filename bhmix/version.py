@@ -3,7 +3,7 @@
 import platform
 from importlib import metadata
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 
 
 def versions() -> dict[str, str]:

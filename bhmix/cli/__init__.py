@@ -10,8 +10,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from bhmix.alerts import DataWarning, FitWarning
 from bhmix.cli.arguments import make_parser
 from bhmix.compute.cache import keep_programs_in

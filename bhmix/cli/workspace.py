@@ -21,7 +21,7 @@ from bhmix.results.maps import Block
 from bhmix.results.tally import Tally
 from bhmix.version import VERSION
 
-_SECONDS_IN_MEMORY = 0.05  # for a page of the maps that are on disk
+_SECONDS_IN_MEMORY = 0.01  # for a page of the maps that are on disk
 _MOST_BYTES_IN_MEMORY = 2**28
 # GIS programs add these, and would show them in place of the new maps.
 _SIDECARS = (".ovr", ".aux.xml", ".msk")

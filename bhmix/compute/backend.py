@@ -75,9 +75,11 @@ xp = _Namespace(np, jnp)  # xp.exp(x), xp.linalg.solve(a, b) and so on
 special = _Namespace(scipy.special, jax.scipy.special)
 
 
-_OPTIONS: dict[str, Any] = {
+# Older versions of JAX would remove the barriers of `small.settled` before they fuse.
+_BARRIERS_PASS = ",cse_barrier_expander" if jax.__version_info__ < (0, 12) else ""
+COMPILER_OPTIONS: dict[str, Any] = {
     # Chunks keep every core busy, and splitting so small an operation costs more than it saves.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner" + _BARRIERS_PASS,
     "xla_cpu_prefer_vector_width": 512,  # where the CPU has it; up to a fifth faster in `infer`
     # LLVM's further passes take a fifth longer to compile, and gain nothing on these loops.
     "xla_backend_optimization_level": 1,
@@ -85,10 +87,10 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def program(function: F) -> F:
+def program(function: F, always: bool = False) -> F:
     """Compiled if it is given any array of JAX. Either way, overflow and NaN are silent."""
     plain = np.errstate(all="ignore")(function)
-    compiled = jax.jit(function, compiler_options=_OPTIONS)
+    compiled = jax.jit(function, compiler_options=COMPILER_OPTIONS)
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
@@ -96,10 +98,15 @@ def program(function: F) -> F:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # part of a larger program
             return jax.jit(function)(*arguments, **options)
         stop_if_abandoned()
-        is_compiled = any(isinstance(leaf, jax.Array) for leaf in leaves)
+        is_compiled = always or any(isinstance(leaf, jax.Array) for leaf in leaves)
         return (compiled if is_compiled else plain)(*arguments, **options)
 
     return cast(F, call)
+
+
+def compiled_program(function: F) -> F:
+    """A `program` that has no form in NumPy."""
+    return program(function, always=True)
 
 
 def loop(first: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T:
@@ -120,6 +127,11 @@ def loop_while(goes_on: Callable[[T], Any], body: Callable[[T], T], carry: T) ->
 
 def put(array: Array, index: Any, value: Array) -> Array:
     """`array` with `value` at `index`. NumPy writes in place, so the old name must not be used."""
+    if isinstance(index, jax.Array) and not index.ndim:  # older versions of XLA scatter slowly
+        row = jnp.broadcast_to(value, array.shape[1:]).astype(array.dtype)
+        return jax.lax.dynamic_update_index_in_dim(
+            array, row, index, 0, allow_negative_indices=False
+        )
     if is_jax(array, index, value):
         return jnp.asarray(array).at[index].set(value)
     array[index] = value
@@ -187,3 +199,8 @@ def _specialised(function: Callable[..., Any], constants: bytes) -> Callable[...
 def specialised(function: Callable[..., T], *constants: Any) -> Callable[..., T]:
     """A `program` with its first arguments built in, so that it may branch on their values."""
     return _specialised(function, pickle.dumps(constants))
+
+
+def fetched(array: Array) -> Array:
+    """As NumPy's, unless it is a part of a larger program."""
+    return array if isinstance(array, jax.core.Tracer) else np.asarray(array)

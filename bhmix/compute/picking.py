@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bhmix.compute.backend import Array, either
+from bhmix.compute.small import settled
 
 _GROUP = 16
 
@@ -25,7 +26,7 @@ def _running_sums(x: Array) -> Array:
 
 def _by_bisection(weights: Array, marks: Array) -> Array:
     count, n = weights.shape
-    sums = jax.lax.optimization_barrier(_running_sums(weights))
+    sums = settled(_running_sums(weights))
     wanted, columns, flat = marks[:, None] * sums[-1], jnp.arange(n, dtype="i4"), sums.ravel()
 
     def halve(step: Array, below: Array) -> Array:

@@ -15,16 +15,22 @@ import numpy as np
 from bhmix.compute.backend import Array, either, loop, xp
 
 
+def _behind_barrier(tree: Any) -> Any:
+    return jax.lax.platform_dependent(tree, cpu=jax.lax.optimization_barrier, default=lambda x: x)
+
+
+# The arrays as they are. XLA on a CPU then stores them, and does not compute them for each user.
+settled = either(lambda tree: tree, _behind_barrier)
+
+
 def computed_once(function: Callable[..., Array]) -> Callable[..., Array]:
     """Stop XLA on a CPU from fusing `function` into each of its users.
 
     Fusion recomputes a chain of unrolled products for every element, which is 50 times slower
-    at m = 12. Older versions of JAX respect only a conditional, which takes longer to compile.
+    at m = 12.
     """
 
     def behind_barrier(*arrays: Array) -> Array:
-        if jax.__version_info__ < (0, 12):
-            return jax.lax.cond(arrays[-1].ravel()[0] > 0, function, function, *arrays)
         return jax.lax.optimization_barrier(function(*jax.lax.optimization_barrier(arrays)))
 
     def traced(*arrays: Array) -> Array:
@@ -90,11 +96,3 @@ def solve_upper(factor: Array, x: Array) -> Array:
         return xp.where(j == index, solved, rest - factor[:, j] * solved)
 
     return loop(0, len(x), substitute, x)
-
-
-def _behind_barrier(tree: Any) -> Any:
-    return jax.lax.platform_dependent(tree, cpu=jax.lax.optimization_barrier, default=lambda x: x)
-
-
-# The arrays as they are. XLA on a CPU then stores them, and does not compute them for each user.
-settled = either(lambda tree: tree, _behind_barrier)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bhmix.compute.backend import Array, either
+from bhmix.compute.small import settled
 
 
 def _eliminated(matrices: Array, step: Callable[..., Array]) -> Array:
@@ -43,13 +44,13 @@ def _solve_lower(root: Array, right: Array) -> Array:
     solved: list[Array] = []
     for j in range(root.shape[-1]):
         known = sum(root[:, j, i, None] * each for i, each in enumerate(solved))
-        solved.append(jax.lax.optimization_barrier((right[:, j] - known) / root[:, j, j, None]))
+        solved.append(settled((right[:, j] - known) / root[:, j, j, None]))
     return jnp.stack(solved, axis=1)
 
 
 def _product(left: Array, right: Array) -> Array:
     terms = (left[..., :, j, None] * right[..., j, None, :] for j in range(left.shape[-1]))
-    return jax.lax.optimization_barrier(functools.reduce(operator.add, terms))
+    return settled(functools.reduce(operator.add, terms))
 
 
 def _inverse(matrices: Array) -> Array:

@@ -141,8 +141,9 @@ def _trends(fit: Fit, level: float) -> Iterator[Finding]:
 
 def are_given(fit: Fit, maps: xr.Dataset) -> np.ndarray:
     """(n,) the observations whose proportions are their recipes, and no estimates."""
-    is_certain = (maps["sd"].values == 0).all(axis=-1).ravel()
-    return is_certain & bool(fit.settings.get("n_known_proportions"))
+    if not fit.settings.get("n_known_proportions"):
+        return np.zeros(maps["residual"].size, bool)
+    return (maps["sd"].values == 0).all(axis=-1).ravel()
 
 
 def left_out(fit: Fit) -> dict[int, np.ndarray]:

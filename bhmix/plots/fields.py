@@ -129,7 +129,8 @@ def _corners(axis: Any, positions: np.ndarray, names: Any) -> None:
 
 def scatter_in_simplex(axis: Any, maps: xr.Dataset, by_cluster: list[Any] | None = None) -> None:
     names, p = maps["vertex"].values, maps["proportion"].values.reshape(-1, maps.sizes["vertex"])
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(p[:, 0])))[:_MOST_POINTS]
+    rows = np.random.default_rng(0).choice(len(p), min(len(p), 20 * _MOST_POINTS), replace=False)
+    rows = rows[~np.isnan(p[rows, 0])][:_MOST_POINTS]
     angles = 2 * np.pi * np.arange(len(names)) / len(names)
     positions, few = np.column_stack([np.sin(angles), np.cos(angles)]), len(rows) < 400
     shades = by_cluster and [by_cluster[int(k)] for k in maps["cluster"].values.ravel()[rows]]

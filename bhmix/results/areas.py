@@ -25,6 +25,8 @@ from bhmix.results.scenes import Scene, shared_windows
 
 _DOF = spatial_sums.DIRECTIONS  # of the variance that one tile gives
 _MOST_PULL = 1.5  # posterior sds of each pixel, by which a prior can move its mean
+# The prior and the noise are learned from a sample, and their error is the same in every pixel.
+_BEHIND_THE_PRIOR = 256  # observations, at least, where a scene is large enough for that to matter
 _DOUBTFUL = 0.1  # the share of an area, from which pixels that are unexplained matter
 
 
@@ -160,6 +162,8 @@ def _sum(
     variance = in_unison**2 / len(terms)
     if strips and not _errs_as_one(model, geometry):
         variance = spatial_sums.largest_variance(strips, count)
+    if len(terms) == 1:  # in a change it cancels
+        variance = variance + in_unison**2 / _BEHIND_THE_PRIOR
     if len(shifts := model.parameter_draws.steps.shift):
         moved = area @ np.linalg.pinv(np.eye(m) + shifts).mT - area
         if len(terms) == 1:  # the shares of each pixel still sum to 1

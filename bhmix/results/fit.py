@@ -13,7 +13,7 @@ import xarray as xr
 from bhmix.alerts import ConvergenceWarning, DataWarning, FitWarning, warn
 from bhmix.compute.devices import using
 from bhmix.compute.least_squares import nonnegative_least_squares
-from bhmix.compute.rows import MANY_ROWS
+from bhmix.compute.rows import MANY_ROWS, evenly
 from bhmix.compute.threads import single_threaded_blas
 from bhmix.inference.diagnostics import identifiability
 from bhmix.inference.estimators.record import FitRecord
@@ -46,6 +46,8 @@ from bhmix.results import (
 )
 from bhmix.results.arviz_adapter import WantedGroups
 from bhmix.results.maps import Maps
+
+_MOST_LOOKED_AT = 2**20  # observations, since large maps lie on disk
 
 
 class LogLikelihood(NamedTuple):
@@ -178,9 +180,10 @@ class Fit:
         if (
             not self._model.parameter_draws.moves_vertices_only
         ):  # or else the intervals hold that doubt
-            odd = identifiability.unreached(np.nanmax(p, axis=0)[free], names[free]) + odd
+            odd = identifiability.unreached(np.fmax.reduce(p[:, free]), names[free]) + odd
         if names[free]:
-            odd += identifiability.flat(self._model.params, p[~np.isnan(p[:, 0])])
+            some = p[evenly(len(p), _MOST_LOOKED_AT)]
+            odd += identifiability.flat(self._model.params, some[~np.isnan(some[:, 0])])
         return warnings + [(message, FitWarning) for message in odd]
 
     def _open(self, data: Any, mask: Any = None, uncertainty: Any = None) -> Source:
@@ -597,7 +600,7 @@ class Fit:
 
     def _headlines(self) -> list[str]:
         names = self._model.names
-        means = self._maps["proportion"].mean(self._maps["residual"].dims).values
+        means = maps.mean_proportions(self._maps)
         shares = ", ".join(f"{name} {mean:.2f}" for name, mean in zip(names, means, strict=True))
         return [
             f"{len(names)} vertices, {self._size:,} observations, "

@@ -12,7 +12,7 @@ import xarray as xr
 from tqdm import tqdm
 
 from bhmix.compute.devices import using
-from bhmix.compute.threads import return_freed_memory, side_by_side, single_threaded_blas
+from bhmix.compute.threads import by_slices, return_freed_memory, side_by_side, single_threaded_blas
 from bhmix.inference.fitted.base import Model, PosteriorOptions
 from bhmix.inference.posterior import summaries
 from bhmix.inference.posterior.belief_propagation import Lattice
@@ -191,3 +191,10 @@ def pooled(each: Mapping[str, xr.Dataset]) -> xr.Dataset:
     return xr.Dataset(
         fields, {"vertex": first["vertex"]}, {"level": first.level} | total.as_attrs()
     )
+
+
+def mean_proportions(maps: xr.Dataset) -> np.ndarray:
+    """(m,) a slice at a time, since large maps lie on disk."""
+    p = maps["proportion"].values.reshape(-1, maps.sizes["vertex"])
+    parts = by_slices(lambda part: np.nansum(p[part], axis=0, dtype=float), *p.shape)
+    return np.sum(parts, axis=0) / (np.sum(parts) or np.nan)

@@ -190,7 +190,8 @@ class WeightedModel(VertexModel):
         levels = np.concatenate([part.levels for part in parts])
         reduced = self._with_covariates(self._as_mass_fractions(signal), rows)
         # One pass over the rows repays compiling later than the many passes of EM do.
-        settings = options.chain_settings._replace(size=options.size / _PASSES)
+        is_small = not repays_compiling(options.size / _PASSES)
+        settings = options.chain_settings._replace(size=0 if is_small else options.size)
         summary = summaries.summarise(
             reduced._replace(nearby=nearby),
             identifiers.astype(np.uint32),

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bhmix.compute.devices import map_chunks, split_rows
+from bhmix.compute.devices import cpu_chunk, map_chunks, split_rows
+from bhmix.compute.threads import cores
 from bhmix.inference.posterior import chart as charts
 from bhmix.inference.posterior import laplace, normal_summary
 from bhmix.inference.posterior.convergence import rhat_and_ess
@@ -23,6 +24,7 @@ RHAT_LIMIT = 1.05  # the customary limit for short chains
 _FEW_DRAWS = 512  # in all chains, for which a lattice may stand in
 _THINNING = (1, 4, 16)  # of each attempt at the observations that mix badly
 _LAST_RESORT = SAMPLERS["importance"]  # which sees a second mode that chains seldom reach
+_MOST_STEP_BY_STEP = 2**17  # observations of a job, past which one more program pays
 _RARE = 0.1  # the presence under which a part has too few draws for R-hat and ESS
 
 
@@ -123,7 +125,18 @@ def _from_lattice(
         quasi_monte_carlo.summarise, level=level, seed=settings.seed, odds=odds
     )
     pending = np.append(pending, everything[~is_clear])
-    attempt(attempt(pending, functools.partial(on_lattice, last=False)), on_lattice)
+    first_pass, left = functools.partial(on_lattice, last=False), pending[:0]
+    if compiled and len(parts) == 1 and _MOST_STEP_BY_STEP < settings.size < np.inf:
+        # One program is the faster, unless most posteriors go on to the fine lattice.
+        at_once = functools.partial(
+            quasi_monte_carlo.summarise_at_once, level=level, seed=settings.seed
+        )
+        trial, pending = np.split(pending, [cpu_chunk(reduced.shape[0] + 1) * cores()])
+        left = attempt(trial, at_once)
+        first_pass = (
+            at_once if len(left) < quasi_monte_carlo.WORTH_A_CHUNK * len(trial) else first_pass
+        )
+    attempt(np.append(left, attempt(pending, first_pass)), on_lattice)
     is_whole = np.isfinite(summary.lower + summary.upper).all(axis=1)
     return np.flatnonzero(
         ~(is_whole & (summary.ess >= quasi_monte_carlo.LEAST_ESS) & (summary.rhat <= RHAT_LIMIT))

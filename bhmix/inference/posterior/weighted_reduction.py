@@ -204,7 +204,7 @@ def reduce_compiled(
                 return jax.tree.map(np.asarray, compiled(arrays, np.int32(rounds)))
 
         def joined(*parts: np.ndarray) -> np.ndarray:
-            return np.concatenate(parts, axis=-1)[..., : len(pending)]
+            return np.ascontiguousarray(np.concatenate(parts, axis=-1)[..., : len(pending)])
 
         found = map_chunks(work, len(rows))
         # With the rows on the last axis of all.

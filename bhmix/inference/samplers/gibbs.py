@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bhmix.compute.backend import Array, xp
+from bhmix.compute.backend import Array, compiled_program, xp
 from bhmix.compute.small import gram, identity, matvec, total
 from bhmix.inference.samplers import truncated_normal
 from bhmix.inference.samplers.add_delete_swap import SparseTarget
@@ -157,7 +157,7 @@ def _move(
     return jnp.where(accept & (jnp.log(uniform[2]) < before - after), moved, amounts)
 
 
-@jax.jit
+@compiled_program
 def advance(
     tables: GibbsTables, chunk: Chunk, state: GibbsState
 ) -> tuple[GibbsState, tuple[Array, Array]]:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bhmix.compute.backend import compiled_program
 from bhmix.inference.samplers.base import BLOCK, ChainState, DrawBlock, Target, Whitening, tune
 
 # The whole chunk waits for its deepest tree, and whitened posteriors rarely need a depth of 4.
@@ -49,7 +50,7 @@ def _advance_one(
     return ChainState(chain.z, step_size, streams), DrawBlock(u, jnp.ones_like(stats["lp"]), stats)
 
 
-@jax.jit
+@compiled_program
 def advance(
     target: Target, whitening: Whitening, state: ChainState, warmup: int
 ) -> tuple[ChainState, DrawBlock]:

@@ -23,6 +23,7 @@ from bhmix.io.arrays import (
 )
 from bhmix.io.extras import require
 
+_CACHED_BYTES = 2**26
 _IN_BRACKETS = re.compile(r".*\(([-\d.]+\s*[^\d()]*)\)")
 
 
@@ -33,7 +34,11 @@ def opened(path: Path, *mode: str, **profile: Any) -> Iterator[Any]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             dataset = rasterio.open(path, *mode, **profile)
-        with dataset:
+        # By default GDAL keeps what is written in up to a twentieth of the machine's memory.
+        with (
+            rasterio.Env(GDAL_CACHEMAX=_CACHED_BYTES) if mode else contextlib.nullcontext(),
+            dataset,
+        ):
             yield dataset
     except rasterio.errors.RasterioIOError as error:
         if mode:

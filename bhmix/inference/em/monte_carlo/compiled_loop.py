@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from bhmix.compute.backend import COMPILER_OPTIONS
 from bhmix.compute.devices import devices_in_use
 from bhmix.inference.em.monte_carlo import estep, iteration
 from bhmix.inference.em.monte_carlo.iteration import Carry, Outcome
@@ -33,7 +34,7 @@ class StaticArguments(NamedTuple):
 _CHOICES = "noise", "prior", "smoothing", "has_brightness", "held_brightness_sd"
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, compiler_options=COMPILER_OPTIONS)
 def run(form: StaticArguments, arrays: ScoreProblem, carry: Carry) -> tuple[Carry, Outcome]:
     """`LENGTH` iterations, with their outcomes stacked. It needs 64 bits."""
     n, chains = len(arrays.weights), jax.tree.leaves(carry.chains)[0].shape[-1]

@@ -9,6 +9,7 @@ import functools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -115,6 +116,8 @@ def evaluate_points(chart: Chart, axes: Axes, table: Array, points: Points) -> t
         return for_each(
             _log_weight, (chart, axes), (start + points.within[some, :, None] * rise, stretch)
         )
+
+    points = jax.tree.map(jnp.asarray, points)
 
     @computed_once
     def look_up(cells: Array, cell: Array) -> Array:
