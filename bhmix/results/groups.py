@@ -126,10 +126,10 @@ def _sample(
     is_usable = ~np.isnan(mapped[:, 0])
     if count := np.count_nonzero(lack_groups := is_usable & (groups.codes < 0)):
         names = [each.sample_names for each in sources.values()]
-        own = [each for each in names if each is not None]
+        given = [each for each in names if each is not None]
         which = (
-            f": {listed(np.concatenate(own)[lack_groups].tolist())}"
-            if len(own) == len(names)
+            f": {listed(np.concatenate(given)[lack_groups].tolist())}"
+            if len(given) == len(names)
             else ""
         )
         remedy = (

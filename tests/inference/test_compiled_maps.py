@@ -162,7 +162,8 @@ rng = np.random.default_rng(0)
 pure = rng.uniform(20, 90, (2, 5))
 counts = rng.poisson(rng.dirichlet([1, 1], 2048) @ pure)
 for options in {"known_vertices": pure, "noise": "counts"}, {"library": dict(zip("ab", pure))}:
-    bhmix.unmix(counts[:64], mixing="linear", progress=False, **options).infer(counts, progress=False)
+    fit = bhmix.unmix(counts[:64], mixing="linear", progress=False, **options)
+    fit.infer(counts, progress=False)
 print(len(seen["counts"]), len(seen["library"]), len(os.listdir(os.environ["BHMIX_CACHE"])) > 1)
 """
 

@@ -264,7 +264,8 @@ def irls_in_lockstep(
             return xp.where(is_open.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
         sites = xp.where(is_open[:, None], latest.amounts.sites, before.amounts.sites)
-        amounts = GaussianMoments(*map(chosen, latest.amounts[:2], before.amounts[:2]), sites)
+        mean, cov = map(chosen, latest.amounts[:2], before.amounts[:2])
+        amounts = GaussianMoments(mean, cov, sites)
         kept = WeightedFit._make([*jax.tree.map(chosen, latest[:-1], before[:-1]), amounts])
         return kept, is_open & _is_open(before, latest), count + 1
 

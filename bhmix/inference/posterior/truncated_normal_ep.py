@@ -31,7 +31,7 @@ def _by_erfcx(x: np.ndarray) -> np.ndarray:
 def _by_continued_fraction(x: Array) -> Array:
     """Laplace's, where Φ is small."""
     near, far = jnp.clip(x, -5, 25), jnp.clip(-x, 5, 1e9)
-    numerator, denominator = far, 1.0
+    numerator, denominator = far, jnp.ones_like(far)
     for k in range(20, 0, -1):
         numerator, denominator = far * numerator + k * denominator, numerator
     density = jnp.exp(-0.5 * near**2) * np.sqrt(2 / np.pi)

@@ -69,7 +69,7 @@ def _interval(p: Array, weights: Array, mean: Array, sd: Array, tail: Array) -> 
     low, high = xp.maximum(mean - sd * reach, 0), xp.minimum(mean + sd / reach, 1)
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = sum(bracket) / 2
+        middle = (bracket[0] + bracket[1]) / 2
         is_under = ((p <= middle[:, :, None]) * weights).sum(axis=2) < wanted
         return xp.where(is_under, middle, bracket[0]), xp.where(is_under, bracket[1], middle)
 
@@ -89,10 +89,12 @@ def _summarise_tile(
     tail = xp.maximum((1 - level) / 2 - level / 2 / ess, (1 - level) / 8)
     sd, some = settled(xp.sqrt(variance)), _resampled(found, weights, _FOR_THE_MIXTURE)
     members = table.scores[xp.stack([take(each, some.which) for each in table.regressions.picks])]
+    lower, upper = _interval(p, weights, mean, sd, tail).mT
     return MemberSummary(
         mean.T,
         sd.T,
-        *_interval(p, weights, mean, sd, tail).mT,
+        lower,
+        upper,
         xp.minimum(((p > 0) * weights).sum(axis=1), 1).T,
         ess,
         (found.brightness * weights).sum(axis=0),
