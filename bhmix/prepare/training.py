@@ -50,7 +50,8 @@ def from_rows(
     options: MixingOptions,
     stated: dict[str, np.ndarray] | None = None,
 ) -> TrainingSet:
-    filled = values[law.has_signal(values)]
+    has_signal = law.has_signal(values)
+    filled = values if has_signal.all() else values[has_signal]
     if not len(filled):
         law.check(values)
         raise ValueError("No observation has a positive value: all are masked, NaN or zero.")

@@ -91,15 +91,19 @@ def draw_sandwich(
     root = np.sqrt(components.grid.weights)
     edges = vertices if params.has_brightness else vertices[1:] - vertices[0]
     plane = np.linalg.qr((edges * root).T)[0]
-    residuals = (curves - vertices[0]) * root
-    residuals = (residuals - residuals @ plane @ plane.T) / root
+    residuals = curves - vertices[0]
+    residuals -= residuals @ (plane * root[:, None]) @ (plane.T / root)
     p = expected.p[j:, :n]
     weighted = p * problem.weights * expected.tau[:n]
     influence = np.linalg.pinv(weighted @ p.T, hermitian=True) @ weighted
     signs = rng.choice([-1.0, 1.0], (CURVE_DRAWS, n)) * np.sqrt(n / max(n - m, 1))
     within = np.eye(m) + steps.shift.swapaxes(1, 2)
-    across = signs[:, None] * np.pad(influence, ((j, 0), (0, 0)))
-    weights = np.concatenate([within, across], axis=2)
+    weights = np.empty((CURVE_DRAWS, m, m + n), "f4")  # as the draws are kept
+    weights[..., :m] = within
+    np.multiply(signs[:, None], np.pad(influence, ((j, 0), (0, 0))), out=weights[..., m:])
     return pack(
-        weights, np.vstack([vertices, residuals]), steps, _is_noticeable(steps.shift, expected)
+        weights,
+        np.vstack([vertices, residuals], dtype="f4"),
+        steps,
+        _is_noticeable(steps.shift, expected),
     )

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bhmix.compute.threads import by_rows
 from bhmix.inference.em import totals
 from bhmix.inference.em.monte_carlo import reweighting
 from bhmix.inference.em.monte_carlo.problem import UNBOUND_BRIGHTNESS_SD, Roughness, ScoreProblem
@@ -152,11 +153,16 @@ def balanced(problem: UnmixingProblem, m: int) -> tuple[UnmixingProblem, Encoder
 
 def _leading_values(problem: UnmixingProblem, m: int) -> np.ndarray:
     """Scores in which materials add up. A shape's size is arbitrary, so it is taken out first."""
-    sample, grid = problem.training.sample, problem.mixing.grid
-    sample = sample._replace(values=problem.mixing.comparable(sample.values))
-    values = Linear.learned(sample.values, grid, problem.options.for_mixing)
-    leading = basis.weighted_pca(sample.thinned(), values, m, Isotropic).components.truncate(4 * m)
-    return leading.project(values.curves(sample.values, leading))
+    sample, comparable = problem.training.sample, problem.mixing.comparable
+    some = sample.thinned()
+    some = some._replace(values=comparable(some.values))
+    values = Linear.learned(some.values, problem.mixing.grid, problem.options.for_mixing)
+    leading = basis.weighted_pca(some, values, m, Isotropic).components.truncate(4 * m)
+
+    def work(rows: np.ndarray) -> tuple[np.ndarray]:
+        return (leading.project(values.curves(comparable(rows), leading)),)
+
+    return by_rows(work, sample.values)[0]
 
 
 def project_blind(
