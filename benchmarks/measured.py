@@ -104,6 +104,11 @@ def with_known_sources(folder: Path) -> Iterator[tuple[str, list[Comparison]]]:
         options = {"known_vertices": s["v"]}
         yield name, [Comparison(s["x"], s["fractions"], options, "Poisson ML", peer)]
 
+    s = load(folder, "organs")
+    peer = functools.partial(textbook.multinomial, s["data"][:1], s["vertices"])
+    options = {"known_vertices": s["v"]}
+    yield "one organ", [Comparison(s["x"][:1], s["fractions"][:1], options, "Poisson ML", peer)]
+
     for name in ("rna", "mutations"):
         s = load(folder, name)
         yield name, [counted(s["x"], s["v"], s["fractions"])]

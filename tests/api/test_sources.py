@@ -285,3 +285,12 @@ def test_very_many_sources_that_are_all_present_keep_the_dirichlet_prior():
     fit = linear(rng.normal(true @ pure, 0.1), known_vertices=pure)
     assert fit.settings["prior"] == "dirichlet" and fit.maps["presence"].mean() > 0.8
     assert rmse(fit, true) < 0.008 and cover(fit, true) > 0.8
+
+
+def test_many_pixels_of_few_bands_with_even_noise_keep_one_variance_and_exact_sources():
+    rng = np.random.default_rng(0)
+    covers = rng.uniform(0.03, 0.4, (4, 6)) * [[1], [1], [1], [0.05]]
+    true = rng.dirichlet([0.5] * 4, 250)
+    lit = true @ covers * rng.normal(1, 0.05, (250, 1))
+    fit = linear(rng.normal(lit, 0.004), known_vertices=covers)
+    assert fit._model.law.used == ["even"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bhmix.inference.em.variance_components import systematic_share
+from bhmix.inference.em.variance_components import share_of_shared_misfit
 from bhmix.inference.posterior.irls import WeightedFit
 from bhmix.models.sources import SourceCurves
 
@@ -13,11 +13,13 @@ _TELLING = 0.1  # its sd over the sources' own spread, below which it hardly mov
 def warnings(sources: SourceCurves, fit: WeightedFit) -> list[str]:
     if fit.weight.shape[1] < len(sources.columns):
         return []
-    standard = fit.residuals(sources) * np.sqrt(fit.weight)
-    amounts = np.abs(fit.amounts.mean[:, : len(sources.curves)]) + 1e-300
-    share = systematic_share(standard, amounts)
-    spread = amounts.sum(axis=1) ** 2 @ fit.weight @ sources.curves.var(axis=0)
-    if share < _FAR_ABOVE or share * (standard**2).sum() < _TELLING**2 * spread:
+    share, misfit = (
+        share_of_shared_misfit(sources, fit),
+        (fit.weight * fit.residuals(sources) ** 2).sum(),
+    )
+    totals = np.abs(fit.amounts.mean[:, : len(sources.curves)]).sum(axis=1)
+    spread = totals**2 @ fit.weight @ sources.curves.var(axis=0)
+    if share < _FAR_ABOVE or share * misfit < _TELLING**2 * spread:
         return []
     return [
         f"The samples share a misfit {np.sqrt(share / (1 - share + 1e-4)):.0f} times as large as "

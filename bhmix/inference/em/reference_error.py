@@ -12,7 +12,7 @@ import numpy as np
 from bhmix.compute.ramp import ramp
 
 _CLEAR = 3.0  # standard errors, by which a small shared part must pass what noise alone gives
-_OWN_SHARE = (0.5, 0.9)  # of the misfit, over which a learned law comes to count
+OWN_SHARE = (0.5, 0.9)  # of the misfit, over which a learned law comes to count
 
 
 class SplitResiduals(NamedTuple):
@@ -40,7 +40,7 @@ def split(
     error = np.sqrt(2 * k * n / (n - k) * (noise**2).sum())
     # The burden of proof lies on the learned law, which a few rows can seldom meet.
     total = n * noise.sum() + 1e-300
-    trust = float(ramp(total / (total + max(excess + error, 0)), *_OWN_SHARE))
+    trust = float(ramp(total / (total + max(excess + error, 0)), *OWN_SHARE))
     weight = max(excess - _CLEAR * error, 0) * trust + (1 - trust) * (total + max(excess, 0))
     own = (standard - shared) / root * np.sqrt(form)
     free = np.maximum(1 - (basis**2).sum(axis=1), 1e-6)

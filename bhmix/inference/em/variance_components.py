@@ -152,6 +152,12 @@ def systematic_share(standard: np.ndarray, amounts: np.ndarray) -> float:
     return float(max((found - chance - by_luck) / (1 - chance), 0))
 
 
+def share_of_shared_misfit(sources: SourceCurves, fit: WeightedFit) -> float:
+    """`systematic_share` of a fit's weighted residuals."""
+    amounts = np.abs(fit.amounts.mean[:, : len(sources.curves)]) + 1e-300
+    return systematic_share(fit.residuals(sources) * np.sqrt(fit.weight), amounts)
+
+
 def _with_band_factors(
     law: VarianceLaw, residuals: Residuals, signed: np.ndarray, fit: WeightedFit
 ) -> VarianceLaw:

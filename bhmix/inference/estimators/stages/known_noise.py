@@ -8,7 +8,14 @@ from scipy.spatial.distance import pdist, squareform
 
 from bhmix.compute.devices import MOST_VERTICES
 from bhmix.compute.ramp import ramp
-from bhmix.inference.em import errors_in_variables, hull, totals, variance_components, weighted
+from bhmix.inference.em import (
+    errors_in_variables,
+    hull,
+    reference_error,
+    totals,
+    variance_components,
+    weighted,
+)
 from bhmix.inference.em.loop import Loop, Run
 from bhmix.inference.em.variance_components import VarianceSpecification
 from bhmix.inference.em.weighted import WeightedProblem, WeightedState
@@ -69,14 +76,24 @@ def _capped(specification: VarianceSpecification, start: WeightedState) -> Varia
     return specification._replace(most=most)
 
 
+def _has_shared_error(state: WeightedState) -> bool:
+    """Whether more of the misfit follows the amounts than exact sources leave.
+
+    A fit that keeps its amounts positive leaves a little, which many rows tell from chance.
+    """
+    own = 1 - variance_components.share_of_shared_misfit(state.sources, state.fit)
+    return bool(state.law.weight("reference")) and own < reference_error.OWN_SHARE[1]
+
+
 def _simplified(
     problem: WeightedProblem, run: Run[WeightedState], loop: Loop
 ) -> Run[WeightedState]:
     """With one variance for all observations, if the BIC prefers that. They then share a design."""
     (sources, law, fit, *_), first = run.params, problem.specification.first
     is_plain = first.used in (["even"], ["even", "reference"]) and np.isinf(law.value_dof)
-    has_shared_error = law.weight("reference") and problem.specification.steep_terms
-    if not is_plain or law.used == ["even"] or has_shared_error:
+    if not is_plain or law.used == ["even"]:
+        return run
+    if problem.specification.steep_terms and _has_shared_error(run.params):
         return run
     residuals = variance_components.residuals_of(problem.data, sources, fit)
     if variance_components.gain_over_even(residuals, law) > np.log(2 + residuals.dof.sum()):
