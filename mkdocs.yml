@@ -21,6 +21,8 @@ plugins:
             docstring_options: { warn_missing_types: false }
 nav:
   - index.md
-  - Using it: [choosing.md, sources.md, mixtures.md, libraries.md, tables.md, workflow.md, formats.md]
-  - Looking up: [api.md, reference.md, model.md, architecture.md]
-  - Evidence: [accuracy.md, scenes.md, performance.md, ablation.md, paper.md]
+  - Tutorials: [sources.md, satellites.md, tables.md]
+  - How-to guides: [choosing.md, report.md, mixtures.md, libraries.md, workflow.md, performance.md]
+  - Methods:
+      [model.md, model-sources.md, model-blind.md, model-groups.md, model-extensions.md, paper.md, bibliography.md]
+  - Reference: [api.md, reference.md, formats.md, accuracy.md, ablation.md, architecture.md]

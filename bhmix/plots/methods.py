@@ -10,21 +10,16 @@ from bhmix.results.fit import Fit
 _REFERENCES = {
     "Patanè": "Patanè, G., Greven, S. and Menafoglio, A. Random mixtures in Bayes Hilbert spaces.",
     "Green, 1984": "Green, P. J. (1984). Iteratively reweighted least squares for maximum "
-    "likelihood "
-    "estimation, and some robust and resistant alternatives. JRSS B 46, 149–192.",
+    "likelihood estimation, and some robust and resistant alternatives. JRSS B 46, 149–192.",
     "Hapke, 1981": "Hapke, B. (1981). Bidirectional reflectance spectroscopy: 1. Theory. Journal "
-    "of "
-    "Geophysical Research 86, 3039–3054.",
+    "of Geophysical Research 86, 3039–3054.",
     "Phillips and Koch, 2002": "Phillips, D. L. and Koch, P. L. (2002). Incorporating "
-    "concentration "
-    "dependence in stable isotope mixing models. Oecologia 130, 114–125.",
+    "concentration dependence in stable isotope mixing models. Oecologia 130, 114–125.",
     "Roberts and others, 1998": "Roberts, D. A., Gardner, M., Church, R., Ustin, S., Scheer, G. "
-    "and "
-    "Green, R. O. (1998). Mapping chaparral in the Santa Monica Mountains using multiple endmember "
-    "spectral mixture models. Remote Sensing of Environment 65, 267–279.",
-    "Wei and Tanner, 1990": "Wei, G. C. G. and Tanner, M. A. (1990). A Monte Carlo "
-    "implementation of "
-    "the EM algorithm and the poor man's data augmentation algorithms. JASA 85, 699–704.",
+    "and Green, R. O. (1998). Mapping chaparral in the Santa Monica Mountains using multiple "
+    "endmember spectral mixture models. Remote Sensing of Environment 65, 267–279.",
+    "Wei and Tanner, 1990": "Wei, G. C. G. and Tanner, M. A. (1990). A Monte Carlo implementation "
+    "of the EM algorithm and the poor man's data augmentation algorithms. JASA 85, 699–704.",
 }
 _TOTALS = {
     "fixed": "Each observation's amounts summed to 1.",
@@ -79,6 +74,9 @@ def _vertices(fit: Fit) -> str:
         )
     known = len(settings["known_vertices"] or [])
     if known == m:
+        model = fit._model
+        if isinstance(model, WeightedModel) and model.sources.error_sd is not None:
+            return f"The {m} sources were given, and their own error was added to the intervals."
         return f"The {m} sources were given."
     chosen = " Their number was chosen by the BIC." * ("n_vertices" in fit.selection)
     which = f"{known} vertices were given, and {m - known} more" if known else f"The {m} vertices"
@@ -131,6 +129,16 @@ def _prior(fit: Fit) -> str:
     return f"The proportions had {words}, which was {how}."
 
 
+def _groups(fit: Fit) -> str:
+    if isinstance(fit._model, WeightedModel) and fit._model.identification is not None:
+        prior = "the stated" if fit.settings.get("prior_is_stated") else "a uniform"
+        return (
+            "Each group's mean proportions were inferred from its mean values, with a Student's t "
+            f"likelihood and {prior} Dirichlet prior."
+        )
+    return "The groups' means and differences are from a hierarchical model."
+
+
 def paragraph(fit: Fit, found: Answers) -> str:
     versions, settings, model = fit._record.versions, fit.settings, fit._model
     size = fit._size - int(fit._maps.attrs.get("n_left_out", 0))
@@ -139,8 +147,7 @@ def paragraph(fit: Fit, found: Answers) -> str:
         "Each observation was aligned by a shift along the grid.": settings.get("shift"),
         "Neighbours shared information through a Markov random field.": settings["spatial"],
         f"The ilr coordinates were regressed on {covariates}.": covariates,
-        "The groups' means and differences are from a hierarchical model.": found.comparison
-        is not None,
+        _groups(fit): found.comparison is not None,
         "Areas are sums of proportions over pixels, whose intervals allow for errors that "
         "neighbours share.": found.areas is not None,
         "The fit did not converge.": not fit.converged,

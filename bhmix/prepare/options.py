@@ -169,8 +169,7 @@ def check_options(
     if m is not None and m > most:
         raise ValueError(
             f"n_vertices must be at most {MOST_VERTICES}, or {MOST_KNOWN} if all are known, not "
-            f"{m}. "
-            "Unmix parts of the data apart, or merge vertices that are alike."
+            f"{m}. Unmix parts of the data apart, or merge vertices that are alike."
         )
 
     def number_or_auto(name: str, value: Any, most: float, meaning: str) -> float | None:

@@ -52,8 +52,7 @@ _FEWEST_TO_SHIFT = 8  # bands: the least reach on each side leaves two
 
 _ONLY_EXPECTED = (
     "The covariates enter expected and the trend, and not each sample's own proportions: a law "
-    "that "
-    "followed them would claim to know what the bands cannot tell."
+    "that followed them would claim to know what the bands cannot tell."
 )
 _LINEAR = "The sources are tracers, so mixing is linear."
 _AS_SOURCES = (

@@ -114,8 +114,8 @@ def with_recipes(source: Source, training: TrainingSet, given: Recipes) -> Train
     if source.companions and source.size > _most_rows(source):
         raise ValueError(
             "With known_proportions and uncertainties or limits, the limit is "
-            f"{_most_rows(source):,} "
-            "observations. Fit a part that holds the recipes, and infer the rest."
+            f"{_most_rows(source):,} observations. Fit a part that holds the recipes, and infer "
+            "the rest."
         )
     usable, values = np.zeros(source.size, dtype=bool), []
     for block in source.blocks():

@@ -12,6 +12,8 @@ from scipy.special import softmax
 
 import bhmix
 from bhmix.cli import main
+from bhmix.plots.answer import Answers
+from bhmix.plots.methods import paragraph
 from bhmix.sklearn import Unmixer
 
 SQUARE = pd.DataFrame({"C": [-25, -15, -15, -25.0], "N": [3, 3, 13, 13.0]}, list("abcd"))
@@ -119,6 +121,7 @@ def test_the_command_line_and_a_saved_fit(birds_fit, files, monkeypatch):
     loaded = bhmix.load("out/fit.nc")
     xr.testing.assert_allclose(loaded.infer("birds.csv"), birds_fit.maps)
     assert len(pd.read_csv("out/groups.csv")) == 2 * 3
+    assert "their own error was added" in (files[0] / "out/report.html").read_text("utf-8")
     (files[0] / "prior.csv").write_text("food,a\nfish,3\nweed,2\ngrass,1\n")
     monkeypatch.setattr("bhmix.plots.pictures.pictures", lambda *_: [])
     for prior, wanted in [
@@ -128,6 +131,9 @@ def test_the_command_line_and_a_saved_fit(birds_fit, files, monkeypatch):
     ]:
         assert main([*words.split(), "again", "--overwrite", "--prior", prior]) == 0
         assert_allclose(bhmix.load("again/fit.nc").prior.concentration, wanted)
+    stated = bhmix.load("again/fit.nc")
+    methods = paragraph(stated, Answers(stated.compare("birds.csv", "Group"), None, ()))
+    assert "the stated Dirichlet prior" in methods and "hierarchical" not in methods
 
 
 def test_the_joint_model_draws_the_sources_means(birds_fit, files):

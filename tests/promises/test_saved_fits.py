@@ -192,3 +192,23 @@ def test_format_3_with_known_sources_stated_errors_or_shifts(kind, tmp_path):
     assert_allclose(again["sd"].mean(), fit.maps["sd"].mean(), rtol=0.1)
     if kind == "shifts":
         assert_allclose(again["shift"], fit.maps["shift"], atol=1e-5)
+
+
+def test_format_4_with_concentrations_a_stated_prior_and_a_guessed_limit():
+    fit = bhmix.load(path := DATA / "fit-format-4-diets.nc")
+    with h5py.File(path) as file:
+        assert file.attrs["bhmix_format_version"] == 4
+    assert_array_equal(fit.prior.concentration, [2, 1, 1, 0.01])
+    birds = pd.DataFrame({"C": -24 + np.arange(12) / 2, "N": [*(5 + np.arange(11) / 3), "ND"]})
+    again = fit.infer(birds)
+    assert list(again) == list(fit.maps)
+    assert (abs(again["proportion"] - fit.proportions) < 0.2 * again["sd"] + 1e-3).all()
+    assert_allclose(again["sd"].mean(), fit.maps["sd"].mean(), rtol=0.1)
+    assert_allclose(fit.compare(birds)["proportion"][0], GROUP4, atol=0.02)
+
+
+def test_format_4_with_a_class_of_shade():
+    fit, (cube, _) = bhmix.load(DATA / "fit-format-4-shade.nc"), scene()
+    again = fit.infer(cube * np.linspace(0.5, 1, 6)[:, None])
+    assert list(again) == list(fit.maps) and again["vertex"][-1] == "shade"
+    assert (abs(again["proportion"] - fit.proportions) < 0.5 * again["sd"] + 1e-3).all()

@@ -29,8 +29,7 @@ class Recipes(NamedTuple):
             return []
         return [
             f"The recipes sum to between {self.totals.min():.4g} and {self.totals.max():.4g}, so "
-            "they "
-            "were taken as amounts, and the proportions are shares of their sum."
+            "they were taken as amounts, and the proportions are shares of their sum."
         ]
 
     def led_by(self, known: list[str]) -> "Recipes":
