@@ -41,18 +41,19 @@ def python(*arguments: object, **environment: str) -> tuple[str, float]:
 def vectorised_fcls(pixels: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     """Least squares on each face of the simplex, for all pixels at once. The best inside wins."""
     basis, m = np.linalg.qr(vertices.T)[0], len(vertices)
-    pixels, vertices = pixels @ basis, vertices @ basis
-    best, errors = np.zeros((len(pixels), m)), np.full(len(pixels), np.inf)
+    scores, corners = basis.T @ pixels.T, basis.T @ vertices.T
+    best, errors = np.zeros((m, len(pixels))), np.full(len(pixels), np.inf)
     for code in range(1, 2**m):
         *others, last = (j for j in range(m) if code >> j & 1)
+        edges, offsets = corners[:, others] - corners[:, [last]], scores - corners[:, [last]]
         shares = np.zeros_like(best)
-        edges = vertices[others] - vertices[last]
-        shares[:, others] = (pixels - vertices[last]) @ np.linalg.pinv(edges)
-        shares[:, last] = 1 - shares.sum(axis=1)
-        own = np.linalg.norm(pixels - shares @ vertices, axis=1)
-        wins = (own < errors) & (shares.min(axis=1) >= 0)
-        best[wins], errors[wins] = shares[wins], own[wins]
-    return best
+        shares[others] = solved = np.linalg.pinv(edges) @ offsets
+        shares[last] = 1 - solved.sum(axis=0)
+        offsets -= edges @ solved
+        own = np.einsum("an,an->n", offsets, offsets)
+        wins = (own < errors) & (shares.min(axis=0) >= 0)
+        best, errors = np.where(wins, shares, best), np.where(wins, own, errors)
+    return best.T
 
 
 def few_bands(device: str) -> pd.DataFrame:

@@ -70,6 +70,30 @@ def from_storable(dataset: xr.Dataset) -> xr.Dataset:
     return _convert(dataset, unquote, _restored_attrs)
 
 
+def _has_large_maps(group: xr.Dataset) -> bool:
+    are_maps = all(field.dtype.kind == "f" and field.ndim for field in group.data_vars.values())
+    return are_maps and group.nbytes >= _MOST_BYTES_IN_MEMORY
+
+
+def _add_in_slabs(path: Path, name: str | None, group: xr.Dataset) -> None:
+    """The fields of a `group` whose coordinates are written. xarray would copy each one whole."""
+    import h5netcdf
+
+    with h5netcdf.File(path, "a") as file:
+        own = file[name] if name else file
+        for key, field in group.data_vars.items():
+            for dim in set(field.dims) - set(own.dimensions):
+                own.dimensions[dim] = field.sizes[dim]
+            stored = own.create_variable(key, field.dims, field.dtype, fillvalue=np.nan)
+            labels = " ".join(str(each) for each in field.coords if each not in field.dims)
+            stored.attrs.update(field.attrs | ({"coordinates": labels} if labels else {}))
+            axis = int(np.argmax(field.shape))
+            step = max(_MOST_BYTES_IN_MEMORY * field.shape[axis] // field.nbytes, 1)
+            for first in range(0, field.shape[axis], step):
+                slab = (*[slice(None)] * axis, slice(first, min(first + step, field.shape[axis])))
+                stored[slab] = field.values[slab]
+
+
 def write_netcdf(path: Path, groups: Mapping[str | None, xr.Dataset]) -> None:
     """HDF5 can crash the process when a write fails, so it never meets a full disk.
 
@@ -82,6 +106,9 @@ def write_netcdf(path: Path, groups: Mapping[str | None, xr.Dataset]) -> None:
             if hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(file.fileno(), 0, size + size // 20)
     for number, (name, group) in enumerate(groups.items()):
-        group.to_netcdf(target, mode="a" if number else "w", group=name, engine="h5netcdf")
+        at_once = group.drop_vars(group.data_vars) if _has_large_maps(group) else group
+        at_once.to_netcdf(target, mode="a" if number else "w", group=name, engine="h5netcdf")
+        if at_once is not group:
+            _add_in_slabs(path, name, group)
     if target is not path:
         path.write_bytes(target.getbuffer())

@@ -115,3 +115,17 @@ def test_pickles_are_never_loaded(tmp_path, name, save):
     save(tmp_path / name, np.array([[{}, 1], [2, 3]], dtype=object))
     with pytest.raises(ValueError, match="pickled"):
         bhmix.read(tmp_path / name)
+
+
+@pytest.mark.parametrize("has_coordinates", [True, False])
+def test_large_maps_are_written_in_slabs_to_the_same_netcdf(tmp_path, monkeypatch, has_coordinates):
+    layers = np.where(CUBE > 1.9, np.nan, CUBE).astype("f4").T.copy()  # as they lie on disk
+    fields = {"proportion": (("y", "x", "vertex"), layers.T), "ess": (("y", "x"), layers[0].T)}
+    coords = {"x": np.arange(7.0), "lat": (("y", "x"), CUBE[..., 0]), "vertex": list("abcdefghi")}
+    maps = xr.Dataset(fields, coords if has_coordinates else {}, {"crs": "EPSG:32633"})
+    bhmix.write(maps, tmp_path / "whole.nc")
+    monkeypatch.setattr("bhmix.io.storable._MOST_BYTES_IN_MEMORY", 400)
+    bhmix.write(maps, tmp_path / "slabs.nc")
+    whole, slabs = (xr.load_dataset(tmp_path / f"{name}.nc") for name in ("whole", "slabs"))
+    xr.testing.assert_identical(slabs, whole)
+    assert list(slabs) == list(maps) and "spatial_ref" in slabs["ess"].encoding["coordinates"]

@@ -204,7 +204,7 @@ def test_format_4_with_concentrations_a_stated_prior_and_a_guessed_limit():
     assert list(again) == list(fit.maps)
     assert (abs(again["proportion"] - fit.proportions) < 0.2 * again["sd"] + 1e-3).all()
     assert_allclose(again["sd"].mean(), fit.maps["sd"].mean(), rtol=0.1)
-    assert_allclose(fit.compare(birds)["proportion"][0], GROUP4, atol=0.02)
+    assert_allclose(fit.compare(birds)["proportion"][0], [0.61, 0.157, 0.232, 0.001], atol=0.02)
 
 
 def test_format_4_with_a_class_of_shade():

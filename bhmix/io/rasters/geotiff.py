@@ -34,7 +34,8 @@ def opened(path: Path, *mode: str, **profile: Any) -> Iterator[Any]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             dataset = rasterio.open(path, *mode, **profile)
-        # By default GDAL keeps what is written in up to a twentieth of the machine's memory.
+        # A writer names its mode, and passes over whole files. By default GDAL would keep their
+        # blocks in up to a twentieth of the machine's memory.
         with (
             rasterio.Env(GDAL_CACHEMAX=_CACHED_BYTES) if mode else contextlib.nullcontext(),
             dataset,
@@ -181,7 +182,7 @@ def write_image(path: Path, layers: Sequence[tuple[str, Any]], attrs: dict[str, 
                     dataset.write(values, band, window=area)
                 dataset.set_band_description(band, name)
         # GDAL writes its last blocks as it closes the file, and reports no failure there.
-        with opened(path) as dataset:
+        with opened(path, "r") as dataset:
             is_whole = all(
                 np.array_equal(dataset.read(band, window=area), values)
                 for band, (_, layer) in enumerate(layers, 1)
