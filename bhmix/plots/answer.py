@@ -81,6 +81,8 @@ def _differences(table: xr.Dataset, shown: np.ndarray) -> tuple[list[str], str]:
             rows.append([f"{groups[a]} − {groups[b]}", names[j], cell, _chance(chance)])
             if low > 0 or high < 0:
                 more, less = groups[[a, b] if difference > 0 else [b, a]]
+                if groups.dtype.kind in "iuf":  # a bare number would read as an amount
+                    more, less = f"Group {more}", f"group {less}"
                 words = (
                     f"{more} has more {names[j]} than {less}, by {abs(difference):.2f}, with a "
                     f"probability of {_chance(max(chance, 1 - chance))}."

@@ -206,8 +206,8 @@ def from_resolved(table: Resolved, roles: Roles) -> xr.DataArray:
         coords["guessed_limit"] = "band", [below[i].guess if i in below else np.nan for i in bands]
         coords["detection_limit"] = (dim, "band"), limit
         notes.append(
-            f"{np.isfinite(limit).sum():,} values lie below a detection limit. The table holds half "
-            "of the limit there, and a fit treats them as censored."
+            f"{np.isfinite(limit).sum():,} values lie below a detection limit. The table holds "
+            "half of the limit there, and a fit treats them as censored."
         )
     if "bin_width" in coords and np.ptp(coords["bin_width"][1]) > 1e-9:
         notes.append("The bins differ in width, so each value is divided by its bin's width.")
