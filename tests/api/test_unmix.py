@@ -264,7 +264,8 @@ def test_smoothing_lowers_the_error_of_smooth_vertices():
         np.exp([np.sin(6 * x), np.cos(6 * x), -x]), grid=x, noise=0.1, n_splines=None
     )
     plain, smoothed = (bhmix.unmix(truth.data, 3, smoothing=value) for value in (0, "auto"))
-    assert smoothed.settings["smoothing"] > 0 and error(truth, smoothed) < 0.8 * error(truth, plain)
+    assert smoothed.settings["smoothing"] > 0
+    assert error(truth, smoothed) < 0.55 * error(truth, plain)
 
 
 def test_warnings_about_the_vertices(truth, fit):

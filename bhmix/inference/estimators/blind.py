@@ -77,10 +77,11 @@ def _run_default(
     if options.spread is None and on_scores.prior is IlrNormal:
         chosen, probe = spread.choose_spread(on_scores, search, given)
         on_scores = on_scores._replace(spread=chosen)
+    probed = on_scores  # under a smoothing that is chosen later, any probe would look poor
     on_scores, tables = _with_smoothing(problem, on_scores, probe)
     run, runners_up = best_of_restarts(on_scores, search, given, probe)
-    if probe and spread.is_superseded(on_scores, search, probe, run.params):
-        chosen, probe = spread.choose_spread(on_scores, search, run.params)
+    if probe and spread.is_superseded(probed, search, probe, run.params):
+        chosen, probe = spread.choose_spread(probed, search, run.params)
         if chosen != on_scores.spread:
             on_scores = on_scores._replace(spread=chosen)
             run, runners_up = best_of_restarts(on_scores, search, given, probe)
